@@ -1,0 +1,1 @@
+"""Losses, linear algebra and other numerics. Nothing here knows about learners."""

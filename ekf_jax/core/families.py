@@ -1,0 +1,316 @@
+"""Exponential families: the loss of a logit z is A(z) - t z, for a log-partition function A.
+
+A *label* is what users pass; its *target* t is the sufficient statistic: 0 or 1 for the
+logistic family, a one-hot vector for the multinomial, the label itself for the rest.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ekf_jax.core import checks
+from ekf_jax.core.noise import Noise, normal
+from ekf_jax.core.pytree import node, static
+
+
+def _elementwise_derivative(function: Callable[[Array], Array], z: Array) -> Array:
+    return jax.jvp(function, (z,), (jnp.ones_like(z),))[1]
+
+
+class Family:
+    """The loss and its derivatives, all derived from `log_partition` unless overridden."""
+
+    # The curvature changes by at most exp(drift_rate * |change of logit|); None if unknown.
+    drift_rate: ClassVar[float | None] = None
+    # The curvature has no upper bound, so that a linearised step can overshoot without limit.
+    steep: ClassVar[bool] = False
+    labels: ClassVar[str] = "finite numbers"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one logit."""
+        return ()
+
+    def log_partition(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def target(self, y: Array) -> Array:
+        return y
+
+    def label(self, target: Array) -> Array:
+        return target
+
+    def mean(self, z: Array) -> Array:
+        """The expected target, A'(z)."""
+        return _elementwise_derivative(self.log_partition, z)
+
+    def curvature(self, z: Array) -> Array:
+        """The loss's second derivative, A''(z)."""
+        return _elementwise_derivative(self.mean, z)
+
+    def residual(self, z: Array, target: Array) -> Array:
+        """Minus the loss's first derivative, t - A'(z)."""
+        return target - self.mean(z)
+
+    def loss(self, z: Array, target: Array) -> Array:
+        return self.log_partition(z) - target * z
+
+    def gradient(self, theta: Array, x: Array, target: Array) -> Array:
+        """The gradient in θ of the loss of the logit θᵀx."""
+        return jnp.tensordot(-self.residual(theta @ x, target), x, 0)
+
+    def excess(self, z: Array, reference: Array, target: Array) -> Array:
+        """loss(z) - loss(reference). With the mean as the target, its expectation."""
+        return self.loss(z, target) - self.loss(reference, target)
+
+    def sample(self, z: Array, noise: Noise) -> Array:
+        """A label. Of the uniforms, only the first may be used."""
+        raise ValueError("this family cannot draw labels: give ej.families.custom a sample=")
+
+    def is_label(self, y: Any) -> Any:
+        return jnp.isfinite(y)
+
+    def accepts(self, y: Array) -> Array:
+        """Whether every label is valid or missing."""
+        return (self.is_label(y) | jnp.isnan(y)).all()
+
+    def check(self, y: Any) -> None:
+        """Raise unless every label is valid or missing."""
+        y = np.asarray(y, float)
+        with jax.ensure_compile_time_eval():
+            bad = ~(np.asarray(self.is_label(y)) | np.isnan(y))
+        if bad.any():
+            raise ValueError(f"labels must be {self.labels} (NaN if missing); got {y[bad][0]:g}")
+
+
+def _tail(z: Array) -> Array:
+    """exp(-|z|). Each branch is smooth through 0, which `abs` is not."""
+    return jnp.exp(jnp.where(z > 0, -z, z))
+
+
+def sigmoids(z: Array) -> tuple[Array, Array]:
+    """sigmoid(z) and sigmoid(-z), both to full relative accuracy, from one exponential."""
+    tail = _tail(z)
+    large = 1 / (1 + tail)
+    return jnp.where(z > 0, large, tail * large), jnp.where(z > 0, tail * large, large)
+
+
+@node
+class Logistic(Family):
+    """Two classes: A(z) = log(1 + exp(z))."""
+
+    drift_rate = 1.0
+    labels = "-1/+1, 0/1, booleans or probabilities"
+
+    def log_partition(self, z: Array) -> Array:
+        return self.loss(z, jnp.zeros_like(z))
+
+    def target(self, y: Array) -> Array:
+        return jnp.where(y < 0, 0, y)
+
+    def label(self, target: Array) -> Array:
+        return jnp.where(target == 0, -1, target)
+
+    def mean(self, z: Array) -> Array:
+        return sigmoids(z)[0]
+
+    def curvature(self, z: Array) -> Array:
+        p, q = sigmoids(z)
+        return p * q
+
+    def residual(self, z: Array, target: Array) -> Array:
+        p, q = sigmoids(z)
+        return target * q - (1 - target) * p
+
+    def _hinge(self, z: Array, target: Array) -> Array:
+        return jnp.where(z > 0, 1 - target, -target) * z
+
+    def loss(self, z: Array, target: Array) -> Array:
+        return self._hinge(z, target) + jnp.log1p(_tail(z))
+
+    def excess(self, z: Array, reference: Array, target: Array) -> Array:
+        ratio = (1 + _tail(z)) / (1 + _tail(reference))
+        return self._hinge(z, target) - self._hinge(reference, target) + jnp.log(ratio)
+
+    def sample(self, z: Array, noise: Noise) -> Array:
+        return draw_sign(self.mean(z), noise)
+
+    def is_label(self, y: Any) -> Any:
+        return (y == -1) | ((y >= 0) & (y <= 1))
+
+    def _mixes_codings(self, y: Any) -> Any:
+        return (y == -1).any() & ((y >= 0) & (y < 1)).any()
+
+    def accepts(self, y: Array) -> Array:
+        return super().accepts(y) & ~self._mixes_codings(y)
+
+    def check(self, y: Any) -> None:
+        super().check(y)
+        if self._mixes_codings(np.asarray(y, float)):
+            raise ValueError("labels mix -1 with 0 or with probabilities: use -1/+1 or 0/1")
+
+
+def draw_sign(probability: Array, noise: Noise) -> Array:
+    """+1 with the given probability, else -1."""
+    return 2 * (noise.uniform[0] < probability).astype(noise.uniform.dtype) - 1
+
+
+@node
+class Normal(Family):
+    """Real labels of known variance: the loss is (y - z)^2 / (2 variance)."""
+
+    variance: Array
+
+    drift_rate = 0.0
+
+    def mean(self, z: Array) -> Array:
+        return z
+
+    def curvature(self, z: Array) -> Array:
+        return jnp.ones_like(z) / self.variance
+
+    def residual(self, z: Array, target: Array) -> Array:
+        return (target - z) / self.variance
+
+    def loss(self, z: Array, target: Array) -> Array:
+        return (target - z) ** 2 / (2 * self.variance)
+
+    def sample(self, z: Array, noise: Noise) -> Array:
+        return z + jnp.sqrt(self.variance) * normal(noise.uniform[0])
+
+
+@node
+class Poisson(Family):
+    """Counts: A(z) = exp(z). The loss is half the deviance, which stays small on large counts."""
+
+    steep = True
+    labels = "counts, 0 or more"
+
+    def log_partition(self, z: Array) -> Array:
+        return jnp.exp(z)
+
+    def loss(self, z: Array, target: Array) -> Array:
+        seen = target > 0
+        gap = jnp.where(seen, z - jnp.log(jnp.where(seen, target, 1)), 0)
+        return jnp.where(seen, target * (jnp.expm1(gap) - gap), jnp.exp(z))
+
+    def sample(self, z: Array, noise: Noise) -> Array:
+        return jax.random.poisson(noise.key, jnp.exp(z)).astype(z.dtype)
+
+    def is_label(self, y: Any) -> Any:
+        return jnp.isfinite(y) & (y >= 0)
+
+
+@node
+class Binomial(Family):
+    """Successes in `count` attempts: `count` times the logistic loss of their share."""
+
+    count: Array
+
+    drift_rate = 1.0
+    labels = "numbers of successes, from 0 to the count"
+
+    def mean(self, z: Array) -> Array:
+        return self.count * LOGISTIC.mean(z)
+
+    def curvature(self, z: Array) -> Array:
+        return self.count * LOGISTIC.curvature(z)
+
+    def residual(self, z: Array, target: Array) -> Array:
+        return self.count * LOGISTIC.residual(z, target / self.count)
+
+    def loss(self, z: Array, target: Array) -> Array:
+        return self.count * LOGISTIC.loss(z, target / self.count)
+
+    def sample(self, z: Array, noise: Noise) -> Array:
+        return jax.random.binomial(noise.key, self.count, LOGISTIC.mean(z), dtype=z.dtype)
+
+    def is_label(self, y: Any) -> Any:
+        return (y >= 0) & (y <= self.count)
+
+
+@node
+class Multinomial(Family):
+    """Several classes, with one logit for each: A(z) = log(sum(exp(z)))."""
+
+    classes: int = static()
+
+    drift_rate = 2.0
+    labels = "class numbers, from 0 to one less than the number of classes"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.classes,)
+
+    def target(self, y: Array) -> Array:
+        return jax.nn.one_hot(y, self.classes, dtype=y.dtype)
+
+    def label(self, target: Array) -> Array:
+        return target @ jnp.arange(self.classes, dtype=target.dtype)
+
+    def mean(self, z: Array) -> Array:
+        return jax.nn.softmax(z)
+
+    def curvature(self, z: Array) -> Array:
+        p = self.mean(z)
+        return p[..., None] * (jnp.eye(self.classes, dtype=z.dtype) - p[..., None, :])
+
+    def loss(self, z: Array, target: Array) -> Array:
+        return -(target * jax.nn.log_softmax(z)).sum(-1)
+
+    def sample(self, z: Array, noise: Noise) -> Array:
+        below = jnp.tri(self.classes - 1, self.classes, dtype=z.dtype) @ self.mean(z)
+        return (noise.uniform[0] > below).astype(z.dtype).sum()
+
+    def is_label(self, y: Any) -> Any:
+        return (y >= 0) & (y < self.classes) & (y == jnp.floor(y))
+
+
+@node
+class Custom(Family):
+    """A user's family."""
+
+    function: Callable[[Array], Array] = static()
+    sampler: Callable[[Array, Array], Array] | None = static()
+
+    def log_partition(self, z: Array) -> Array:
+        return jnp.vectorize(self.function)(z)
+
+    def sample(self, z: Array, noise: Noise) -> Array:
+        if self.sampler is None:
+            return super().sample(z, noise)
+        return jnp.asarray(self.sampler(noise.key, z), z.dtype)
+
+
+@node
+class SteepCustom(Custom):
+    """A user's family whose curvature has no upper bound."""
+
+    steep = True
+
+
+LOGISTIC = Logistic()
+
+
+def resolve(family: "Family | str") -> Family:
+    """A family, or the one that has this name and needs no argument."""
+    if isinstance(family, Family):
+        return family
+    named = {"logistic": LOGISTIC, "gaussian": Normal(checks.finite("", 1.0)), "poisson": Poisson()}
+    if not isinstance(family, str) or family not in named:
+        raise ValueError(
+            f"family must come from ej.families or be one of {list(named)}; got {family!r}"
+        )
+    return named[family]
+
+
+def observe(family: Family, y: Array, weight: Array) -> tuple[Array, Array]:
+    """The target and weight of a label. A missing one gets weight 0, and an invalid one NaN."""
+    missing = jnp.isnan(y)
+    valid = (family.is_label(y) & (weight >= 0)) | missing
+    weight = jnp.where(missing, 0, jnp.where(valid, weight, jnp.nan))
+    return family.target(jnp.where(missing, 0, y)), weight

@@ -1,0 +1,60 @@
+"""The generalised linear models that `family=` accepts."""
+
+from collections.abc import Callable
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from ekf_jax.core import checks
+from ekf_jax.core import families as _core
+
+__all__ = ["binomial", "custom", "gaussian", "logistic", "multinomial", "poisson"]
+
+
+def logistic() -> _core.Family:
+    """Two classes, the default. Labels are -1/+1, 0/1, booleans or probabilities."""
+    return _core.LOGISTIC
+
+
+def gaussian(variance: ArrayLike = 1.0) -> _core.Family:
+    """Real labels, with loss (y - z)² / (2 variance). The EKF is then ridge regression."""
+    return _core.Normal(checks.positive("variance", variance))
+
+
+def poisson() -> _core.Family:
+    """Counts with mean exp(z). The loss is half the deviance.
+
+    The EKF and SOS linearise each row at its posterior mode, since a step taken from the
+    prediction overflows on the first large count.
+    """
+    return _core.Poisson()
+
+
+def binomial(count: int) -> _core.Family:
+    """Successes in `count` attempts.
+
+    If the count differs between rows, use the logistic family with the share of successes as
+    the label and the count as the weight.
+    """
+    return _core.Binomial(checks.positive("count", checks.count("count", count)))
+
+
+def multinomial(classes: int) -> _core.Family:
+    """Labels 0 to `classes - 1`. θ has shape (classes, dim), and there is a logit per class."""
+    return _core.Multinomial(checks.count("classes", classes, 2))
+
+
+def custom(
+    log_partition: Callable[[Array], Array],
+    *,
+    sample: Callable[[Array, Array], Array] | None = None,
+    steep: bool = False,
+) -> _core.Family:
+    """The family with loss A(z) - y z.
+
+    Args:
+        log_partition: The convex function A, from a scalar to a scalar.
+        sample: `sample(key, z)` draws a label; only streams need it.
+        steep: Linearise at the posterior mode, as for Poisson. Set it if A'' is unbounded.
+    """
+    return (_core.SteepCustom if steep else _core.Custom)(log_partition, sample)
