@@ -1,0 +1,1 @@
+"""Online learners: pure transitions of a state, behind one protocol."""

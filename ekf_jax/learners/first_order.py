@@ -1,0 +1,114 @@
+"""Learners that use only the gradient: online gradient descent, and any optax optimiser."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ekf_jax.core import checks
+from ekf_jax.core.arithmetic import safe_sqrt
+from ekf_jax.core.families import Family, resolve
+from ekf_jax.core.pytree import cast, node, select, static
+from ekf_jax.learners.protocol import Learner
+
+
+@node
+class Iterate:
+    theta: Array
+    memory: Any
+
+
+@node
+class OGD(Learner):
+    learning_rate: Array
+    decay: Array
+    radius: Array | None
+    family: Family
+
+    def _start(self, dim: int, horizon: int | None, dtype: Any) -> Iterate:
+        return Iterate(jnp.zeros((*self.family.shape, dim), dtype), jnp.int32(0))
+
+    def _step(self, state: Iterate, x: Array, target: Array, weight: Array) -> Iterate:
+        t = state.memory + 1
+        rate = self.learning_rate * jnp.exp(-self.decay * jnp.log(t.astype(x.dtype)))
+        theta = state.theta - rate * weight * self.family.gradient(state.theta, x, target)
+        if self.radius is not None:
+            theta *= self.radius / jnp.maximum(safe_sqrt((theta**2).sum()), self.radius)
+        return select(weight == 0, state, Iterate(theta, t))
+
+
+def ogd(
+    learning_rate: ArrayLike = 1.0,
+    *,
+    decay: ArrayLike = 0.5,
+    radius: ArrayLike | None = None,
+    family: Family | str = "logistic",
+) -> Learner:
+    """Online gradient descent: θ ← Π(θ - learning_rate t^-decay g).
+
+    Π projects on the ball of the given `radius`, if there is one.
+    """
+    return OGD(
+        checks.positive("learning_rate", learning_rate),
+        checks.within("decay", decay, "[0, inf)"),
+        None if radius is None else checks.positive("radius", radius),
+        resolve(family),
+    )
+
+
+@node
+class FromOptax(Learner):
+    hyperparameters: dict[str, Array]
+    family: Family
+    optimiser: Any = static()
+
+    def _transformation(self) -> Any:
+        import optax
+
+        made = (
+            self.optimiser(**self.hyperparameters) if callable(self.optimiser) else self.optimiser
+        )
+        return optax.with_extra_args_support(made)
+
+    def _start(self, dim: int, horizon: int | None, dtype: Any) -> Iterate:
+        theta = jnp.zeros((*self.family.shape, dim), dtype)
+        return Iterate(theta, cast(self._transformation().init(theta), dtype))
+
+    def _step(self, state: Iterate, x: Array, target: Array, weight: Array) -> Iterate:
+        def loss(theta: Array) -> Array:
+            return weight * self.family.loss(theta @ x, target)
+
+        g = weight * self.family.gradient(state.theta, x, target)
+        step, memory = self._transformation().update(
+            g, state.memory, state.theta, value=loss(state.theta), grad=g, value_fn=loss
+        )
+        new = jax.tree.map(
+            lambda a, old: a.astype(old.dtype), Iterate(state.theta + step, memory), state
+        )
+        return select(weight == 0, state, new)
+
+    def _is_sound(self, state: Iterate) -> Array:
+        return jnp.isfinite(state.theta).all()  # Some optimisers keep infinities on purpose.
+
+
+def from_optax(
+    optimiser: Any | Callable[..., Any],
+    *,
+    family: Family | str = "logistic",
+    **hyperparameters: ArrayLike,
+) -> Learner:
+    """An optax optimiser as a learner, started at θ = 0.
+
+    Give it an optimiser, as in `from_optax(optax.adam(0.1))`, or its factory and arguments, as in
+    `from_optax(optax.adam, learning_rate=0.1)`. In the second form the numbers are leaves, so
+    they can be swept and tuned, and another value needs no new compilation.
+    """
+    if not callable(optimiser) and (hyperparameters or not hasattr(optimiser, "update")):
+        raise TypeError(
+            "from_optax takes an optax optimiser, or its factory and that one's arguments"
+        )
+    numbers = {name: checks.finite(name, value) for name, value in hyperparameters.items()}
+    return FromOptax(numbers, resolve(family), optimiser)

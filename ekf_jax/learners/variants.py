@@ -1,0 +1,90 @@
+"""Filters that make the EKF's rank-one update with other scalars."""
+
+import dataclasses
+from typing import Any, Unpack
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ekf_jax.core import checks
+from ekf_jax.core.gaussian import Gaussian, terms_at_mode
+from ekf_jax.core.moments import matched_terms, predictive_logit
+from ekf_jax.core.pytree import node
+from ekf_jax.learners.filter import Filter, Options, settings
+from ekf_jax.learners.protocol import Learner, logistic_only
+
+
+def match_moments(state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
+    w, r = matched_terms(*state.logit_moments(x), target)
+    return state.absorb(x, weight * w, weight * r)
+
+
+@node
+class MomentMatching(Filter):
+    def _logit(self, state: Gaussian, x: Array) -> Array:
+        return predictive_logit(*state.logit_moments(x))
+
+    def _absorb(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
+        return match_moments(state, x, target, weight)
+
+
+def moment_matching(prior_variance: ArrayLike = 1.0, **options: Unpack[Options]) -> Learner:
+    """Assumed-density filtering: the logit gets its exact posterior mean and variance.
+
+    It predicts the logit of the posterior mean of the sigmoid, and does not overshoot under a
+    wide prior. The arguments are those of `ej.ekf`; the family must be logistic.
+    """
+    logistic_only("moment_matching", options.get("family", "logistic"))
+    return MomentMatching(*settings(prior_variance, **options))
+
+
+@node
+class IteratedEKF(Filter):
+    def _absorb(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
+        return state.absorb(x, *terms_at_mode(self.family, *state.logit_moments(x), target, weight))
+
+
+def iterated_ekf(prior_variance: ArrayLike = 1.0, **options: Unpack[Options]) -> Learner:
+    """The EKF iterated to convergence: θ moves to the mode of each one-row posterior.
+
+    The arguments are those of `ej.ekf`; the family must have a single logit.
+    """
+    learner = IteratedEKF(*settings(prior_variance, **options))
+    if learner.family.shape:
+        raise ValueError("iterated_ekf does not support the multinomial family; use ej.ekf")
+    return learner
+
+
+@node
+class CountedGaussian(Gaussian):
+    count: Array
+
+
+@node
+class TruncatedEKF(Filter):
+    exponent: Array
+
+    def _start(self, dim: int, horizon: int | None, dtype: Any) -> CountedGaussian:
+        state = Filter._start(self, dim, horizon, dtype)
+        return CountedGaussian(state.mean, state.form, jnp.int32(0))
+
+    def _absorb(
+        self, state: CountedGaussian, x: Array, target: Array, weight: Array
+    ) -> CountedGaussian:
+        logit, t = state.theta @ x, (state.count + 1).astype(x.dtype)
+        w = jnp.maximum(self.family.curvature(logit), jnp.exp(-self.exponent * jnp.log(t)))
+        state = state.absorb(x, weight * w, weight * self.family.residual(logit, target))
+        return dataclasses.replace(state, count=state.count + (weight != 0).astype(jnp.int32))
+
+
+def truncated_ekf(
+    prior_variance: ArrayLike = 1.0, *, exponent: ArrayLike = 0.49, **options: Unpack[Options]
+) -> Learner:
+    """The EKF with max(p(1 - p), t^-exponent) in the update of P.
+
+    From de Vilmarest and Wintenberger, "Stochastic Online Optimization using Kalman Recursion",
+    JMLR 2021. The other arguments are those of `ej.ekf`; the family must be logistic.
+    """
+    logistic_only("truncated_ekf", options.get("family", "logistic"))
+    return TruncatedEKF(*settings(prior_variance, **options), checks.positive("exponent", exponent))
