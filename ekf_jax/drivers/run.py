@@ -1,0 +1,224 @@
+"""One pass of a learner over stored rows."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ekf_jax.core import checks
+from ekf_jax.core.arithmetic import full_precision
+from ekf_jax.core.pytree import cast, is_traced, node, size
+from ekf_jax.drivers import paths
+from ekf_jax.drivers.rows import Rows, frugal_scan, row_step
+from ekf_jax.learners.protocol import REMEDY, Foreign, Learner, as_learner, check_horizon, histories
+from ekf_jax.xla import devices
+from ekf_jax.xla.kernel import WIDE_VECTORS
+
+# Below this many multiplications, starting threads costs more than they save.
+_THREADED_WORK = 2e7
+
+
+@node
+class Fit:
+    """What `ej.run` returns. Each field has a first axis of trials if X has one.
+
+    Attributes:
+        state: The state after the last row.
+        logits: Each row's logit, predicted before its label was seen.
+        losses: Each row's loss times its weight; 0 for a skipped row.
+        ok: False where the arithmetic broke down, or the input was invalid under `jit`.
+        recorded: What `record` returned after each row, along an axis of steps.
+    """
+
+    state: Any
+    logits: Array
+    losses: Array
+    ok: Array
+    recorded: Any = None
+
+
+def _for_trials(state: Any, trials: int) -> Any:
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (trials, *a.shape)), state)
+
+
+def _score(learner: Learner, state: Any, logits: Array, rows: Rows) -> Fit:
+    _, targets, weights = rows.observed(learner.family)
+    losses = weights * learner.family.loss(logits, targets)
+    ok = jnp.isfinite(losses).all(1) & jax.vmap(learner.family.accepts)(rows.labels())
+    return Fit(state, logits, losses, ok & jax.vmap(learner._is_sound)(state))
+
+
+@full_precision
+def _fit(
+    learner: Learner,
+    state: Any,
+    rows: Rows,
+    offset: Array,
+    *,
+    path: Callable[..., Any],
+    trials: int,
+    fresh: int | None,
+) -> Fit:
+    """`trials` trials from `offset` on. A `fresh` state is made here, with that horizon."""
+    alone, dtype = rows.X.ndim == 2, checks.float_dtype(rows.X.dtype)
+    rows = rows._replace(X=rows.X.astype(dtype), mask=None if rows.mask is None else rows.mask != 0)
+    learner, state = cast((learner, state), dtype)
+    if alone:
+        state, rows = jax.tree.map(lambda a: a[None], (state, rows))
+    if fresh is None:
+        state = paths.window(state, offset, trials)
+    else:
+        state = _for_trials(learner._start(rows.X.shape[-1], fresh, dtype), trials)
+    if rows.X.size:
+        state, logits, *recorded = path(learner, state, rows, offset)
+    else:
+        logits, recorded = jnp.zeros((*rows.y.shape, *learner.family.shape), dtype), []
+    fit = _score(learner, state, logits, paths.window(rows, offset, trials))
+    fit = dataclasses.replace(fit, recorded=recorded[0]) if recorded else fit
+    return jax.tree.map(lambda a: a[0], fit) if alone else fit
+
+
+def _cpu_path(learner: Learner, state: Any, rows: Rows, offset: Array) -> Any:
+    return paths.on_cpu((False,) * len(jax.tree.leaves(learner)), learner, state, rows, offset)
+
+
+@dataclasses.dataclass(frozen=True)
+class _GeneralPath:
+    fast: bool
+    record: Callable[[Any], Any] | None
+
+    def __call__(self, learner: Learner, state: Any, rows: Rows, offset: Array) -> Any:
+        if (record := self.record) is None:
+            return paths.traced(learner, state, rows, fast=self.fast)
+
+        def step(state: Any, row: Rows) -> Any:
+            state, logit = row_step(learner, state, row)
+            return state, (logit, record(state))
+
+        state, outputs = jax.vmap(functools.partial(frugal_scan, step, copies=len(rows.X)))(
+            state, rows
+        )
+        return state, *outputs
+
+
+_STATIC = ("path", "trials", "fresh")
+_fit_anywhere = jax.jit(_fit, static_argnames=_STATIC)
+_fit_on_cpu = jax.jit(_fit, static_argnames=_STATIC, compiler_options=WIDE_VECTORS)
+
+
+@jax.jit(static_argnums=1)
+def _join(parts: list[Fit], overlap: int) -> Fit:
+    return jax.tree.map(lambda *a: jnp.concatenate([*a[:-1], a[-1][overlap:]]), *parts)
+
+
+def _on_cores(
+    learner: Learner, state: Any, rows: Rows, trials: int, fresh: int | None, work: float
+) -> Fit:
+    """Equal shares of the trials, one to a thread. The last share may overlap its neighbour."""
+    call = functools.partial(_fit_on_cpu, path=_cpu_path, fresh=fresh)
+    if trials < 2 or devices.cores() == 1 or work < _THREADED_WORK:
+        return call(learner, state, rows, np.int32(0), trials=trials)
+    share = -(-trials // devices.cores())
+    arguments = jax.device_put((learner, state, rows), devices.local_devices()[0])
+    offsets = [np.int32(min(first, trials - share)) for first in range(0, trials, share)]
+    with devices.in_threads(
+        lambda offset: call(*arguments, offset, trials=share), offsets, len(offsets)
+    ) as parts:
+        return _join([part.result() for part in parts], -trials % share)
+
+
+def _check_state(state: Any, expected: Any, leading: tuple[int, ...]) -> Any:
+    """The caller's state, spread over the trials if it has no trial axis."""
+    shapes = [[np.shape(a) for a in jax.tree.leaves(tree)] for tree in (state, expected)]
+    if jax.tree.structure(state) == jax.tree.structure(expected):
+        if shapes[0] == [leading + shape for shape in shapes[1]]:
+            return state
+        if shapes[0] == shapes[1]:
+            return _for_trials(jax.tree.map(jnp.asarray, state), *leading)
+    raise ValueError(
+        "state does not fit this learner and X: it must come from the same kind of learner, "
+        f"with as many features and trials. Its arrays have shapes {shapes[0]}, not {shapes[1]}"
+    )
+
+
+def _diagnose(learner: Learner, rows: Rows, fit: Fit) -> None:
+    """Raise if a failure comes from bad input, and otherwise warn of the breakdown."""
+    X, y, weights, mask = jax.device_get(rows)
+    mask = np.ones(y.shape, bool) if mask is None else mask != 0
+    weights = np.ones(y.shape) if weights is None else weights
+    learner.family.check(y[mask])
+    used = mask & ~np.isnan(y.astype(float)) & (weights != 0)
+    if not (np.isfinite(weights[used]) & (weights[used] > 0)).all():
+        raise ValueError("weights must be finite and not negative")
+    checks.finite_features(X, used)
+    if isinstance(learner, Foreign):
+        learner.check_rows(y[used], weights[used])
+    check_horizon(fit.state)
+    ok, losses = np.atleast_1d(fit.ok), np.atleast_2d(fit.losses)
+    trial = int(ok.argmin())
+    step = int(np.append(np.isfinite(losses[trial]), False).argmin())
+    where = f" of trial {trial} ({(~ok).sum()} of {len(ok)} trials failed)" if X.ndim == 3 else ""
+    message = f"the arithmetic broke down by step {step}{where}, so ok is False. {REMEDY}"
+    warnings.warn(message, checks.BreakdownWarning, stacklevel=3)
+
+
+def run(
+    learner: Any,
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    state: Any = None,
+    mask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    horizon: int | None = None,
+    record: Callable[[Any], Any] | None = None,
+    fast: bool = True,
+) -> Fit:
+    """Take a learner over the rows in order, predicting each before it learns from it.
+
+    It computes in X's floating dtype, and works under `jit`, `vmap`, `grad` and `jvp`. Outside
+    them, bad input raises and a breakdown warns; inside, both clear `ok`.
+
+    Args:
+        learner: One of the library's, or any object with `init`, `predict` and `update`.
+        X: Features, of shape (steps, dim) or (trials, steps, dim).
+        y: Labels: -1/+1, 0/1, booleans or probabilities. A row labelled NaN is only predicted.
+        state: The state to continue from: one for each trial, or one for all.
+        mask: False for rows to skip. They may hold anything, and count as features of 0.
+        weights: Multiply the rows' losses.
+        horizon: Room for rows in a new state that keeps them; by default, those of this call.
+        record: A function of the state, to be kept after every row. It takes the plain path.
+        fast: False takes the plain path, `vmap` of `scan`, which gives the same numbers.
+
+    Examples:
+        >>> import ekf_jax as ej
+        >>> fit = ej.run(ej.ekf(), [[1.0], [1.0]], [1, 1])
+        >>> print(fit.logits, fit.ok)
+        [0.  0.4] True
+    """
+    learner, rows = as_learner(learner), Rows.of(X, y, weights, mask)
+    *leading, steps, dim = rows.X.shape
+    trials, dtype = leading[0] if leading else 1, checks.float_dtype(rows.X.dtype)
+    fresh: int | None = max(steps, 1) if horizon is None else checks.count("horizon", horizon)
+    if state is not None:
+        fresh = max((h.horizon for h in histories(state)), default=fresh)
+    shape = learner._state_shape(dim, fresh, dtype, trials)
+    if state is not None:
+        state, fresh = _check_state(state, shape, tuple(leading)), None
+    arguments = (learner, state, rows)
+    if fast and record is None and devices.runs_on_cpu(arguments):
+        fit = _on_cores(*arguments, trials, fresh, trials * steps * size(shape))
+    else:
+        fit = _fit_anywhere(
+            *arguments, np.int32(0), path=_GeneralPath(fast, record), trials=trials, fresh=fresh
+        )
+    if not is_traced(fit.ok) and not is_traced(rows) and not np.all(fit.ok):
+        _diagnose(learner, rows, jax.lax.stop_gradient(fit))
+    return fit

@@ -1,0 +1,216 @@
+"""Streams with a known law, and so with a comparator θ*."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ekf_jax.core import checks
+from ekf_jax.core.families import LOGISTIC, Family, draw_sign, resolve
+from ekf_jax.core.history import History
+from ekf_jax.core.newton import best_fit
+from ekf_jax.core.noise import Noise, normal
+from ekf_jax.core.pytree import cast, node
+from ekf_jax.streams.features import Features
+from ekf_jax.streams.protocol import Row
+
+WS1 = np.array([-9.0, 0, 3, -9, 4, -9, 15, 0, -7, 1, 0])
+WS2 = WS1 / 10
+WS1.flags.writeable = WS2.flags.writeable = False
+
+
+def parameter(name: str, value: ArrayLike, leading: tuple[int | None, ...]) -> Any:
+    """An array of shape (*leading, dim), where None stands for any length."""
+    array = checks.finite(name, value)
+    fits = array.ndim == len(leading) + 1 and array.size
+    if not fits or any(n not in (None, m) for n, m in zip(leading, array.shape, strict=False)):
+        wanted = ", ".join(["count" if n is None else str(n) for n in leading] + ["dim"])
+        raise ValueError(f"{name} must have shape ({wanted}); got {array.shape}")
+    return array
+
+
+@node
+class Model:
+    """Labels from a family at the logit θ*ᵀx. The state is the features' and θ*'s own."""
+
+    theta: Array
+    features: Features
+    family: Family
+
+    @property
+    def dim(self) -> int:
+        return self.features.dim
+
+    @property
+    def draws(self) -> int:
+        return 1 + self.features.draws
+
+    def init(self, key: Array) -> tuple[Any, Any]:
+        return self.features.init(key), self._first()
+
+    def _first(self) -> Array | None:
+        return None
+
+    def _move(self, theta: Any, noise: Noise) -> Array | None:
+        return None
+
+    def comparator(self, state: tuple[Any, Any]) -> Array:
+        return self.theta if state[1] is None else state[1]
+
+    def draw(self, state: tuple[Any, Any], noise: Noise) -> tuple[Any, Row]:
+        latent, x = self.features.draw(state[0], noise.uniform[1 : 1 + self.features.draws])
+        state = latent, self._move(state[1], noise)
+        return state, self._label(x, self.comparator(state) @ x, noise)
+
+    def _label(self, x: Array, logit: Array, noise: Noise) -> Row:
+        return Row(x, self.family.sample(logit, noise), self.family.mean(logit))
+
+
+def glm(
+    theta: ArrayLike,
+    family: Family | str,
+    *,
+    features: str = "uniform",
+    intercept: bool = True,
+    correlation: ArrayLike | None = None,
+) -> Model:
+    """A well-specified stream of any of `ej.families`. The rest is as for `logistic`."""
+    family = resolve(family)
+    array = parameter("theta", theta, family.shape)
+    return Model(array, Features.of(array.shape[-1], features, intercept, correlation), family)
+
+
+def logistic(
+    theta: ArrayLike,
+    features: str = "uniform",
+    intercept: bool = True,
+    *,
+    correlation: ArrayLike | None = None,
+) -> Model:
+    """The well-specified stream: P(y = +1 | x) = sigmoid(θ*ᵀx).
+
+    Args:
+        theta: θ*, of shape (dim,).
+        features: "uniform" on [0, 1], standard "gaussian", or "spherical" (of norm 1).
+        intercept: Whether the first of the `dim` features is the constant 1.
+        correlation: Makes the features autoregressive, with the same marginal law: this is the
+            correlation between successive rows of the Gaussian process behind them.
+    """
+    return glm(theta, LOGISTIC, features=features, intercept=intercept, correlation=correlation)
+
+
+@node
+class Drifting(Model):
+    variance: Array
+
+    @property
+    def draws(self) -> int:
+        return 1 + self.features.draws + self.theta.size
+
+    def _first(self) -> Array:
+        return self.theta
+
+    def _move(self, theta: Array, noise: Noise) -> Array:
+        shock = normal(noise.uniform[1 + self.features.draws :]).reshape(theta.shape)
+        return theta + jnp.sqrt(self.variance) * shock
+
+
+def drifting(
+    theta: ArrayLike, variance: ArrayLike, family: Family | str = LOGISTIC, **features: Any
+) -> Model:
+    """θ* starts at `theta` and takes a step of N(0, variance I) before each row.
+
+    Regret is against the moving θ*. The other arguments are those of `glm`.
+    """
+    base = glm(theta, family, **features)
+    return Drifting(
+        base.theta, base.features, base.family, checks.within("variance", variance, "[0, inf)")
+    )
+
+
+@node
+class Switching(Model):
+    period: Array
+
+    def _first(self) -> Array:
+        return self.theta[0]
+
+    def _move(self, theta: Array, noise: Noise) -> Array:
+        phase = noise.step // self.period % len(self.theta)
+        return jnp.tensordot(
+            jax.nn.one_hot(phase, len(self.theta), dtype=theta.dtype), self.theta, 1
+        )
+
+
+def switching(
+    thetas: ArrayLike, period: int, family: Family | str = LOGISTIC, **features: Any
+) -> Model:
+    """θ* goes round the rows of `thetas`, and keeps each for `period` steps.
+
+    Regret is against the moving θ*. The other arguments are those of `glm`.
+    """
+    array = parameter("thetas", thetas, (None, *resolve(family).shape))
+    base = glm(array[0], family, **features)
+    return Switching(
+        array, base.features, base.family, np.array(checks.count("period", period), np.int32)
+    )  # type: ignore[arg-type]
+
+
+def _mixed_probability(thetas: Array, weights: Array, x: Array) -> Array:
+    return weights @ LOGISTIC.mean(thetas @ x)
+
+
+@node
+class Misspecified(Model):
+    thetas: Array
+    weights: Array
+
+    def _label(self, x: Array, logit: Array, noise: Noise) -> Row:
+        probability = _mixed_probability(self.thetas, self.weights, x)
+        return Row(x, draw_sign(probability, noise), probability)
+
+
+@jax.jit
+def _risk_minimiser(features: Features, thetas: Array, weights: Array, points: Array) -> Any:
+    X = jax.vmap(lambda uniform: features.draw(None, uniform)[1])(points[:, : features.draws])
+    targets = jax.vmap(_mixed_probability, (None, None, 0))(thetas, weights, X)
+    history = History.of(X, targets, jnp.ones_like(targets))
+    return best_fit(LOGISTIC, history, history.count)
+
+
+def misspecified(
+    thetas: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    *,
+    features: str = "uniform",
+    intercept: bool = True,
+) -> Model:
+    """Each label comes from one of several logistic models, picked at random.
+
+    The comparator, `stream.theta`, is the θ of least expected loss, found by Newton's method on
+    2¹⁷ Sobol points.
+
+    Args:
+        thetas: One model a row. By default WS2, and WS2 with the intercept 1.5, as in JMLR 2021.
+        weights: Their odds, equal by default.
+        features: As for `logistic`.
+        intercept: As for `logistic`.
+    """
+    from scipy.stats import qmc
+
+    models = parameter(
+        "thetas", np.array([WS2, [1.5, *WS2[1:]]]) if thetas is None else thetas, (None,)
+    )
+    odds = checks.covariance("weights", np.ones(len(models)) if weights is None else weights)
+    if odds.shape != (len(models),):
+        raise ValueError(f"weights must have shape ({len(models)},); got {odds.shape}")
+    law, odds = Features.of(models.shape[1], features, intercept), odds / odds.sum()
+    points = qmc.Sobol(law.dim, seed=0).random_base2(17) + 2.0**-31
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        fit = jax.device_get(_risk_minimiser(law, *cast((models, odds, points), jnp.float64)))
+    if not fit.converged:
+        raise ValueError("the risk minimiser of these models could not be found")
+    return Misspecified(fit.theta, law, LOGISTIC, models, odds)

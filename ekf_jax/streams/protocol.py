@@ -1,0 +1,86 @@
+"""What a stream is, and the adaptor that fills in the parts that it leaves out."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ekf_jax.core import checks
+from ekf_jax.core.families import LOGISTIC, Family, resolve
+from ekf_jax.core.noise import Noise
+from ekf_jax.core.pytree import Packed, cast, node, pack
+
+
+class Row(NamedTuple):
+    """One step of a stream.
+
+    Attributes:
+        x: The features, of shape (dim,).
+        y: The label.
+        mean: P(y = +1 | x), or the expected label in other families, if the law is known.
+    """
+
+    x: Array
+    y: Array
+    mean: Array | None = None
+
+
+@node
+class Source:
+    """A stream with all of its optional parts. `docs/studies.md` describes the protocol."""
+
+    packed: Packed
+
+    def _part(self, name: str, default: Any = None) -> Any:
+        return getattr(self.packed.unpack(), name, default)
+
+    @property
+    def dim(self) -> int:
+        return checks.count("the stream's dim", self._part("dim"))
+
+    @property
+    def draws(self) -> int:
+        return self._part("draws", 0)
+
+    @property
+    def length(self) -> int | None:
+        return self._part("length")
+
+    @property
+    def family(self) -> Family:
+        return resolve(self._part("family", LOGISTIC))
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self._part("respond") is not None
+
+    def init(self, key: Array, dtype: Any) -> Any:
+        return cast(self._part("init", lambda _: None)(key), dtype)
+
+    def draw(self, state: Any, noise: Noise) -> tuple[Any, Row]:
+        dtype = noise.uniform.dtype
+        state, row = self._part("draw")(state, noise)
+        row = Row(*(None if part is None else jnp.asarray(part, dtype) for part in row))
+        if row.x.shape != (self.dim,) or row.y.shape != ():
+            raise ValueError(
+                f"the stream must draw x of shape ({self.dim},) and one label; "
+                f"got shapes {row.x.shape} and {row.y.shape}"
+            )
+        return cast(state, dtype), row
+
+    def respond(self, row: Row, logit: Array) -> Row:
+        if not self.is_adaptive:
+            return row
+        return row._replace(y=jnp.asarray(self._part("respond")(row, logit), row.x.dtype))
+
+    def comparator(self, state: Any, dtype: Any) -> Array | None:
+        theta = self._part("comparator", lambda _: None)(state)
+        return None if theta is None else jnp.asarray(theta, dtype)
+
+
+def as_source(stream: Any) -> Source:
+    if isinstance(stream, type) or not (hasattr(stream, "dim") and hasattr(stream, "draw")):
+        raise TypeError(
+            f"{stream!r} is not a stream: it needs dim and draw(state, noise). See ej.streams"
+        )
+    return Source(pack(stream))

@@ -1,0 +1,48 @@
+"""A data set as a stream."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ekf_jax.core import checks
+from ekf_jax.core.families import Family, resolve
+from ekf_jax.core.noise import Noise
+from ekf_jax.core.pytree import node
+from ekf_jax.streams.protocol import Row
+
+
+@node
+class Replay:
+    X: Array
+    y: Array
+    family: Family
+
+    @property
+    def dim(self) -> int:
+        return self.X.shape[1]
+
+    @property
+    def length(self) -> int:
+        return len(self.X)
+
+    def init(self, key: Array) -> Array:
+        return jax.random.permutation(key, jnp.arange(self.length, dtype=jnp.int32))
+
+    def draw(self, order: Array, noise: Noise) -> tuple[Array, Row]:
+        return order, Row(self.X[order[noise.step]], self.y[order[noise.step]])
+
+
+def replay(X: ArrayLike, y: ArrayLike, family: Family | str = "logistic") -> Replay:
+    """The rows of a data set, once each, in another random order for each trial.
+
+    Regret is against the best fixed θ in hindsight. A study cannot have more steps than rows.
+    """
+    features, labels, family = checks.as_array("X", X), checks.as_array("y", y), resolve(family)
+    if features.ndim != 2 or not features.size or labels.shape != features.shape[:1]:
+        raise ValueError(
+            f"X must have shape (rows, dim) and y shape (rows,); got {features.shape} and {labels.shape}"
+        )
+    checks.finite_features(features)
+    family.check(labels)
+    return Replay(features * 1.0, labels * 1.0, family)

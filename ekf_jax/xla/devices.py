@@ -1,0 +1,100 @@
+"""Cores, devices and hosts."""
+
+import contextlib
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from ekf_jax.core.pytree import is_traced
+from ekf_jax.xla.kernel import WIDE_VECTORS
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def cores() -> int:
+    """The CPU cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def local_devices() -> tuple[Any, ...]:
+    """This process's devices, or only the one that `jax.default_device` names."""
+    chosen = jax.config.jax_default_device
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.local_devices(backend=chosen))
+    return (chosen,)
+
+
+@contextlib.contextmanager
+def in_threads(
+    function: Callable[[T], R],
+    items: Sequence[T],
+    threads: int,
+    stop: threading.Event | None = None,
+) -> Iterator[list[Any]]:
+    """Futures of `function` on each item. XLA spreads a small loop over cores in no other way.
+
+    JAX's settings belong to a thread, so those that change results are handed on. On leaving,
+    `stop` is set, work that has not begun is dropped, and the rest is waited for.
+    """
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+
+    def call(item: T) -> R:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return jax.block_until_ready(function(item))
+
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield [pool.submit(call, item) for item in items]
+    finally:
+        if stop is not None:
+            stop.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def compile_for(
+    devices: Sequence[Any], function: Callable[..., Any], sharded: Any, *arguments: Any
+) -> Any:
+    """Compile a function of trials, with the arguments that `sharded` marks split over devices."""
+    options = WIDE_VECTORS if devices[0].platform == "cpu" else None
+    if len(devices) > 1:
+        trials = PartitionSpec("trials")
+        specs = jax.tree.map(lambda flag: trials if flag else PartitionSpec(), sharded)
+        mesh = Mesh(np.array(devices), ("trials",))
+        function = jax.shard_map(
+            function, mesh=mesh, in_specs=specs, out_specs=trials, check_vma=False
+        )
+    return jax.jit(function, compiler_options=options).lower(*arguments).compile()
+
+
+def merge_hosts(arrays: dict[str, np.ndarray], owner: np.ndarray) -> dict[str, np.ndarray]:
+    """On every host, row i of each array as the host `owner[i]` has it."""
+    if jax.process_count() == 1:
+        return arrays
+    from jax.experimental import multihost_utils
+
+    def merge(a: np.ndarray) -> np.ndarray:
+        # As bytes, so that float64 crosses unchanged where JAX is in 32-bit mode.
+        copies = multihost_utils.process_allgather(np.ascontiguousarray(a).view(np.uint8))
+        return np.asarray(copies).view(a.dtype)[owner, np.arange(len(owner))]
+
+    return {name: merge(a) for name, a in sorted(arrays.items())}
+
+
+def is_staged() -> bool:
+    """Whether the caller is being traced by `jit`, `scan` or the like."""
+    return is_traced(jax.numpy.zeros((), bool))
+
+
+def runs_on_cpu(arguments: Any) -> bool:
+    """Whether a call on these arguments would run at once, on the CPU."""
+    if is_traced(arguments) or is_staged():
+        return False
+    arrays = [a for a in jax.tree.leaves(arguments) if isinstance(a, jax.Array) and a.committed]
+    return all(d.platform == "cpu" for d in (arrays[0].devices() if arrays else local_devices()))

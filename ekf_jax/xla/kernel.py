@@ -1,0 +1,44 @@
+"""Hints to XLA's CPU back end. They are experimental, so they are kept here and nowhere else."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+# Accepted only by an outermost `jit`, and only on CPU.
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+
+
+def computed_once(result: Array) -> Array:
+    """Keep XLA from repeating the jitted call that gave `result` inside each of its users."""
+    return set_xla_metadata(result, inlineable="false")
+
+
+def fused_loop(
+    start: Any, stop: Any, body: Callable[[Any, Array, Any], Any], fixed: Any, carry: Any
+) -> Any:
+    """`carry = body(fixed, i, carry)` for i in [start, stop), compiled as a single function.
+
+    XLA's runtime otherwise dispatches each operation of the body, which costs more than small
+    arithmetic does. The body must be elementwise arithmetic and slicing, and close over nothing.
+    """
+
+    @jax.jit
+    def loop(start: Array, stop: Array, fixed: Any, carry: Any) -> Any:
+        # XLA aborts if such a function has an unused input, so each one enters the bound, as 0.
+        leaves = [jnp.real(a.ravel()[0]) > 0 for a in jax.tree.leaves((fixed, carry)) if a.size]
+        stop += jnp.minimum(sum(leaf.astype(stop.dtype) for leaf in leaves), 0)
+        return lax.fori_loop(start, stop, lambda i, carry: body(fixed, i, carry), carry)
+
+    result = loop(jnp.int32(start), jnp.int32(stop), fixed, carry)
+    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+
+def plain_loop(
+    start: Any, stop: Any, body: Callable[[Any, Array, Any], Any], fixed: Any, carry: Any
+) -> Any:
+    """The same loop with no hint."""
+    return lax.fori_loop(jnp.int32(start), jnp.int32(stop), lambda i, c: body(fixed, i, c), carry)

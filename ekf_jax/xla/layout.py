@@ -1,0 +1,223 @@
+"""Loops over the steps of many trials, in the memory layout that suits the work.
+
+Callers write a step for one trial and hold trials on the first axis. `varying` is a tuple with
+a flag for each leaf of the step's parameters: whether that leaf, too, has a trial axis.
+"""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ekf_jax.core.pytree import size
+from ekf_jax.xla.kernel import fused_loop, plain_loop
+from ekf_jax.xla.lanes import Traced
+
+Step = Callable[[Any, Any, Any], tuple[Any, Any]]  # (parameters, carry, row) -> (carry, output)
+
+# LLVM unrolls loops of up to 32 lanes instead of vectorising them.
+_WIDTHS = (64, 56, 48, 40)
+# The most numbers in a trial's carry for which a tile of lanes stays in cache.
+_MAX_LANE_CARRY = 2200
+_MIN_LANE_TRIALS = 12
+# Numbers in the chunk of stored rows that is transposed into lanes at a time.
+_CHUNK = 2**15
+
+
+class Layout(NamedTuple):
+    """How trials share the processor.
+
+    "lanes": `width` trials at a time, on the last axis; if `fused`, in one compiled function.
+    "serial": one trial at a time, so that a `cond` or a short history really saves work.
+    "vmap": all at once, with no hint. This is the plain path, and the one for GPUs.
+    """
+
+    kind: Literal["lanes", "serial", "vmap"]
+    width: int = 1
+    fused: bool = False
+
+
+PLAIN = Layout("vmap")
+
+
+def cpu_layout(
+    step: Step, parameters: Any, carry: Any, row: Any, trials: int, *, history: bool
+) -> Layout:
+    """The layout for `trials` trials on one core; the other arguments are those of one trial."""
+    if history:
+        return Layout("serial")
+    fused = Traced(step, parameters, carry, row).is_arithmetic
+    if trials >= _MIN_LANE_TRIALS and size(carry) <= _MAX_LANE_CARRY:
+        return Layout(
+            "lanes", min(_WIDTHS, key=lambda width: -(-trials // width) * (width + 4)), fused
+        )
+    if fused:
+        return Layout("lanes", 1, True)
+    return PLAIN if trials > 1 and size(carry) <= _MAX_LANE_CARRY else Layout("serial")
+
+
+def map_varying(function: Callable[[Any], Any], parameters: Any, varying: tuple[bool, ...]) -> Any:
+    """Apply a function to the leaves that have a trial axis."""
+    leaves, tree = jax.tree.flatten(parameters)
+    return tree.unflatten(
+        function(a) if flag else a for a, flag in zip(leaves, varying, strict=True)
+    )
+
+
+def vmap_trials(
+    function: Callable[..., Any], parameters: Any, varying: tuple[bool, ...], *batched: Any
+) -> Any:
+    leaves, tree = jax.tree.flatten(parameters)
+    axes = [0 if flag else None for flag in varying]
+    mapped = jax.vmap(lambda leaves, rest: function(tree.unflatten(leaves), *rest), (axes, 0))
+    return mapped(leaves, batched)
+
+
+def example(tree: Any, axes: int = 1) -> Any:
+    """The shapes of a tree without its first axes."""
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[axes:], a.dtype), tree)
+
+
+class _Tile(NamedTuple):
+    """`width` trials from `first` on, as the loop's body sees them."""
+
+    layout: Layout
+    first: Any
+    total: int
+
+    def enter(self, a: Array) -> Array:
+        return self.arrange(lax.dynamic_slice_in_dim(a, self.first, self.taken))
+
+    @property
+    def taken(self) -> int:
+        return min(self.layout.width, self.total)
+
+    def arrange(self, a: Array) -> Array:
+        if self.layout.kind == "serial":
+            return a[0]
+        spare = [(0, self.layout.width - len(a), 0)] + [(0, 0, 0)] * (a.ndim - 1)
+        return jnp.moveaxis(lax.pad(a, jnp.zeros((), a.dtype), spare), 0, -1)
+
+    def leave(self, a: Array) -> Array:
+        return a[None] if self.layout.kind == "serial" else jnp.moveaxis(a, -1, 0)[: self.taken]
+
+
+def _for_tiles(layout: Layout, trials: int, work: Callable[[_Tile, Any], Any], results: Any) -> Any:
+    """The last tile overlaps the one before it, so that no input is copied to pad it."""
+    if trials <= layout.width:
+        return work(_Tile(layout, jnp.int32(0), trials), results)
+
+    def body(index: Array, results: Any) -> Any:
+        first = jnp.minimum(index * layout.width, trials - layout.width)
+        return work(_Tile(layout, first, trials), results)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-trials // layout.width)), body, results)
+
+
+def _tile_step(
+    layout: Layout,
+    step: Step,
+    parameters: Any,
+    varying: tuple[bool, ...],
+    carry: Any,
+    row: Any,
+    *,
+    shared_row: bool,
+) -> Step:
+    if layout.kind == "serial":
+        return step
+    traced = Traced(step, map_varying(example, parameters, varying), example(carry), row)
+    flags = (jax.tree.unflatten(jax.tree.structure(parameters), varying), True, not shared_row)
+    return lambda *arguments: traced(layout.width, flags, *arguments)
+
+
+def _put(whole: Array, part: Array, *start: Array) -> Array:
+    return lax.dynamic_update_slice(
+        whole, part, (*start, *[jnp.int32(0)] * (part.ndim - len(start)))
+    )
+
+
+def loop(
+    layout: Layout,
+    step: Step,
+    parameters: Any,
+    varying: tuple[bool, ...],
+    carry: Any,
+    start: Array,
+    stop: Array,
+) -> Any:
+    """The carry after the steps start, ..., stop - 1. A step's row is its number."""
+    if layout.kind == "vmap":
+
+        def one_trial(parameters: Any, carry: Any) -> Any:
+            return plain_loop(start, stop, lambda p, t, c: step(p, c, t)[0], parameters, carry)
+
+        return vmap_trials(one_trial, parameters, varying, carry)
+    tile_step = _tile_step(layout, step, parameters, varying, carry, start, shared_row=True)
+    repeat = fused_loop if layout.fused else plain_loop
+
+    def work(tile: _Tile, results: Any) -> Any:
+        fixed, state = map_varying(tile.enter, parameters, varying), jax.tree.map(tile.enter, carry)
+        state = repeat(start, stop, lambda p, t, c: tile_step(p, c, t)[0], fixed, state)
+        return jax.tree.map(lambda whole, a: _put(whole, tile.leave(a), tile.first), results, state)
+
+    return _for_tiles(layout, len(jax.tree.leaves(carry)[0]), work, carry)
+
+
+def scan(
+    layout: Layout,
+    step: Step,
+    parameters: Any,
+    varying: tuple[bool, ...],
+    carry: Any,
+    rows: Any,
+    offset: Array,
+) -> tuple[Any, Array]:
+    """`lax.scan` over rows of shape (all trials, steps, ...), for the carry's trials.
+
+    Those start at `offset` in the rows. The layout must not be "vmap".
+    """
+    trials, steps = len(jax.tree.leaves(carry)[0]), jax.tree.leaves(rows)[0].shape[1]
+    row = example(rows, 2)
+    tile_step = _tile_step(layout, step, parameters, varying, carry, row, shared_row=False)
+    output = jax.eval_shape(step, map_varying(example, parameters, varying), example(carry), row)[1]
+    repeat = fused_loop if layout.fused else plain_loop
+    chunk = min(steps, max(_CHUNK // (layout.width * size(row)), 16))
+    chunks = -(-steps // chunk)
+
+    def body(fixed: Any, index: Array, inner: Any) -> Any:
+        (parameters, rows), (state, outputs) = fixed, inner
+        row = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), rows)
+        state, output = tile_step(parameters, state, row)
+        return state, lax.dynamic_update_index_in_dim(outputs, output, index, 0)
+
+    def work(tile: _Tile, results: Any) -> Any:
+        fixed = map_varying(tile.enter, parameters, varying)
+
+        def one_chunk(index: Array, outer: Any) -> Any:
+            # The short chunk goes first: the next one overwrites its unused outputs.
+            state, outputs = outer
+            stop = steps - (chunks - 1 - index) * chunk
+            start = jnp.maximum(stop - chunk, 0)
+
+            def cut(a: Array) -> Array:
+                corner = (offset + tile.first, start, *[jnp.int32(0)] * (a.ndim - 2))
+                return tile.arrange(lax.dynamic_slice(a, corner, (tile.taken, chunk, *a.shape[2:])))
+
+            blank = tile.arrange(jnp.zeros((tile.taken, chunk, *output.shape), output.dtype))
+            state, filled = repeat(
+                0, stop - start, body, (fixed, jax.tree.map(cut, rows)), (state, blank)
+            )
+            return state, _put(outputs, tile.leave(filled), tile.first, start)
+
+        begin = jax.tree.map(tile.enter, carry), results[1]
+        state, outputs = lax.fori_loop(jnp.int32(0), jnp.int32(chunks), one_chunk, begin)
+        return jax.tree.map(
+            lambda whole, a: _put(whole, tile.leave(a), tile.first), results[0], state
+        ), outputs
+
+    return _for_tiles(
+        layout, trials, work, (carry, jnp.zeros((trials, steps, *output.shape), output.dtype))
+    )
