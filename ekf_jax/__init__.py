@@ -9,3 +9,6 @@ from ekf_jax.learners.averaged import averaged
 from ekf_jax.learners.bounded import ons, ftal, aioli
 from ekf_jax.learners.first_order import ogd, from_optax
 from ekf_jax.learners.variants import moment_matching, iterated_ekf, truncated_ekf
+from ekf_jax.drivers.study import study, sweep
+from ekf_jax.drivers.diagnostics import diagnostics
+from ekf_jax.core.archive import save, load

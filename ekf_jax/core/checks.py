@@ -78,6 +78,11 @@ def choice(name: str, value: str, options: Collection[str]) -> str:
     return value
 
 
+def known_options(options: Collection[str], declared: type) -> None:
+    if unknown := set(options) - set(declared.__annotations__):
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+
+
 def covariance(name: str, value: Any, *, singular: bool = False) -> Any:
     """A scalar, a diagonal or a matrix that is positive definite (semi-definite if `singular`)."""
     array = finite(name, value, ndim=2)
@@ -118,8 +123,15 @@ def finite_features(X: Any, mask: Any = None) -> None:
         )
 
 
-def float_dtype(dtype: Any = None) -> np.dtype:
-    """The dtype to compute in: float32 or float64, and JAX's default for anything not floating."""
+def float_dtype(dtype: Any = None, *, strict: bool = False) -> np.dtype:
+    """The dtype to compute in: float32 or float64, and JAX's default for anything not floating.
+
+    If `strict`, the caller asked for this dtype by name, and must get it.
+    """
+    if strict and dtype is not None:
+        choice("dtype", np.dtype(dtype).name, ("float32", "float64"))
+        if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+            raise ValueError("float64 needs JAX's 64-bit mode: use `with jax.enable_x64(True):`")
     if dtype is None or not jnp.issubdtype(dtype, jnp.floating):
         dtype = float
     return np.dtype(jax.dtypes.canonicalize_dtype(jnp.promote_types(dtype, jnp.float32)))

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,8 @@ from ekf_jax.core.pytree import node, static
 _BLOCK = 512
 
 
-class Rows(NamedTuple):
+@node
+class Block:
     """Rows along the last axis, where they fill the vector registers."""
 
     features: Array  # (dim, rows)
@@ -29,7 +30,7 @@ class Rows(NamedTuple):
 class History:
     """Up to `horizon` weighted rows, in blocks. `count` goes on rising when it is full."""
 
-    blocks: Rows
+    blocks: Block
     count: Array
     horizon: int = static()
 
@@ -39,7 +40,7 @@ class History:
             raise ValueError("this learner keeps its rows: call init(dim, horizon=the most rows)")
         width = min(horizon, _BLOCK)
         shapes = (dim,), family.shape, ()
-        blocks = Rows(*(jnp.zeros((-(-horizon // width), *s, width), dtype) for s in shapes))
+        blocks = Block(*(jnp.zeros((-(-horizon // width), *s, width), dtype) for s in shapes))
         return cls(blocks, jnp.int32(0), horizon)
 
     @classmethod
@@ -52,7 +53,7 @@ class History:
             a = jnp.concatenate([a, jnp.zeros((-count % width, *a.shape[1:]), a.dtype)])
             return jnp.moveaxis(a.reshape(-1, width, *a.shape[1:]), 1, -1)
 
-        return cls(Rows(*map(in_blocks, (X, targets, weights))), jnp.int32(count), count)
+        return cls(Block(*map(in_blocks, (X, targets, weights))), jnp.int32(count), count)
 
     @property
     def overflowed(self) -> Array:
@@ -69,24 +70,26 @@ class History:
             new = jnp.where(wanted & (self.count < self.horizon), value[None, ..., None], old)
             return lax.dynamic_update_slice(buffer, new, start)
 
-        blocks = jax.tree.map(write, self.blocks, Rows(x, target, weight))
+        blocks = jax.tree.map(write, self.blocks, Block(x, target, weight))
         return dataclasses.replace(self, blocks=blocks, count=self.count + wanted.astype(jnp.int32))
 
     def total(
-        self, term: Callable[[Any, Rows], Any], parameters: Any, rows: Array | None = None
+        self, term: Callable[[Any, Block], Any], parameters: Any, rows: Array | None = None
     ) -> Any:
         """Σ term(parameters, block) over the first `rows` rows, by default all of them."""
         rows = jnp.minimum(self.count if rows is None else rows, self.horizon)
         return _total(term, parameters, self.blocks, rows)
 
 
-def _block_term(term: Callable[[Any, Rows], Any], parameters: Any, block: Rows, rows: Array) -> Any:
+def _block_term(
+    term: Callable[[Any, Block], Any], parameters: Any, block: Block, rows: Array
+) -> Any:
     used = jnp.arange(block.weights.size, dtype=jnp.int32) < rows
-    return term(parameters, block._replace(weights=jnp.where(used, block.weights, 0)))
+    return term(parameters, dataclasses.replace(block, weights=jnp.where(used, block.weights, 0)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _total(term: Callable[[Any, Rows], Any], parameters: Any, blocks: Rows, rows: Array) -> Any:
+def _total(term: Callable[[Any, Block], Any], parameters: Any, blocks: Block, rows: Array) -> Any:
     width = blocks.weights.shape[-1]
 
     def part(index: Any) -> Any:
@@ -101,34 +104,34 @@ def _total(term: Callable[[Any, Rows], Any], parameters: Any, blocks: Rows, rows
 
 @_total.defjvp
 @full_precision
-def _total_jvp(term: Callable[[Any, Rows], Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _total_jvp(term: Callable[[Any, Block], Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     """A loop of unknown length has no reverse mode, so derivatives read the whole buffer."""
     count, width = primals[1].weights.shape
     remaining = primals[2] - width * jnp.arange(count, dtype=jnp.int32)
 
-    def whole(parameters: Any, blocks: Rows) -> Any:
+    def whole(parameters: Any, blocks: Block) -> Any:
         each = jax.vmap(functools.partial(_block_term, term, parameters))(blocks, remaining)
         return jax.tree.map(lambda a: a.sum(0), each)
 
     return jax.jvp(whole, primals[:2], tangents[:2])
 
 
-def _logits(theta: Array, rows: Rows) -> Array:
+def _logits(theta: Array, rows: Block) -> Array:
     return (theta @ rows.features).T
 
 
-def loss_term(parameters: tuple[Family, Array], rows: Rows) -> Array:
+def loss_term(parameters: tuple[Family, Array], rows: Block) -> Array:
     family, theta = parameters
     return rows.weights @ family.loss(_logits(theta, rows), rows.targets.T)
 
 
-def gradient_term(parameters: tuple[Family, Array], rows: Rows) -> Array:
+def gradient_term(parameters: tuple[Family, Array], rows: Block) -> Array:
     family, theta = parameters
     residual = family.residual(_logits(theta, rows), rows.targets.T)
     return -residual.T @ (rows.features * rows.weights[None]).T
 
 
-def hessian_term(parameters: tuple[Family, Array], rows: Rows) -> Array:
+def hessian_term(parameters: tuple[Family, Array], rows: Block) -> Array:
     family, theta = parameters
     X, curvature = rows.features, family.curvature(_logits(theta, rows))
     if not family.shape:
@@ -137,6 +140,6 @@ def hessian_term(parameters: tuple[Family, Array], rows: Rows) -> Array:
     return hessian.reshape(theta.size, theta.size)
 
 
-def squares_term(_: None, rows: Rows) -> tuple[Array, Array]:
+def squares_term(_: None, rows: Block) -> tuple[Array, Array]:
     """Each column's weighted sum of squares, and the total weight."""
     return rows.features**2 @ rows.weights, rows.weights.sum()

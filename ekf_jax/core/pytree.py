@@ -24,6 +24,7 @@ def static(**options: Any) -> Any:
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def node(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass, a pytree, and something that can be saved."""
+    assert NODES.get(cls.__name__, cls).__module__ == cls.__module__, "saved names must be unique"
     NODES[cls.__name__] = dataclasses.dataclass(frozen=True, eq=False)(cls)
     return jax.tree_util.register_dataclass(cls)
 

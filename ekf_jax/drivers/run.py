@@ -14,8 +14,9 @@ from jax.typing import ArrayLike
 
 from ekf_jax.core import checks
 from ekf_jax.core.arithmetic import full_precision
-from ekf_jax.core.pytree import cast, is_traced, node, size
+from ekf_jax.core.pytree import cast, node, size
 from ekf_jax.drivers import paths
+from ekf_jax.drivers.diagnostics import Diagnostics, Watched, resolve
 from ekf_jax.drivers.rows import Rows, frugal_scan, row_step
 from ekf_jax.learners.protocol import REMEDY, Foreign, Learner, as_learner, check_horizon, histories
 from ekf_jax.xla import devices
@@ -35,6 +36,7 @@ class Fit:
         losses: Each row's loss times its weight; 0 for a skipped row.
         ok: False where the arithmetic broke down, or the input was invalid under `jit`.
         recorded: What `record` returned after each row, along an axis of steps.
+        diagnostics: What `ej.diagnostics` describes, by name, if it was asked for.
     """
 
     state: Any
@@ -42,6 +44,7 @@ class Fit:
     losses: Array
     ok: Array
     recorded: Any = None
+    diagnostics: dict[str, Array] | None = None
 
 
 def _for_trials(state: Any, trials: int) -> Any:
@@ -60,6 +63,7 @@ def _fit(
     learner: Learner,
     state: Any,
     rows: Rows,
+    watch: Diagnostics | None,
     offset: Array,
     *,
     path: Callable[..., Any],
@@ -76,12 +80,19 @@ def _fit(
         state = paths.window(state, offset, trials)
     else:
         state = _for_trials(learner._start(rows.X.shape[-1], fresh, dtype), trials)
+    driven, recorded, measured = learner, [], None
+    if watch is not None:
+        watch, (steps, dim) = cast(watch, dtype), rows.X.shape[1:]
+        start = functools.partial(watch.start, dim=dim, horizon=max(steps, 1), located=False)
+        driven, state = Watched(learner, watch, learner.family), (state, jax.vmap(start)(state))
     if rows.X.size:
-        state, logits, *recorded = path(learner, state, rows, offset)
+        state, logits, *recorded = path(driven, state, rows, offset)
     else:
-        logits, recorded = jnp.zeros((*rows.y.shape, *learner.family.shape), dtype), []
+        logits = jnp.zeros((*rows.y.shape, *learner.family.shape), dtype)
+    if watch is not None:
+        state, measured = state[0], state[1].report()
     fit = _score(learner, state, logits, paths.window(rows, offset, trials))
-    fit = dataclasses.replace(fit, recorded=recorded[0]) if recorded else fit
+    fit = dataclasses.replace(fit, recorded=recorded[0] if recorded else None, diagnostics=measured)
     return jax.tree.map(lambda a: a[0], fit) if alone else fit
 
 
@@ -100,7 +111,7 @@ class _GeneralPath:
 
         def step(state: Any, row: Rows) -> Any:
             state, logit = row_step(learner, state, row)
-            return state, (logit, record(state))
+            return state, (logit, record(state[0] if isinstance(learner, Watched) else state))
 
         state, outputs = jax.vmap(functools.partial(frugal_scan, step, copies=len(rows.X)))(
             state, rows
@@ -118,15 +129,13 @@ def _join(parts: list[Fit], overlap: int) -> Fit:
     return jax.tree.map(lambda *a: jnp.concatenate([*a[:-1], a[-1][overlap:]]), *parts)
 
 
-def _on_cores(
-    learner: Learner, state: Any, rows: Rows, trials: int, fresh: int | None, work: float
-) -> Fit:
+def _on_cores(arguments: tuple[Any, ...], trials: int, fresh: int | None, work: float) -> Fit:
     """Equal shares of the trials, one to a thread. The last share may overlap its neighbour."""
     call = functools.partial(_fit_on_cpu, path=_cpu_path, fresh=fresh)
     if trials < 2 or devices.cores() == 1 or work < _THREADED_WORK:
-        return call(learner, state, rows, np.int32(0), trials=trials)
+        return call(*arguments, np.int32(0), trials=trials)
     share = -(-trials // devices.cores())
-    arguments = jax.device_put((learner, state, rows), devices.local_devices()[0])
+    arguments = jax.device_put(arguments, devices.local_devices()[0])
     offsets = [np.int32(min(first, trials - share)) for first in range(0, trials, share)]
     with devices.in_threads(
         lambda offset: call(*arguments, offset, trials=share), offsets, len(offsets)
@@ -179,6 +188,7 @@ def run(
     weights: ArrayLike | None = None,
     horizon: int | None = None,
     record: Callable[[Any], Any] | None = None,
+    diagnostics: Diagnostics | bool | None = None,
     fast: bool = True,
 ) -> Fit:
     """Take a learner over the rows in order, predicting each before it learns from it.
@@ -195,6 +205,7 @@ def run(
         weights: Multiply the rows' losses.
         horizon: Room for rows in a new state that keeps them; by default, those of this call.
         record: A function of the state, to be kept after every row. It takes the plain path.
+        diagnostics: True, or `ej.diagnostics(...)`, to record what `ej.bounds` needs.
         fast: False takes the plain path, `vmap` of `scan`, which gives the same numbers.
 
     Examples:
@@ -212,13 +223,13 @@ def run(
     shape = learner._state_shape(dim, fresh, dtype, trials)
     if state is not None:
         state, fresh = _check_state(state, shape, tuple(leading)), None
-    arguments = (learner, state, rows)
+    arguments = (learner, state, rows, resolve(diagnostics))
     if fast and record is None and devices.runs_on_cpu(arguments):
-        fit = _on_cores(*arguments, trials, fresh, trials * steps * size(shape))
+        fit = _on_cores(arguments, trials, fresh, trials * steps * size(shape))
     else:
         fit = _fit_anywhere(
             *arguments, np.int32(0), path=_GeneralPath(fast, record), trials=trials, fresh=fresh
         )
-    if not is_traced(fit.ok) and not is_traced(rows) and not np.all(fit.ok):
-        _diagnose(learner, rows, jax.lax.stop_gradient(fit))
+    if not devices.is_transformed() and not np.all(fit.ok):
+        _diagnose(learner, rows, fit)
     return fit

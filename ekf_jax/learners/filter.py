@@ -133,8 +133,7 @@ def settings(
     prior_variance: ArrayLike, **options: Unpack[Options]
 ) -> tuple[Prior, Family, Any, Any]:
     """The fields of a `Filter`, checked."""
-    if unknown := options.keys() - Options.__annotations__.keys():
-        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+    checks.known_options(options, Options)
     form, rank = (
         checks.choice("form", options.get("form", "covariance"), FORMS),
         options.get("rank"),

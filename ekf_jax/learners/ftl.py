@@ -11,7 +11,7 @@ from ekf_jax.core.history import History
 from ekf_jax.core.newton import Objective, minimise
 from ekf_jax.core.pytree import node
 from ekf_jax.learners.filter import Prior
-from ekf_jax.learners.protocol import Learner
+from ekf_jax.learners.protocol import Learner, refuse_quadratic_cost
 
 
 @node
@@ -37,6 +37,9 @@ class FTL(Learner):
         )
         theta = jnp.where(converged & jnp.isfinite(state.theta), theta, jnp.nan)
         return Leader(jnp.where(weight == 0, state.theta, theta), history)
+
+    def _check_cost(self, dim: int, steps: int) -> None:
+        refuse_quadratic_cost("FTL", dim, steps)
 
 
 def ftl(

@@ -18,6 +18,7 @@ from ekf_jax.core.history import History
 from ekf_jax.core.pytree import Packed, cast, is_float, is_traced, nbytes, node, pack, select
 
 REMEDY = 'Use ej.auto() or form="square_root", compute in float64, or rescale the features.'
+_MAX_WORK = 1e15
 
 
 class Learner:
@@ -37,7 +38,7 @@ class Learner:
             horizon: The most rows that it will see. Only learners that keep history need it.
             dtype: float32 or float64; by default JAX's.
         """
-        dim, dtype = checks.count("dim", dim), checks.float_dtype(dtype)
+        dim, dtype = checks.count("dim", dim), checks.float_dtype(dtype, strict=True)
         horizon = None if horizon is None else checks.count("horizon", horizon)
         self._state_shape(dim, horizon, dtype)
         return _init(self, dim, horizon, dtype)
@@ -81,8 +82,17 @@ class Learner:
         """The number of features that the state was made for, if that can be told."""
         return jax.eval_shape(_theta, state).shape[-1]
 
+    def _check_cost(self, dim: int, steps: int) -> None:
+        """Refuse a number of steps that could never be finished."""
+        for part in jax.tree.leaves(
+            self, is_leaf=lambda p: p is not self and isinstance(p, Learner)
+        ):
+            if isinstance(part, Learner):
+                part._check_cost(dim, steps)
+
     def _state_shape(self, dim: int, horizon: int | None, dtype: Any, copies: int = 1) -> Any:
         """The shapes of a state, after checking that some copies of it fit in memory."""
+        self._check_cost(dim, horizon or 0)
         shape = _init.eval_shape(self, dim, horizon, dtype)
         remedy = 'shorten the horizon, or use form="diagonal" or "low_rank" for many features'
         checks.fits_in_memory("the learner's state", 2 * copies * nbytes(shape), remedy)
@@ -116,6 +126,17 @@ def check_horizon(state: Any) -> None:
                 f"the learner has seen {count} rows, which is past its horizon of "
                 f"{history.horizon}: make the state with init(dim, horizon=) for all the rows"
             )
+
+
+def refuse_quadratic_cost(name: str, dim: int, steps: int) -> None:
+    """For a learner that reads all its past rows at each step."""
+    work = float(steps) ** 2 * (dim**2 + 20)
+    if work > _MAX_WORK:
+        raise checks.TooLargeError(
+            f"{name} over {steps:,} steps would need about {work:.0e} operations, or "
+            f"{work / 1e10 / 86400:,.0f} days at 10 GFLOPS, and {steps * (dim + 2) * 4e-9:,.1f} GB "
+            "of memory for each trial: use fewer steps, ej.sos(tolerance=0.1), or ej.ekf()"
+        )
 
 
 def state_dtype(state: Any) -> np.dtype:

@@ -15,7 +15,7 @@ from ekf_jax.core.gaussian import Gaussian, absorb_row
 from ekf_jax.core.history import History, hessian_term
 from ekf_jax.core.pytree import is_traced, node, select
 from ekf_jax.learners.filter import Prior
-from ekf_jax.learners.protocol import Learner
+from ekf_jax.learners.protocol import Learner, refuse_quadratic_cost
 
 
 @node
@@ -43,6 +43,10 @@ class SOS(Learner):
         form = select(weight == 0, state.form, self._rebuild(history, state.theta))
         state = SOSState(state.mean, form, history)
         return absorb_row(state, self.family, x, target, weight, anchor=state.theta @ x)
+
+    def _check_cost(self, dim: int, steps: int) -> None:
+        if type(self) is SOS:
+            refuse_quadratic_cost("exact SOS", dim, steps)
 
 
 @node

@@ -1,17 +1,18 @@
 """Cores, devices and hosts."""
 
 import contextlib
+import functools
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh, PartitionSpec
 
-from ekf_jax.core.pytree import is_traced
 from ekf_jax.xla.kernel import WIDE_VECTORS
 
 T = TypeVar("T")
@@ -58,19 +59,15 @@ def in_threads(
         pool.shutdown(cancel_futures=True)
 
 
-def compile_for(
-    devices: Sequence[Any], function: Callable[..., Any], sharded: Any, *arguments: Any
-) -> Any:
-    """Compile a function of trials, with the arguments that `sharded` marks split over devices."""
-    options = WIDE_VECTORS if devices[0].platform == "cpu" else None
+@functools.lru_cache(maxsize=256)
+def over_devices(devices: tuple[Any, ...], function: Callable[..., Any], *static: Hashable) -> Any:
+    """`function(*static, shared, split)`, compiled, with `split` and the result sharded by trial."""
+    bound: Any = functools.partial(function, *static)
     if len(devices) > 1:
-        trials = PartitionSpec("trials")
-        specs = jax.tree.map(lambda flag: trials if flag else PartitionSpec(), sharded)
-        mesh = Mesh(np.array(devices), ("trials",))
-        function = jax.shard_map(
-            function, mesh=mesh, in_specs=specs, out_specs=trials, check_vma=False
-        )
-    return jax.jit(function, compiler_options=options).lower(*arguments).compile()
+        mesh, trials = Mesh(np.array(devices), ("trials",)), PartitionSpec("trials")
+        specs = PartitionSpec(), trials
+        bound = jax.shard_map(bound, mesh=mesh, in_specs=specs, out_specs=trials, check_vma=False)
+    return jax.jit(bound, compiler_options=WIDE_VECTORS if devices[0].platform == "cpu" else None)
 
 
 def merge_hosts(arrays: dict[str, np.ndarray], owner: np.ndarray) -> dict[str, np.ndarray]:
@@ -87,14 +84,16 @@ def merge_hosts(arrays: dict[str, np.ndarray], owner: np.ndarray) -> dict[str, n
     return {name: merge(a) for name, a in sorted(arrays.items())}
 
 
-def is_staged() -> bool:
-    """Whether the caller is being traced by `jit`, `scan` or the like."""
-    return is_traced(jax.numpy.zeros((), bool))
+def is_transformed() -> bool:
+    """Whether the caller is inside `jit`, `grad`, `vmap` or the like."""
+    with jax.core.eval_context():
+        outermost = get_opaque_trace_state()
+    return get_opaque_trace_state() != outermost
 
 
 def runs_on_cpu(arguments: Any) -> bool:
     """Whether a call on these arguments would run at once, on the CPU."""
-    if is_traced(arguments) or is_staged():
+    if is_transformed():
         return False
     arrays = [a for a in jax.tree.leaves(arguments) if isinstance(a, jax.Array) and a.committed]
     return all(d.platform == "cpu" for d in (arrays[0].devices() if arrays else local_devices()))

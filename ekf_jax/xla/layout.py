@@ -4,6 +4,7 @@ Callers write a step for one trial and hold trials on the first axis. `varying` 
 a flag for each leaf of the step's parameters: whether that leaf, too, has a trial axis.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -67,11 +68,17 @@ def map_varying(function: Callable[[Any], Any], parameters: Any, varying: tuple[
 
 
 def vmap_trials(
-    function: Callable[..., Any], parameters: Any, varying: tuple[bool, ...], *batched: Any
+    function: Callable[..., Any],
+    parameters: Any,
+    varying: tuple[bool, ...],
+    *batched: Any,
+    axis: int = 0,
 ) -> Any:
     leaves, tree = jax.tree.flatten(parameters)
-    axes = [0 if flag else None for flag in varying]
-    mapped = jax.vmap(lambda leaves, rest: function(tree.unflatten(leaves), *rest), (axes, 0))
+    axes = [axis if flag else None for flag in varying]
+    mapped = jax.vmap(
+        lambda leaves, rest: function(tree.unflatten(leaves), *rest), (axes, axis), axis
+    )
     return mapped(leaves, batched)
 
 
@@ -102,6 +109,9 @@ class _Tile(NamedTuple):
 
     def leave(self, a: Array) -> Array:
         return a[None] if self.layout.kind == "serial" else jnp.moveaxis(a, -1, 0)[: self.taken]
+
+    def write(self, results: Any, tree: Any) -> Any:
+        return jax.tree.map(lambda whole, a: _put(whole, self.leave(a), self.first), results, tree)
 
 
 def _for_tiles(layout: Layout, trials: int, work: Callable[[_Tile, Any], Any], results: Any) -> Any:
@@ -142,28 +152,53 @@ def _put(whole: Array, part: Array, *start: Array) -> Array:
 def loop(
     layout: Layout,
     step: Step,
+    snapshot: Callable[[Any, Any, Array], Any],
     parameters: Any,
     varying: tuple[bool, ...],
     carry: Any,
-    start: Array,
-    stop: Array,
-) -> Any:
-    """The carry after the steps start, ..., stop - 1. A step's row is its number."""
-    if layout.kind == "vmap":
+    stops: Array,
+    count: Array,
+) -> tuple[Any, Any]:
+    """Take the steps from stops[0] to stops[count], and a `snapshot` at each stop on the way.
 
-        def one_trial(parameters: Any, carry: Any) -> Any:
-            return plain_loop(start, stop, lambda p, t, c: step(p, c, t)[0], parameters, carry)
-
-        return vmap_trials(one_trial, parameters, varying, carry)
-    tile_step = _tile_step(layout, step, parameters, varying, carry, start, shared_row=True)
+    A step's row is its number. The snapshots have shape (trials, len(stops) - 1, ...).
+    """
     repeat = fused_loop if layout.fused else plain_loop
+    shapes = jax.eval_shape(
+        snapshot, map_varying(example, parameters, varying), example(carry), stops[0]
+    )
+    trials = len(jax.tree.leaves(carry)[0])
+    blank = jax.tree.map(lambda a: jnp.zeros((trials, len(stops) - 1, *a.shape), a.dtype), shapes)
+
+    def legs(step: Step, snapshot: Any, parameters: Any, carry: Any, shots: Any) -> tuple[Any, Any]:
+        def leg(i: Array, inner: tuple[Any, Any]) -> tuple[Any, Any]:
+            carry = repeat(
+                stops[i], stops[i + 1], lambda p, t, c: step(p, c, t)[0], parameters, inner[0]
+            )
+            shot = snapshot(parameters, carry, stops[i + 1])
+            return carry, jax.tree.map(lambda whole, a: _put(whole, a[None], i), inner[1], shot)
+
+        return lax.fori_loop(jnp.int32(0), count, leg, (carry, shots))
+
+    if layout.kind == "vmap":
+        return vmap_trials(
+            functools.partial(legs, step, snapshot), parameters, varying, carry, blank
+        )
+    tile_step = _tile_step(layout, step, parameters, varying, carry, stops[0], shared_row=True)
+
+    def tile_snapshot(parameters: Any, carry: Any, stop: Array) -> Any:
+        if layout.kind == "serial":
+            return snapshot(parameters, carry, stop)
+        return vmap_trials(lambda p, c: snapshot(p, c, stop), parameters, varying, carry, axis=-1)
 
     def work(tile: _Tile, results: Any) -> Any:
-        fixed, state = map_varying(tile.enter, parameters, varying), jax.tree.map(tile.enter, carry)
-        state = repeat(start, stop, lambda p, t, c: tile_step(p, c, t)[0], fixed, state)
-        return jax.tree.map(lambda whole, a: _put(whole, tile.leave(a), tile.first), results, state)
+        fixed = map_varying(tile.enter, parameters, varying)
+        return tile.write(
+            results,
+            legs(tile_step, tile_snapshot, fixed, *jax.tree.map(tile.enter, (carry, blank))),
+        )
 
-    return _for_tiles(layout, len(jax.tree.leaves(carry)[0]), work, carry)
+    return _for_tiles(layout, trials, work, (carry, blank))
 
 
 def scan(
@@ -214,9 +249,7 @@ def scan(
 
         begin = jax.tree.map(tile.enter, carry), results[1]
         state, outputs = lax.fori_loop(jnp.int32(0), jnp.int32(chunks), one_chunk, begin)
-        return jax.tree.map(
-            lambda whole, a: _put(whole, tile.leave(a), tile.first), results[0], state
-        ), outputs
+        return tile.write(results[0], state), outputs
 
     return _for_tiles(
         layout, trials, work, (carry, jnp.zeros((trials, steps, *output.shape), output.dtype))

@@ -1,0 +1,139 @@
+"""The quantities in which the paper's bounds are stated, measured along a run."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ekf_jax.core import checks
+from ekf_jax.core.families import LOGISTIC, Family
+from ekf_jax.core.gaussian import Gaussian, gain_ratio
+from ekf_jax.core.history import History
+from ekf_jax.core.pytree import node, static
+from ekf_jax.learners.protocol import Learner
+
+
+@node
+class Extremes:
+    features: Array
+    parameter: Array
+    logit: Array
+    unlocalised: Array | None
+    pairs: Array | None
+    seen: History | None
+
+    def report(self) -> dict[str, Array]:
+        """Named as the arguments of `ej.bounds` are."""
+        values = {
+            "feature_bound": jnp.sqrt(self.features),
+            "parameter_bound": jnp.sqrt(self.parameter),
+            "logit_bound": self.logit,
+            "all_pairs_logit_bound": self.pairs,
+            "unlocalised": self.unlocalised,
+        }
+        return {name: value for name, value in values.items() if value is not None}
+
+
+@node
+class Diagnostics:
+    epsilon: Array
+    theta: Array | None
+    all_pairs: bool = static()
+    samples: int = static()
+
+    def start(self, state: Any, dim: int, horizon: int, *, located: bool) -> Extremes:
+        if getattr(state, "theta", jnp.zeros(())).shape != (dim,):
+            raise ValueError("diagnostics need a learner with one logit, whose state has a theta")
+        if self.theta is not None and self.theta.shape != (dim,):
+            raise ValueError(
+                f"the diagnostics' theta must have shape ({dim},); got {self.theta.shape}"
+            )
+        zero = jnp.zeros((), state.theta.dtype)
+        count = jnp.int32(0) if located or self.theta is not None else None
+        if not self.all_pairs:
+            return Extremes(zero, zero, zero, count, None, None)
+        return Extremes(
+            zero, zero, zero, count, zero, History.empty(dim, horizon, LOGISTIC, zero.dtype)
+        )
+
+    def observe(
+        self, old: Extremes, theta: Array, x: Array, weight: Array, truth: Array | None
+    ) -> Extremes:
+        """Take in θ_t and X_t."""
+        used = weight != 0
+
+        def larger(record: Array, value: Array) -> Array:
+            return jnp.where(used, jnp.maximum(record, value), record)
+
+        logit, count, pairs, seen = theta @ x, old.unlocalised, old.pairs, old.seen
+        if count is not None:
+            gap = logit - (truth if self.theta is None else self.theta) @ x  # type: ignore[operator]
+            count += (used & (abs(gap) > self.epsilon)).astype(count.dtype)
+        if seen is not None and pairs is not None:
+            seen = seen.append(x, jnp.zeros_like(weight), weight)
+            pairs = larger(pairs, abs(theta @ seen.blocks.features).max())
+        norms = larger(old.features, x @ x), larger(old.parameter, theta @ theta)
+        return Extremes(*norms, larger(old.logit, abs(logit)), count, pairs, seen)
+
+
+@node
+class Watched(Learner):
+    """A learner whose state is paired with its extremes so far."""
+
+    inner: Learner
+    watch: Diagnostics
+    family: Family
+
+    def _logit(self, state: tuple[Any, Extremes], x: Array) -> Array:
+        return self.inner._logit(state[0], x)
+
+    def _step(self, state: tuple[Any, Extremes], x: Array, target: Array, weight: Array) -> Any:
+        extremes = self.watch.observe(state[1], state[0].theta, x, weight, None)
+        return self.inner._step(state[0], x, target, weight), extremes
+
+
+def assumptions(state: Gaussian, family: Family, X: Array, t: Array) -> dict[str, Array]:
+    """t λ_min(E[P_{t+1} X Xᵀ]) and t² E|P_{t+1} X|², over draws `X` of the next row's features."""
+
+    def gain(x: Array) -> Array:
+        along = state.form.project(x)
+        return along.direction * gain_ratio(
+            family.curvature(state.theta @ x), along.variance, state.form.reach
+        )
+
+    gains = t * jax.vmap(gain)(X)
+    product = gains.T @ X / len(X)
+    return {"m1": jnp.linalg.eigvalsh((product + product.T) / 2)[0], "m2": (gains**2).sum(1).mean()}
+
+
+def diagnostics(
+    *,
+    epsilon: ArrayLike = 0.5,
+    theta: ArrayLike | None = None,
+    all_pairs: bool = False,
+    samples: int = 1024,
+) -> Diagnostics:
+    """What `ej.run` and `ej.study` record when given `diagnostics=`; `True` means these defaults.
+
+    They always record `feature_bound` (D_X), `parameter_bound` (D_θ) and `logit_bound` (D).
+
+    Args:
+        epsilon: `unlocalised` counts the steps outside T_ε, where |(θ_t - θ*)ᵀX_t| > ε.
+        theta: θ*, for that count. A study takes it from the stream.
+        all_pairs: Also record `all_pairs_logit_bound`, the largest |θ_tᵀX_s| for s ≤ t. It keeps
+            the rows, and costs O(n) a step.
+        samples: In a study of a Kalman filter, this many fresh rows at each checkpoint estimate
+            `m1` and `m2`, the constants of Assumptions 1 and 2 at that step. 0 skips them.
+    """
+    truth = None if theta is None else checks.finite("theta", theta)
+    return Diagnostics(
+        checks.positive("epsilon", epsilon), truth, all_pairs, checks.count("samples", samples, 0)
+    )
+
+
+def resolve(request: Diagnostics | bool | None) -> Diagnostics | None:
+    if request is not None and not isinstance(request, Diagnostics | bool):
+        raise TypeError(f"diagnostics must be True or come from ej.diagnostics(); got {request!r}")
+    return diagnostics() if request is True else request or None
