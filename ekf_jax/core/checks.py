@@ -89,7 +89,7 @@ def covariance(name: str, value: Any, *, singular: bool = False) -> Any:
     if array.ndim == 2 and array.shape[0] != array.shape[1]:
         raise ValueError(f"{name} must be a square matrix; got shape {array.shape}")
     if is_traced(array):
-        return array
+        return (array + array.T) / 2
     kind = "positive semi-definite" if singular else "positive definite"
     diagonal = np.diag(array) if array.ndim == 2 else array
     if (diagonal < 0).any() or (not singular and (diagonal == 0).any()):

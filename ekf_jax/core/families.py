@@ -74,9 +74,9 @@ class Family:
     def is_label(self, y: Any) -> Any:
         return jnp.isfinite(y)
 
-    def accepts(self, y: Array) -> Array:
-        """Whether every label is valid or missing."""
-        return (self.is_label(y) | jnp.isnan(y)).all()
+    def coding(self, y: Any) -> Any:
+        """1 or 2 for a label that belongs to only one of two ways of writing labels, else 0."""
+        return 0
 
     def check(self, y: Any) -> None:
         """Raise unless every label is valid or missing."""
@@ -142,15 +142,12 @@ class Logistic(Family):
     def is_label(self, y: Any) -> Any:
         return (y == -1) | ((y >= 0) & (y <= 1))
 
-    def _mixes_codings(self, y: Any) -> Any:
-        return (y == -1).any() & ((y >= 0) & (y < 1)).any()
-
-    def accepts(self, y: Array) -> Array:
-        return super().accepts(y) & ~self._mixes_codings(y)
+    def coding(self, y: Any) -> Any:
+        return (y == -1) * np.int32(1) + ((y >= 0) & (y < 1)) * np.int32(2)
 
     def check(self, y: Any) -> None:
         super().check(y)
-        if self._mixes_codings(np.asarray(y, float)):
+        if np.bitwise_or.reduce(self.coding(np.asarray(y, float)), None) == 3:
             raise ValueError("labels mix -1 with 0 or with probabilities: use -1/+1 or 0/1")
 
 

@@ -12,26 +12,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ekf_jax.core.arithmetic import Sum
 from ekf_jax.core.covariance import Dense
 from ekf_jax.core.families import Custom, Family
 from ekf_jax.core.gaussian import Gaussian, gain_ratio
-from ekf_jax.drivers.rows import Rows, frugal_scan
+from ekf_jax.drivers.rows import Rows, in_chunks, score
 from ekf_jax.learners.ekf import EKF
 from ekf_jax.learners.protocol import Learner
+from ekf_jax.xla.lanes import MAX_UNROLL
 
-MIN_DIM = 40
+MIN_DIM = MAX_UNROLL + 1
 
 
-def applies(learner: Learner, state: Any, dim: int, steps: int) -> bool:
+def applies(learner: Learner, state: Any) -> bool:
+    """Whether it is the paper's recursion, with one logit: P is dense and only ever shrinks."""
     family = learner.family
-    plain = isinstance(learner, EKF) and not (learner.drifts or family.shape or family.steep)
-    dense = plain and isinstance(state.form, Dense) and state.mean.error is None
-    return dense and not isinstance(family, Custom) and dim >= MIN_DIM and steps >= 8
+    if not isinstance(learner, EKF) or learner.drifts or family.shape or family.steep:
+        return False
+    return (
+        isinstance(state.form, Dense)
+        and state.mean.error is None
+        and not isinstance(family, Custom)
+    )
 
 
 def _row(fixed: Any, i: Array, carry: Any) -> Any:
-    """Absorb row i. The rows of `gram` before i, and their logits, stay as their own step saw them."""
+    """Absorb row i. Earlier logits and rows of `gram` stay as their own step saw them."""
     (family, targets, weights), (logits, gram, shrinks, steps) = fixed, carry
 
     def at(a: Array) -> Array:
@@ -49,28 +54,25 @@ def _row(fixed: Any, i: Array, carry: Any) -> Any:
 
 
 def _block(
-    family: Family, repeat: Callable[..., Any], state: Gaussian, rows: Rows
-) -> tuple[Gaussian, Array]:
-    X, targets, weights = rows.observed(family)
+    family: Family, repeat: Callable[..., Any], carry: tuple[Gaussian, Array], rows: Rows
+) -> Any:
+    (state, flags), (X, targets, weights) = carry, rows.observed(family)
     U, zeros = X @ state.covariance, jnp.zeros_like(weights)
     start = X @ state.theta, U @ X.T, zeros, zeros
     logits, gram, shrinks, steps = repeat(0, len(X), _row, (family, targets, weights), start)
     # Row i of V is P x_i, with P as it was at step i.
     V = jax.scipy.linalg.solve_triangular(gram.T * shrinks[None], U, lower=True, unit_diagonal=True)
-    P = state.covariance - (V * shrinks[:, None]).T @ V
-    return Gaussian(state.mean.add(steps @ V), Dense(Sum((P + P.T) / 2))), logits
+    # As WᵀW, the change of P is symmetric to the bit. The filter would never damp an asymmetry.
+    W = V * jnp.sqrt(shrinks)[:, None]
+    form = Dense(state.form.entries.add(-(lax.optimization_barrier(W.T) @ W)))
+    losses, bits = score(family, rows, logits)
+    flags |= lax.reduce_or(bits, (0,))
+    return (Gaussian(state.mean.add(steps @ V), form), flags), (logits, losses)
 
 
-def scan(
-    learner: Learner, state: Gaussian, rows: Rows, repeat: Callable[..., Any], copies: int
-) -> tuple[Gaussian, Array]:
-    """`repeat` is the loop over a block's rows: one of those in `xla.kernel`."""
+def scan(repeat: Callable[..., Any], learner: Learner, carry: Any, rows: Rows) -> Any:
+    """As a scan of `row_step`. `repeat` is the loop over a block's rows, from `xla.kernel`."""
     steps, dim = rows.X.shape
-    length = min(32 if dim < 256 else 64, steps)
-    whole, block = steps - steps % length, functools.partial(_block, learner.family, repeat)
-    blocks = jax.tree.map(lambda a: a[:whole].reshape(-1, length, *a.shape[1:]), rows)
-    state, logits = frugal_scan(block, state, blocks, copies * length)
-    if whole == steps:
-        return state, logits.ravel()
-    state, rest = block(state, jax.tree.map(lambda a: a[whole:], rows))
-    return state, jnp.concatenate([logits.ravel(), rest])
+    length = min(32 if dim < 192 else 64 if dim < 768 else 128, steps)
+    block = functools.partial(_block, learner.family, repeat)
+    return in_chunks(block, lax.scan, length, carry, rows)

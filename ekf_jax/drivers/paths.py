@@ -1,7 +1,8 @@
 """The choice between the plain path over stored rows and the fast ones.
 
-The fast paths have no derivatives of their own, and do not batch well: under `jvp` and `grad`
-the plain path takes over, and under `vmap` the new axis joins the trials.
+Every path scans a step over rows of shape (trials, steps, ...), from a carry with a trial axis.
+The fast ones cannot be differentiated, and do not batch well. So derivatives come from
+`tangent` or from the plain path, and under `vmap` the new axis joins the trials.
 """
 
 import functools
@@ -9,87 +10,100 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ekf_jax.core.arithmetic import full_precision
-from ekf_jax.core.pytree import is_traced
-from ekf_jax.drivers import blocked
+from ekf_jax.core.pytree import is_float, is_traced
+from ekf_jax.drivers import blocked, tangent
 from ekf_jax.drivers.rows import Rows, frugal_scan, row_step
 from ekf_jax.learners.protocol import Learner, histories
 from ekf_jax.xla import layout
 from ekf_jax.xla.kernel import fused_loop, plain_loop
+from ekf_jax.xla.layout import Step, example
 
 Varying = tuple[bool, ...]
 
 
-def _trials(state: Any) -> int:
-    return len(jax.tree.leaves(state)[0])
+def shared(learner: Learner) -> Varying:
+    return (False,) * len(jax.tree.leaves(learner))
 
 
 def window(rows: Any, offset: Array, trials: int) -> Any:
     return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, offset, trials), rows)
 
 
-@full_precision
-def plain(
-    varying: Varying, learner: Learner, state: Any, rows: Rows, *, blocks: bool
-) -> tuple[Any, Array]:
-    """`vmap` of `scan`, for any platform and any derivative. `blocks` allows blocks of rows."""
-    trials, steps, dim = rows.X.shape
-
-    def one(learner: Learner, state: Any, rows: Rows) -> tuple[Any, Array]:
-        if blocks and blocked.applies(learner, state, dim, steps):
-            return blocked.scan(learner, state, rows, plain_loop, trials)
-        return frugal_scan(functools.partial(row_step, learner), state, rows, trials)
-
-    if trials > 1:
-        return layout.vmap_trials(one, learner, varying, state, rows)
-    alone = jax.tree.map(lambda a: a[0], (state, rows))
-    return jax.tree.map(
-        lambda a: a[None], one(layout.map_varying(lambda a: a[0], learner, varying), *alone)
+def _each_trial(function: Any, learner: Any, varying: Varying, *batched: Any) -> Any:
+    """`vmap`, unless there is one trial: a `cond` then stays a `cond`, and a product is faster."""
+    if len(jax.tree.leaves(batched)[0]) > 1:
+        return layout.vmap_trials(function, learner, varying, *batched)
+    alone = (
+        layout.map_varying(lambda a: a[0], learner, varying),
+        *jax.tree.map(lambda a: a[0], batched),
     )
+    return jax.tree.map(lambda a: a[None], function(*alone))
+
+
+def _in_blocks(step: Step, learner: Learner, carry: Any, rows: Rows, least: int) -> bool:
+    steps, dim = rows.X.shape[1:]
+    return step is row_step and blocked.applies(learner, carry[0]) and dim >= least and steps >= 8
+
+
+@full_precision
+def plain(step: Step, varying: Varying, learner: Learner, carry: Any, rows: Rows) -> Any:
+    """`vmap` of `scan`, for any platform and any derivative."""
+
+    def one(learner: Learner, carry: Any, own: Rows) -> Any:
+        return frugal_scan(functools.partial(step, learner), carry, own, len(rows.X))
+
+    return _each_trial(one, learner, varying, carry, rows)
+
+
+@full_precision
+def on_accelerator(step: Step, varying: Varying, learner: Learner, carry: Any, rows: Rows) -> Any:
+    if _in_blocks(step, learner, carry, rows, blocked.MIN_DIM):
+        return _each_trial(
+            functools.partial(blocked.scan, plain_loop), learner, varying, carry, rows
+        )
+    return plain(step, varying, learner, carry, rows)
 
 
 @full_precision
 def on_cpu(
-    varying: Varying, learner: Learner, state: Any, rows: Rows, offset: Array
-) -> tuple[Any, Array]:
-    """The fastest path on one core, for the state's trials, which start at `offset` in the rows."""
-    trials, (steps, dim) = _trials(state), rows.X.shape[1:]
-    if blocked.applies(learner, state, dim, steps):
+    step: Step, varying: Varying, learner: Learner, carry: Any, rows: Rows, offset: Array
+) -> Any:
+    """The fastest path on one core, for the carry's trials, which start at `offset` in the rows."""
+    trials = len(carry[1])
+    if _in_blocks(step, learner, carry, rows, blocked.MIN_DIM):
 
         def one(index: Array) -> Any:
             own = layout.map_varying(lambda a: a[index], learner, varying)
             data = jax.tree.map(lambda a: a[offset + index], rows)
-            return blocked.scan(own, jax.tree.map(lambda a: a[index], state), data, fused_loop, 1)
+            return blocked.scan(fused_loop, own, jax.tree.map(lambda a: a[index], carry), data)
 
         return lax.map(one, jnp.arange(trials, dtype=jnp.int32))
-    examples = (
-        layout.map_varying(layout.example, learner, varying),
-        layout.example(state),
-        layout.example(rows, 2),
-    )
-    chosen = layout.cpu_layout(row_step, *examples, trials, history=bool(histories(state)))
+    examples = layout.map_varying(example, learner, varying), example(carry), example(rows, 2)
+    chosen = layout.cpu_layout(step, *examples, trials, history=bool(histories(carry)))
     if chosen == layout.PLAIN:
-        return plain(varying, learner, state, window(rows, offset, trials), blocks=False)
-    return layout.scan(chosen, row_step, learner, varying, state, rows, offset)
+        return plain(step, varying, learner, carry, window(rows, offset, trials))
+    return layout.scan(chosen, step, learner, varying, carry, rows, offset)
 
 
-def _batchable(varying: Varying) -> Any:
+def _batchable(step: Step, varying: Varying) -> Any:
     """The fastest path for the platform that the program is later compiled for."""
 
     @jax.custom_batching.custom_vmap
-    def fastest(learner: Learner, state: Any, rows: Rows) -> tuple[Any, Array]:
+    def fastest(*arguments: Any) -> Any:
         return lax.platform_dependent(
-            learner,
-            state,
-            rows,
-            cpu=lambda *arguments: on_cpu(varying, *arguments, jnp.int32(0)),
-            default=functools.partial(plain, varying, blocks=True),
+            *arguments,
+            cpu=lambda learner, carry, rows: on_cpu(
+                step, varying, learner, carry, rows, jnp.int32(0)
+            ),
+            default=functools.partial(on_accelerator, step, varying),
         )
 
     @fastest.def_vmap
-    def merged(count: int, mapped: Any, learner: Learner, state: Any, rows: Rows) -> Any:
+    def merged(count: int, mapped: Any, learner: Learner, carry: Any, rows: Rows) -> Any:
         trials = rows.X.shape[-3]
 
         def merge(a: Array, is_mapped: bool, has_trials: bool = True) -> Array:
@@ -104,41 +118,56 @@ def _batchable(varying: Varying) -> Any:
         learner = tree.unflatten(
             merge(a, *f) if any(f) else a for a, f in zip(leaves, flags, strict=True)
         )
-        out = _batchable(tuple(map(any, flags)))(
-            learner, *jax.tree.map(merge, (state, rows), tuple(mapped[1:]))
-        )
+        data = jax.tree.map(merge, (carry, rows), tuple(mapped[1:]))
+        out = _batchable(step, tuple(map(any, flags)))(learner, *data)
         out = jax.tree.map(lambda a: a.reshape(count, trials, *a.shape[1:]), out)
         return out, jax.tree.map(lambda _: True, out)
 
     return fastest
 
 
-def _shared(learner: Learner) -> Varying:
-    return (False,) * len(jax.tree.leaves(learner))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _differentiable(step: Step, learner: Learner, carry: Any, rows: Rows) -> Any:
+    return _batchable(step, shared(learner))(learner, carry, rows)
 
 
-@jax.custom_jvp
-def _differentiable(learner: Learner, state: Any, rows: Rows) -> tuple[Any, Array]:
-    return _batchable(_shared(learner))(learner, state, rows)
+def _zero(a: Any) -> Any:
+    return jnp.zeros(a.shape, a.dtype) if is_float(a) else np.zeros(a.shape, jax.dtypes.float0)
 
 
 @functools.partial(_differentiable.defjvp, symbolic_zeros=True)
-def _derivative(primals: Any, tangents: Any) -> Any:
+def _derivative(step: Step, primals: Any, tangents: Any) -> Any:
     leaves, tree = jax.tree.flatten(primals)
     zero = jax.custom_derivatives.SymbolicZero
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, zero)}
+    learner, carry, rows = primals
+    if not _in_blocks(step, learner, carry, rows, tangent.MIN_DIM):
 
-    def function(changed: dict[int, Array]) -> Any:
-        arguments = tree.unflatten(changed.get(i, leaf) for i, leaf in enumerate(leaves))
-        return plain(_shared(primals[0]), *arguments, blocks=True)
+        def function(changed: dict[int, Array]) -> Any:
+            arguments = tree.unflatten(changed.get(i, leaf) for i, leaf in enumerate(leaves))
+            return plain(step, shared(learner), *arguments)
 
-    return jax.jvp(function, ({i: leaves[i] for i in moving},), (moving,))
+        return jax.jvp(function, ({i: leaves[i] for i in moving},), (moving,))
+
+    dlearner, dcarry, drows = tree.unflatten(
+        moving[i] if i in moving else _zero(a) for i, a in enumerate(leaves)
+    )
+    (last, flags), (logits, losses, *kept) = _differentiable(tangent.recording_step, *primals)
+
+    def one(_: None, first: Any, rows: Rows, last: Any, kept: Any, dfirst: Any, drows: Rows) -> Any:
+        return tangent.push_forward(
+            learner.family, first, rows, last, kept, (dlearner.family, dfirst, drows)
+        )
+
+    dlast, *douts = _each_trial(
+        one, None, (), carry[0], rows, last, (logits, *kept), dcarry[0], drows
+    )
+    return ((last, flags), (logits, losses)), ((dlast, _zero(flags)), tuple(douts))
 
 
-def traced(learner: Learner, state: Any, rows: Rows, *, fast: bool) -> tuple[Any, Array]:
-    """The path for use under the caller's own transformations."""
-    one_row = jax.make_jaxpr(row_step)(learner, layout.example(state), layout.example(rows, 2))
+def traced(step: Step, learner: Learner, carry: Any, rows: Rows) -> Any:
+    """The fastest path for use under the caller's own transformations."""
     # A traced value that hides in a closure would escape the custom rules.
-    if fast and not is_traced(one_row.consts):
-        return _differentiable(learner, state, rows)
-    return plain(_shared(learner), learner, state, rows, blocks=False)
+    if is_traced(jax.make_jaxpr(step)(learner, example(carry), example(rows, 2)).consts):
+        return plain(step, shared(learner), learner, carry, rows)
+    return _differentiable(step, learner, carry, rows)

@@ -1,11 +1,13 @@
 """Stored rows, and the plain path over them: `lax.scan` of the learner's step."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ekf_jax.core import checks
@@ -25,7 +27,7 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, X: Any, y: Any, weights: Any, mask: Any) -> "Rows":
-        """Users' arrays, with their shapes checked. A trial axis is optional, except on X."""
+        """Users' arrays, with their shapes checked."""
         X = checks.as_array("X", X)
         if X.ndim not in (2, 3) or X.shape[-1] == 0:
             raise ValueError(
@@ -45,6 +47,23 @@ class Rows(NamedTuple):
             X, column("y", y), *(None if v is None else column(n, v) for n, v in optional.items())
         )
 
+    def floating(self) -> "Rows":
+        """With X in the dtype to compute in, and a mask of booleans."""
+        X = self.X.astype(checks.float_dtype(self.X.dtype))
+        return self._replace(X=X, mask=None if self.mask is None else self.mask != 0)
+
+    def check(self, family: Family) -> tuple[Any, Any]:
+        """Raise if the values are not valid. Return the labels and weights of the rows in use."""
+        X, y, weights, mask = jax.device_get(self)
+        mask = np.ones(y.shape, bool) if mask is None else mask != 0
+        weights = np.ones(y.shape) if weights is None else weights
+        family.check(y[mask])
+        used = mask & ~np.isnan(y.astype(float)) & (weights != 0)
+        if not (np.isfinite(weights[used]) & (weights[used] > 0)).all():
+            raise ValueError("weights must be finite and not negative")
+        checks.finite_features(X, used)
+        return y[used], weights[used]
+
     def labels(self) -> Array:
         """In X's dtype, and NaN where masked."""
         y = self.y.astype(self.X.dtype)
@@ -59,10 +78,42 @@ class Rows(NamedTuple):
         return drop_padding(X, weights[..., None]), target, weights
 
 
-def row_step(learner: Learner, state: Any, row: Rows) -> tuple[Any, Array]:
-    """Predict a row, and then learn from it."""
-    x, target, weight = row.observed(learner.family)
-    return learner._step(state, x, target, weight), learner._logit(state, x)
+def score(family: Family, row: Rows, logit: Array) -> tuple[Array, Array]:
+    """A row's loss, and bits for `is_clean`: its label's coding, and 4 if it is not finite."""
+    _, target, weight = row.observed(family)
+    loss = weight * family.loss(logit, target)
+    return loss, family.coding(row.labels()) + ~jnp.isfinite(loss) * np.int32(4)
+
+
+def is_clean(flags: Array) -> Array:
+    """Whether rows with these bits between them had one coding and finite losses."""
+    return flags < 3
+
+
+def row_step(
+    learner: Learner, carry: tuple[Any, Array], row: Rows
+) -> tuple[Any, tuple[Array, Array]]:
+    """Predict a row, and then learn from it. The carry is (state, flags)."""
+    (state, flags), (x, target, weight) = carry, row.observed(learner.family)
+    logit = learner._logit(state, x)
+    loss, flag = score(learner.family, row, logit)
+    return (learner._step(state, x, target, weight), flags | flag), (logit, loss)
+
+
+def in_chunks(
+    chunk: Callable[[Any, Any], Any], scan: Any, length: int, state: Any, rows: Any
+) -> tuple[Any, Any]:
+    """`scan` a function of `length` rows at a time, and then call it on those left over."""
+    steps = len(jax.tree.leaves(rows)[0])
+    whole = steps - steps % length
+    state, outputs = scan(
+        chunk, state, jax.tree.map(lambda a: a[:whole].reshape(-1, length, *a.shape[1:]), rows)
+    )
+    outputs = jax.tree.map(lambda a: a.reshape(whole, *a.shape[2:]), outputs)
+    if whole == steps:
+        return state, outputs
+    state, rest = chunk(state, jax.tree.map(lambda a: a[whole:], rows))
+    return state, jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)
 
 
 def frugal_scan(
@@ -74,12 +125,5 @@ def frugal_scan(
         return lax.scan(step, state, rows)
     root = math.isqrt(steps)
     length = min(range(root // 2, 2 * root), key=lambda n: (steps % n != 0, abs(n - root)))
-    whole = steps - steps % length
-    chunks = jax.tree.map(lambda a: a[:whole].reshape(-1, length, *a.shape[1:]), rows)
-    chunk = jax.checkpoint(lambda state, rows: lax.scan(step, state, rows), prevent_cse=False)
-    state, outputs = lax.scan(chunk, state, chunks)
-    outputs = jax.tree.map(lambda a: a.reshape(whole, *a.shape[2:]), outputs)
-    if whole == steps:
-        return state, outputs
-    state, rest = lax.scan(step, state, jax.tree.map(lambda a: a[whole:], rows))
-    return state, jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)
+    chunk = jax.checkpoint(functools.partial(lax.scan, step), prevent_cse=False)
+    return in_chunks(chunk, lax.scan, length, state, rows)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from ekf_jax.core.arithmetic import full_precision
 from ekf_jax.core.pytree import cast, node, size
 from ekf_jax.drivers import paths
 from ekf_jax.drivers.diagnostics import Diagnostics, Watched, resolve
-from ekf_jax.drivers.rows import Rows, frugal_scan, row_step
+from ekf_jax.drivers.rows import Rows, is_clean, row_step
 from ekf_jax.learners.protocol import REMEDY, Foreign, Learner, as_learner, check_horizon, histories
 from ekf_jax.xla import devices
 from ekf_jax.xla.kernel import WIDE_VECTORS
@@ -51,13 +51,6 @@ def _for_trials(state: Any, trials: int) -> Any:
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (trials, *a.shape)), state)
 
 
-def _score(learner: Learner, state: Any, logits: Array, rows: Rows) -> Fit:
-    _, targets, weights = rows.observed(learner.family)
-    losses = weights * learner.family.loss(logits, targets)
-    ok = jnp.isfinite(losses).all(1) & jax.vmap(learner.family.accepts)(rows.labels())
-    return Fit(state, logits, losses, ok & jax.vmap(learner._is_sound)(state))
-
-
 @full_precision
 def _fit(
     learner: Learner,
@@ -71,8 +64,8 @@ def _fit(
     fresh: int | None,
 ) -> Fit:
     """`trials` trials from `offset` on. A `fresh` state is made here, with that horizon."""
-    alone, dtype = rows.X.ndim == 2, checks.float_dtype(rows.X.dtype)
-    rows = rows._replace(X=rows.X.astype(dtype), mask=None if rows.mask is None else rows.mask != 0)
+    rows = rows.floating()
+    alone, dtype = rows.X.ndim == 2, rows.X.dtype
     learner, state = cast((learner, state), dtype)
     if alone:
         state, rows = jax.tree.map(lambda a: a[None], (state, rows))
@@ -85,38 +78,40 @@ def _fit(
         watch, (steps, dim) = cast(watch, dtype), rows.X.shape[1:]
         start = functools.partial(watch.start, dim=dim, horizon=max(steps, 1), located=False)
         driven, state = Watched(learner, watch, learner.family), (state, jax.vmap(start)(state))
+    flags = jnp.zeros(trials, jnp.int32)
     if rows.X.size:
-        state, logits, *recorded = path(driven, state, rows, offset)
+        (state, flags), (logits, losses, *recorded) = path(driven, (state, flags), rows, offset)
     else:
-        logits = jnp.zeros((*rows.y.shape, *learner.family.shape), dtype)
+        logits, losses = (jnp.zeros(rows.y.shape + s, dtype) for s in (learner.family.shape, ()))
     if watch is not None:
         state, measured = state[0], state[1].report()
-    fit = _score(learner, state, logits, paths.window(rows, offset, trials))
-    fit = dataclasses.replace(fit, recorded=recorded[0] if recorded else None, diagnostics=measured)
+    ok = is_clean(flags) & jax.vmap(learner._is_sound)(state)
+    fit = Fit(state, logits, losses, ok, recorded[0] if recorded else None, measured)
     return jax.tree.map(lambda a: a[0], fit) if alone else fit
 
 
-def _cpu_path(learner: Learner, state: Any, rows: Rows, offset: Array) -> Any:
-    return paths.on_cpu((False,) * len(jax.tree.leaves(learner)), learner, state, rows, offset)
-
-
 @dataclasses.dataclass(frozen=True)
-class _GeneralPath:
-    fast: bool
+class _Path:
+    """Which path to take, and what to record on it."""
+
+    kind: Literal["plain", "cpu", "traced"]
     record: Callable[[Any], Any] | None
 
-    def __call__(self, learner: Learner, state: Any, rows: Rows, offset: Array) -> Any:
-        if (record := self.record) is None:
-            return paths.traced(learner, state, rows, fast=self.fast)
-
-        def step(state: Any, row: Rows) -> Any:
-            state, logit = row_step(learner, state, row)
-            return state, (logit, record(state[0] if isinstance(learner, Watched) else state))
-
-        state, outputs = jax.vmap(functools.partial(frugal_scan, step, copies=len(rows.X)))(
-            state, rows
+    def _recording_step(self, learner: Learner, carry: Any, row: Rows) -> Any:
+        assert self.record is not None
+        carry, outputs = row_step(learner, carry, row)
+        return carry, (
+            *outputs,
+            self.record(carry[0][0] if isinstance(learner, Watched) else carry[0]),
         )
-        return state, *outputs
+
+    def __call__(self, learner: Learner, carry: Any, rows: Rows, offset: Array) -> Any:
+        step = row_step if self.record is None else self._recording_step
+        if self.kind == "cpu":
+            return paths.on_cpu(step, paths.shared(learner), learner, carry, rows, offset)
+        if self.kind == "plain":
+            return paths.plain(step, paths.shared(learner), learner, carry, rows)
+        return paths.traced(step, learner, carry, rows)
 
 
 _STATIC = ("path", "trials", "fresh")
@@ -129,9 +124,11 @@ def _join(parts: list[Fit], overlap: int) -> Fit:
     return jax.tree.map(lambda *a: jnp.concatenate([*a[:-1], a[-1][overlap:]]), *parts)
 
 
-def _on_cores(arguments: tuple[Any, ...], trials: int, fresh: int | None, work: float) -> Fit:
+def _on_cores(
+    arguments: tuple[Any, ...], path: _Path, trials: int, fresh: int | None, work: float
+) -> Fit:
     """Equal shares of the trials, one to a thread. The last share may overlap its neighbour."""
-    call = functools.partial(_fit_on_cpu, path=_cpu_path, fresh=fresh)
+    call = functools.partial(_fit_on_cpu, path=path, fresh=fresh)
     if trials < 2 or devices.cores() == 1 or work < _THREADED_WORK:
         return call(*arguments, np.int32(0), trials=trials)
     share = -(-trials // devices.cores())
@@ -159,21 +156,16 @@ def _check_state(state: Any, expected: Any, leading: tuple[int, ...]) -> Any:
 
 def _diagnose(learner: Learner, rows: Rows, fit: Fit) -> None:
     """Raise if a failure comes from bad input, and otherwise warn of the breakdown."""
-    X, y, weights, mask = jax.device_get(rows)
-    mask = np.ones(y.shape, bool) if mask is None else mask != 0
-    weights = np.ones(y.shape) if weights is None else weights
-    learner.family.check(y[mask])
-    used = mask & ~np.isnan(y.astype(float)) & (weights != 0)
-    if not (np.isfinite(weights[used]) & (weights[used] > 0)).all():
-        raise ValueError("weights must be finite and not negative")
-    checks.finite_features(X, used)
+    used = rows.check(learner.family)
     if isinstance(learner, Foreign):
-        learner.check_rows(y[used], weights[used])
+        learner.check_rows(*used)
     check_horizon(fit.state)
     ok, losses = np.atleast_1d(fit.ok), np.atleast_2d(fit.losses)
     trial = int(ok.argmin())
     step = int(np.append(np.isfinite(losses[trial]), False).argmin())
-    where = f" of trial {trial} ({(~ok).sum()} of {len(ok)} trials failed)" if X.ndim == 3 else ""
+    where = (
+        f" of trial {trial} ({(~ok).sum()} of {len(ok)} trials failed)" if rows.X.ndim == 3 else ""
+    )
     message = f"the arithmetic broke down by step {step}{where}, so ok is False. {REMEDY}"
     warnings.warn(message, checks.BreakdownWarning, stacklevel=3)
 
@@ -204,7 +196,7 @@ def run(
         mask: False for rows to skip. They may hold anything, and count as features of 0.
         weights: Multiply the rows' losses.
         horizon: Room for rows in a new state that keeps them; by default, those of this call.
-        record: A function of the state, to be kept after every row. It takes the plain path.
+        record: A function of the state, to be kept after every row.
         diagnostics: True, or `ej.diagnostics(...)`, to record what `ej.bounds` needs.
         fast: False takes the plain path, `vmap` of `scan`, which gives the same numbers.
 
@@ -224,12 +216,13 @@ def run(
     if state is not None:
         state, fresh = _check_state(state, shape, tuple(leading)), None
     arguments = (learner, state, rows, resolve(diagnostics))
-    if fast and record is None and devices.runs_on_cpu(arguments):
-        fit = _on_cores(arguments, trials, fresh, trials * steps * size(shape))
-    else:
-        fit = _fit_anywhere(
-            *arguments, np.int32(0), path=_GeneralPath(fast, record), trials=trials, fresh=fresh
+    if fast and devices.runs_on_cpu(arguments):
+        fit = _on_cores(
+            arguments, _Path("cpu", record), trials, fresh, trials * steps * size(shape)
         )
+    else:
+        path = _Path("traced" if fast else "plain", record)
+        fit = _fit_anywhere(*arguments, np.int32(0), path=path, trials=trials, fresh=fresh)
     if not devices.is_transformed() and not np.all(fit.ok):
         _diagnose(learner, rows, fit)
     return fit

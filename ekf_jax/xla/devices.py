@@ -61,7 +61,7 @@ def in_threads(
 
 @functools.lru_cache(maxsize=256)
 def over_devices(devices: tuple[Any, ...], function: Callable[..., Any], *static: Hashable) -> Any:
-    """`function(*static, shared, split)`, compiled, with `split` and the result sharded by trial."""
+    """`function(*static, shared, split)`, compiled, with `split` and its result sharded."""
     bound: Any = functools.partial(function, *static)
     if len(devices) > 1:
         mesh, trials = Mesh(np.array(devices), ("trials",)), PartitionSpec("trials")

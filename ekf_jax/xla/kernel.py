@@ -17,6 +17,21 @@ def computed_once(result: Array) -> Array:
     return set_xla_metadata(result, inlineable="false")
 
 
+@jax.jit
+def _flip(a: Array) -> Array:
+    return ~a if a.dtype == bool else -a
+
+
+def stored(a: Array) -> Array:
+    """`a`, written to memory, or XLA would recompute it for each entry of a larger array."""
+    return computed_once(_flip(~a if a.dtype == bool else -a))
+
+
+def cached_slice(a: Array, corner: tuple[Array, ...], shape: tuple[int, ...]) -> Array:
+    """A slice, copied before its next use. Transposing it in place would thrash the cache."""
+    return computed_once(jax.jit(lax.dynamic_slice, static_argnums=2)(a, corner, shape))
+
+
 def fused_loop(
     start: Any, stop: Any, body: Callable[[Any, Array, Any], Any], fixed: Any, carry: Any
 ) -> Any:

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from ekf_jax.xla.kernel import computed_once
+from ekf_jax.xla.kernel import computed_once, stored
 
 # Longer sums take longer to compile than the layout wins back.
 MAX_UNROLL = 72
@@ -44,6 +44,7 @@ _BY_VMAP = frozenset({"iota", "stack", "unstack", "split", "rev", "pad"})
 class _Value(NamedTuple):
     array: Array
     in_lanes: bool
+    computed: bool = False  # XLA may repeat the arithmetic behind it wherever it is used.
 
 
 def _fold(combine: Callable[[Array, Array], Array], terms: list[Array]) -> Array:
@@ -171,19 +172,27 @@ def _apply(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[_Value]
     if not is_sum and not any(v.in_lanes for v in values):
         return [_Value(a, False) for a in _bind(eqn, *(v.array for v in values))]
     out = None
+    if name in _ELEMENTWISE or name in ("broadcast_in_dim", "concatenate"):
+        larger = math.prod(_aval(eqn.outvars[0]).shape) * lanes
+        values = [
+            _Value(stored(v.array), True) if v.computed and v.array.size < larger else v
+            for v in values
+        ]
     if name in _ELEMENTWISE:
         shape = (*_aval(eqn.outvars[0]).shape, lanes)
         out = _bind(eqn, *(jnp.broadcast_to(_spread(v, lanes), shape) for v in values))
     elif _is_plain_cond(eqn):
         out = _cond(eqn, values, lanes)
     elif name in _SHAPED and 0 < _terms(eqn) <= MAX_UNROLL:
-        shaped = _shaped(eqn, [_spread(v, lanes) for v in values], lanes)
-        out = None if shaped is None else [shaped]
+        shaped = _shaped(eqn, [_spread(v, 1 if is_sum else lanes) for v in values], lanes)
+        shape = (*_aval(eqn.outvars[0]).shape, lanes)
+        out = None if shaped is None else [jnp.broadcast_to(shaped, shape)]
     if out is None:
         axes = tuple(-1 if v.in_lanes else None for v in values)
         mapped = jax.vmap(functools.partial(_bind, eqn), axes, -1, axis_size=lanes)
         out = mapped(*(v.array for v in values))
-    return [_Value(a, True) for a in out]
+    computed = name in _ELEMENTWISE or (not is_sum and any(v.computed for v in values))
+    return [_Value(a, True, computed) for a in out]
 
 
 def _live(closed: Any) -> list[core.JaxprEqn]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ekf_jax.core.pytree import size
-from ekf_jax.xla.kernel import fused_loop, plain_loop
+from ekf_jax.xla.kernel import cached_slice, fused_loop, plain_loop
 from ekf_jax.xla.lanes import Traced
 
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]  # (parameters, carry, row) -> (carry, output)
@@ -110,8 +110,10 @@ class _Tile(NamedTuple):
     def leave(self, a: Array) -> Array:
         return a[None] if self.layout.kind == "serial" else jnp.moveaxis(a, -1, 0)[: self.taken]
 
-    def write(self, results: Any, tree: Any) -> Any:
-        return jax.tree.map(lambda whole, a: _put(whole, self.leave(a), self.first), results, tree)
+    def write(self, results: Any, tree: Any, *start: Array) -> Any:
+        return jax.tree.map(
+            lambda whole, a: _put(whole, self.leave(a), self.first, *start), results, tree
+        )
 
 
 def _for_tiles(layout: Layout, trials: int, work: Callable[[_Tile, Any], Any], results: Any) -> Any:
@@ -143,6 +145,10 @@ def _tile_step(
     return lambda *arguments: traced(layout.width, flags, *arguments)
 
 
+def _zeros(shapes: Any, *leading: int) -> Any:
+    return jax.tree.map(lambda a: jnp.zeros((*leading, *a.shape), a.dtype), shapes)
+
+
 def _put(whole: Array, part: Array, *start: Array) -> Array:
     return lax.dynamic_update_slice(
         whole, part, (*start, *[jnp.int32(0)] * (part.ndim - len(start)))
@@ -168,7 +174,7 @@ def loop(
         snapshot, map_varying(example, parameters, varying), example(carry), stops[0]
     )
     trials = len(jax.tree.leaves(carry)[0])
-    blank = jax.tree.map(lambda a: jnp.zeros((trials, len(stops) - 1, *a.shape), a.dtype), shapes)
+    blank = _zeros(shapes, trials, len(stops) - 1)
 
     def legs(step: Step, snapshot: Any, parameters: Any, carry: Any, shots: Any) -> tuple[Any, Any]:
         def leg(i: Array, inner: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -209,7 +215,7 @@ def scan(
     carry: Any,
     rows: Any,
     offset: Array,
-) -> tuple[Any, Array]:
+) -> tuple[Any, Any]:
     """`lax.scan` over rows of shape (all trials, steps, ...), for the carry's trials.
 
     Those start at `offset` in the rows. The layout must not be "vmap".
@@ -226,7 +232,7 @@ def scan(
         (parameters, rows), (state, outputs) = fixed, inner
         row = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), rows)
         state, output = tile_step(parameters, state, row)
-        return state, lax.dynamic_update_index_in_dim(outputs, output, index, 0)
+        return state, jax.tree.map(lambda whole, a: _put(whole, a[None], index), outputs, output)
 
     def work(tile: _Tile, results: Any) -> Any:
         fixed = map_varying(tile.enter, parameters, varying)
@@ -239,18 +245,16 @@ def scan(
 
             def cut(a: Array) -> Array:
                 corner = (offset + tile.first, start, *[jnp.int32(0)] * (a.ndim - 2))
-                return tile.arrange(lax.dynamic_slice(a, corner, (tile.taken, chunk, *a.shape[2:])))
+                return tile.arrange(cached_slice(a, corner, (tile.taken, chunk, *a.shape[2:])))
 
-            blank = tile.arrange(jnp.zeros((tile.taken, chunk, *output.shape), output.dtype))
+            blank = jax.tree.map(tile.arrange, _zeros(output, tile.taken, chunk))
             state, filled = repeat(
                 0, stop - start, body, (fixed, jax.tree.map(cut, rows)), (state, blank)
             )
-            return state, _put(outputs, tile.leave(filled), tile.first, start)
+            return state, tile.write(outputs, filled, start)
 
         begin = jax.tree.map(tile.enter, carry), results[1]
         state, outputs = lax.fori_loop(jnp.int32(0), jnp.int32(chunks), one_chunk, begin)
         return tile.write(results[0], state), outputs
 
-    return _for_tiles(
-        layout, trials, work, (carry, jnp.zeros((trials, steps, *output.shape), output.dtype))
-    )
+    return _for_tiles(layout, trials, work, (carry, _zeros(output, trials, steps)))
