@@ -1,14 +1,71 @@
-from ekf_jax import families, streams
-from ekf_jax.drivers.run import run
-from ekf_jax.learners.ekf import ekf
-from ekf_jax.learners.sos import sos
-from ekf_jax.learners.ftl import ftl
-from ekf_jax.learners.auto import auto
-from ekf_jax.learners.mixture import mixture
-from ekf_jax.learners.averaged import averaged
-from ekf_jax.learners.bounded import ons, ftal, aioli
-from ekf_jax.learners.first_order import ogd, from_optax
-from ekf_jax.learners.variants import moment_matching, iterated_ekf, truncated_ekf
-from ekf_jax.drivers.study import study, sweep
+"""Parameter-free online logistic regression in JAX."""
+
+import importlib
+from types import ModuleType
+
+from ekf_jax import bounds, families, streams, uncertainty
+from ekf_jax._version import __version__
+from ekf_jax.core.archive import FormatError, load, save
+from ekf_jax.core.checks import BreakdownWarning, TooLargeError
 from ekf_jax.drivers.diagnostics import diagnostics
-from ekf_jax.core.archive import save, load
+from ekf_jax.drivers.result import Result
+from ekf_jax.drivers.retrospect import hindsight, smooth
+from ekf_jax.drivers.run import Fit, run
+from ekf_jax.drivers.study import study, sweep
+from ekf_jax.drivers.tune import tune
+from ekf_jax.learners.auto import auto
+from ekf_jax.learners.averaged import averaged
+from ekf_jax.learners.bounded import aioli, ftal, ons
+from ekf_jax.learners.ekf import ekf
+from ekf_jax.learners.first_order import from_optax, ogd
+from ekf_jax.learners.ftl import ftl
+from ekf_jax.learners.mixture import mixture
+from ekf_jax.learners.optimiser import ekf_optimiser
+from ekf_jax.learners.protocol import Learner
+from ekf_jax.learners.sos import sos
+from ekf_jax.learners.variants import iterated_ekf, moment_matching, truncated_ekf
+
+__all__ = [
+    "BreakdownWarning",
+    "Fit",
+    "FormatError",
+    "Learner",
+    "Result",
+    "TooLargeError",
+    "__version__",
+    "aioli",
+    "auto",
+    "averaged",
+    "bounds",
+    "diagnostics",
+    "ekf",
+    "ekf_optimiser",
+    "families",
+    "from_optax",
+    "ftal",
+    "ftl",
+    "hindsight",
+    "iterated_ekf",
+    "load",
+    "mixture",
+    "moment_matching",
+    "ogd",
+    "ons",
+    "run",
+    "save",
+    "smooth",
+    "sos",
+    "streams",
+    "study",
+    "sweep",
+    "truncated_ekf",
+    "tune",
+    "uncertainty",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`ej.plots` is imported on first use, since Matplotlib is slow to import."""
+    if name == "plots":
+        return importlib.import_module("ekf_jax.plots")
+    raise AttributeError(f"module 'ekf_jax' has no attribute {name!r}")

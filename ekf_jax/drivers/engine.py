@@ -46,7 +46,7 @@ class Extent:
 
 
 class Job:
-    """All the trials of one learner. Row i of each output is trial i % trials of cell i // trials."""
+    """All the trials of one learner. Outputs have a row for each trial of each cell in turn."""
 
     def __init__(self, cells: Cells, extent: Extent) -> None:
         self.cells, self.extent, self.devices = cells, extent, devices.local_devices()

@@ -167,8 +167,8 @@ class Result:
 
     @property
     def title(self) -> str:
-        trials, dim = self.settings["trials"], self.settings["dim"]
-        return f"{trials:,} trials of {self.steps[-1]:,} steps, d = {dim}, against {self.settings['comparator']}"
+        trials, dim, comparator = (self.settings[key] for key in ("trials", "dim", "comparator"))
+        return f"{trials:,} trials of {self.steps[-1]:,} steps, d = {dim}, against {comparator}"
 
     def __repr__(self) -> str:
         if not isinstance(jax.tree.leaves(self.regret)[0], np.ndarray):

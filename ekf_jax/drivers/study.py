@@ -130,7 +130,7 @@ def _assemble(
     axes: dict[str, list[Any]],
     settings: dict[str, Any],
 ) -> Result:
-    """The output named None, if there is one, holds the fit in hindsight that all learners share."""
+    """The output named None, if any, holds the fit in hindsight that all learners share."""
     xp: Any = jnp if is_traced(outputs) else np
     shape = (*map(len, axes.values()), extent.trials, len(extent.checkpoints))
     fields: dict[str, Any] = {field: {} for field in (*METRICS, "ok", "converged", "diagnostics")}
@@ -276,7 +276,7 @@ def study(
         >>> stream = ej.streams.logistic([0.5, -1.0])
         >>> result = ej.study({"ekf": ej.ekf()}, stream, key=0, trials=8, steps=100)
         >>> result.regret["ekf"].shape, int(result.steps[-1])
-        ((8, 19), 100)
+        ((8, 18), 100)
     """
     return _simulate(
         {n: [v] for n, v in _named(learners).items()}, [stream], {}, key, trials, steps, options
@@ -318,7 +318,7 @@ def sweep(
         ...     key=0, trials=8, steps=100,
         ... )
         >>> result.regret["ekf"].shape, result.sel(norm=4).mean("ekf").shape
-        ((3, 2, 8, 19), (3, 19))
+        ((3, 2, 8, 18), (3, 18))
     """
     axes: dict[str, Any] = {axis: np.asarray(values).tolist() for axis, values in grid.items()}
     factories = [*_named(learners).values(), stream]

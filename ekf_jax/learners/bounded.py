@@ -27,7 +27,7 @@ class Bounded(Learner):
 
     @property
     def gamma(self) -> Array:
-        """½ min(1/(8GB), α), for the gradient bound G = D_X and the exp-concavity α = exp(-B D_X)."""
+        """½ min(1/(8GB), α), with the gradient bound G = D_X and exp-concavity α = exp(-B D_X)."""
         reach = self.radius * self.feature_bound
         return jnp.minimum(1 / (8 * reach), jnp.exp(-reach)) / 2
 

@@ -41,7 +41,8 @@ def replay(X: ArrayLike, y: ArrayLike, family: Family | str = "logistic") -> Rep
     features, labels, family = checks.as_array("X", X), checks.as_array("y", y), resolve(family)
     if features.ndim != 2 or not features.size or labels.shape != features.shape[:1]:
         raise ValueError(
-            f"X must have shape (rows, dim) and y shape (rows,); got {features.shape} and {labels.shape}"
+            f"X must have shape (rows, dim) and y shape (rows,); "
+            f"got {features.shape} and {labels.shape}"
         )
     checks.finite_features(features)
     family.check(labels)

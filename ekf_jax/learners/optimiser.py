@@ -1,0 +1,139 @@
+"""The EKF as an optax transformation, for any model that outputs logits."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from ekf_jax.core import checks
+from ekf_jax.core.arithmetic import Sum, full_precision
+from ekf_jax.core.covariance import Form
+from ekf_jax.core.families import Family
+from ekf_jax.core.gaussian import Gaussian, class_directions
+from ekf_jax.core.pytree import cast
+from ekf_jax.learners.ekf import EKF
+from ekf_jax.learners.filter import settings
+
+if TYPE_CHECKING:
+    import optax
+
+
+class EKFOptimiserState(NamedTuple):
+    """P, over the parameters in the order of `jax.flatten_util.ravel_pytree`."""
+
+    form: Form
+
+    @property
+    def covariance(self) -> Array:
+        return self.form.matrix
+
+
+def _curvature_rows(
+    family: Family, logits: Array, jacobian: Array, weights: Array
+) -> tuple[Array, Array]:
+    """X and w such that the Gauss-Newton matrix of the batch is Xᵀ diag(w) X."""
+    if not family.shape:
+        return jacobian, weights * family.curvature(logits)
+    p = family.mean(logits)
+    rows = jax.vmap(class_directions)(p) @ jacobian
+    return rows.reshape(p.size, -1), (weights[:, None] * p).ravel()
+
+
+def ekf_optimiser(
+    prior_variance: ArrayLike = 1.0,
+    *,
+    form: str = "covariance",
+    rank: int | None = None,
+    forgetting: ArrayLike | None = None,
+    process_noise: ArrayLike | None = None,
+    family: Family | str = "logistic",
+    reduction: str = "mean",
+) -> "optax.GradientTransformationExtraArgs":
+    """The EKF as an optimiser: the model is linearised at its parameters, and the step is -P g.
+
+    Call `update(grads, state, params, logit_fn=f)`, where `f(params)` gives the logits of the
+    row or the minibatch, and `grads` is the gradient of its log loss. An optional `weights=`
+    gives the rows' weights in that loss. On a linear model, row by row, it equals `ej.ekf`.
+
+    Args:
+        prior_variance: As for `ej.ekf`, over the flattened parameters.
+        form: As for `ej.ekf`. "diagonal" and "low_rank" suit large models.
+        rank: As for `ej.ekf`. Under `optax.inject_hyperparams`, name it in `static_args`.
+        forgetting: As for `ej.ekf`, applied once for each update.
+        process_noise: Likewise.
+        family: Any family of bounded curvature, and so not Poisson.
+        reduction: Whether the loss is the "mean" or the "sum" over the minibatch.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax
+        >>> params, x = {"w": jnp.zeros(1)}, jnp.ones(1)
+        >>> def logit(params): return params["w"] @ x
+        >>> grads = jax.grad(lambda p: optax.sigmoid_binary_cross_entropy(logit(p), 1.0))(params)
+        >>> optimiser = ekf_optimiser()
+        >>> step, state = optimiser.update(grads, optimiser.init(params), params, logit_fn=logit)
+        >>> print(optax.apply_updates(params, step)["w"])
+        [0.4]
+    """
+    import optax
+
+    checks.choice("reduction", reduction, ("mean", "sum"))
+    options = settings(
+        prior_variance,
+        form=form,
+        rank=rank,
+        forgetting=forgetting,
+        process_noise=process_noise,
+        family=family,
+    )
+    if options[1].steep:
+        raise ValueError(
+            "ekf_optimiser does not support families of unbounded curvature, such as Poisson"
+        )
+
+    @full_precision
+    def init(params: Any) -> EKFOptimiserState:
+        flat = ravel_pytree(params)[0]
+        return EKFOptimiserState(
+            cast(options[0], checks.float_dtype(flat.dtype)).gaussian(flat.shape).form
+        )
+
+    @full_precision
+    def update(
+        updates: Any,
+        state: EKFOptimiserState,
+        params: Any = None,
+        *,
+        logit_fn: Callable[[Any], Array],
+        weights: ArrayLike | None = None,
+        **_: Any,
+    ) -> tuple[Any, EKFOptimiserState]:
+        if params is None:
+            raise ValueError("ekf_optimiser needs params, to linearise the model at them")
+        flat, unravel = ravel_pytree(params)
+        dtype = checks.float_dtype(flat.dtype)
+        learner = cast(EKF(*options), dtype)
+
+        def logits_twice(flat: Array) -> tuple[Array, Array]:
+            return (jnp.reshape(logit_fn(unravel(flat)), (-1, *learner.family.shape)),) * 2
+
+        jacobian, logits = cast(jax.jacrev(logits_twice, has_aux=True)(flat), dtype)
+        own = (
+            jnp.ones(len(logits), dtype)
+            if weights is None
+            else jnp.asarray(weights, dtype).reshape(len(logits))
+        )
+        X, w = _curvature_rows(learner.family, logits, jacobian, own)
+        gradient = ravel_pytree(updates)[0].astype(dtype) * (
+            len(logits) if reduction == "mean" else 1
+        )
+        prior = learner._drift(Gaussian(Sum(jnp.zeros_like(gradient)), state.form), own.sum()).form
+        # Take the step under the old P, and then let each row's curvature pull it back.
+        step = -prior.project(gradient).direction
+        new = Gaussian(Sum(step), prior).absorb_all(X, w, -w * (X @ step))
+        return unravel(new.theta.astype(flat.dtype)), EKFOptimiserState(new.form)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

@@ -1,0 +1,166 @@
+"""Figures. Each function returns a Matplotlib figure, and saves it if it is given a `path`."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from ekf_jax.core.archive import PathLike, replacing
+from ekf_jax.drivers.result import Result
+
+__all__ = ["heat_map", "regret"]
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart, and three more.
+COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#882255",
+    "#999933",
+    "#332288",
+)
+_DASHES = ("-", "--", "-.")
+_LABELS = {
+    "regret": "Regret",
+    "expected_regret": "Expected regret",
+    "squared_error": "Squared error of θ",
+}
+
+
+def panels(count: int = 1, size: tuple[float, float] = (6.0, 4.0)) -> tuple[Figure, list[Axes]]:
+    """A row of axes in the house style. It leaves Matplotlib's global state alone."""
+    figure = Figure(figsize=(size[0] * count, size[1]), layout="constrained")
+    axes = list(figure.subplots(1, count, squeeze=False)[0])
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.grid(alpha=0.25, linewidth=0.6)
+        ax.set_prop_cycle(color=COLOURS)
+    return figure, axes
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    """A legend in which users' names stay text, even with a `$` or a leading `_`."""
+    lines = [line for line in ax.get_lines() if not str(line.get_label()).startswith("_child")]
+    made = ax.legend(lines, ["."] * len(lines), **({"frameon": False, "fontsize": 9} | options))
+    for text, line in zip(made.get_texts(), lines, strict=True):
+        text.set(text=line.get_label(), parse_math=False)
+
+
+def finish(figure: Any, path: PathLike | None, dpi: int = 200) -> Figure:
+    if path is not None:
+        with replacing(path) as temporary, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            figure.savefig(
+                temporary, dpi=dpi, format=temporary.suffix[1:] if "." in str(path)[-5:] else "png"
+            )
+    return figure
+
+
+def regret(
+    result: Result,
+    path: PathLike | None = None,
+    *,
+    metric: str = "regret",
+    bounds: Mapping[str, ArrayLike] | None = None,
+    log: bool | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Each learner's mean against ln n, with its 95% band and the guide (d/2) ln n.
+
+    Args:
+        result: A study, or one cell of a sweep from `result.sel`.
+        path: Where to save it.
+        metric: "regret", "expected_regret" or "squared_error".
+        bounds: Curves to overlay, by name: one value for each of `result.steps`.
+        log: Whether the vertical axis is logarithmic too. By default it is for the squared
+            error, and where the curves end more than a factor of 30 apart.
+        ax: Axes to draw in, instead of a new figure.
+    """
+    if result.axes:
+        raise ValueError(f"pick one value of {list(result.axes)} with result.sel, or use heat_map")
+    ax, steps = ax or panels()[1][0], result.steps
+    for index, name in enumerate(result.regret):
+        failed = f" ({result.failed[name]} trials failed)" if result.failed[name] else ""
+        colour, dashes = COLOURS[index % len(COLOURS)], _DASHES[index % len(_DASHES)]
+        marker = "o" if len(steps) == 1 else None
+        ax.plot(
+            steps,
+            result.mean(name, metric),
+            dashes,
+            color=colour,
+            marker=marker,
+            label=name + failed,
+        )
+        ax.fill_between(steps, *result.band(name, metric), color=colour, alpha=0.18, linewidth=0)
+    if metric != "squared_error":
+        dim = result.settings["dim"]
+        ax.plot(steps, dim / 2 * np.log(steps), ":", color="0.3", label=f"(d/2) ln n, d = {dim}")
+    for index, (name, values) in enumerate((bounds or {}).items()):
+        ax.plot(
+            steps,
+            np.broadcast_to(values, steps.shape),
+            color="black",
+            lw=1,
+            ls=_DASHES[index % 3],
+            label=name,
+        )
+    ends = np.array([np.asarray(line.get_ydata())[-1] for line in ax.get_lines()])
+    ends = ends[np.isfinite(ends)]
+    if log is None:
+        log = metric == "squared_error" or (len(ends) > 0 and 0 < 30 * ends.min() < ends.max())
+    if log:
+        ax.set_yscale("log", nonpositive="mask")
+        if metric != "squared_error" and len(ends):
+            ax.set_ylim(bottom=max(ax.get_ylim()[0], abs(ends).min() / 100))
+    ax.set(xscale="log", xlabel="Steps, n", ylabel=_LABELS[metric])
+    ax.set_title(f"{result.title}\nMeans with 95% confidence bands", fontsize=9)
+    legend(ax)
+    return finish(ax.figure, path)
+
+
+def heat_map(result: Result, path: PathLike | None = None, *, metric: str = "regret") -> Figure:
+    """The mean at the last checkpoint over a sweep's one or two axes, a panel for each learner.
+
+    A cell in which some trials failed is marked with an asterisk.
+    """
+    if len(result.axes) not in (1, 2):
+        raise ValueError(
+            f"a heat map needs one or two axes, not {len(result.axes)}: use result.sel"
+        )
+    means = {name: np.atleast_2d(result.mean(name, metric)[..., -1]) for name in result.regret}
+    values = np.concatenate([mean[np.isfinite(mean)] for mean in means.values()])
+    low, high = (values.min(), values.max()) if len(values) else (0, 1)
+    scale = {"norm": LogNorm(low, high)} if 0 < 10 * low < high else {"vmin": low, "vmax": high}
+    rows, columns = next(iter(means.values())).shape
+    figure, axes = panels(len(means), (max(4.5, 0.65 * columns + 1.8), max(2.4, 0.45 * rows + 1.6)))
+    for ax, (name, mean) in zip(axes, means.items(), strict=True):
+        image = ax.imshow(mean, origin="lower", aspect="auto", cmap="viridis", **scale)
+        ax.grid(False)
+        ax.set_yticks([])
+        ax.set_title(name, parse_math=False)
+        for axis, (label, grid) in zip(
+            (ax.xaxis, ax.yaxis), reversed(result.axes.items()), strict=False
+        ):
+            ticks = [f"{v:g}" if isinstance(v, float) else str(v) for v in grid]
+            axis.set_ticks(range(len(grid)), ticks, parse_math=False)
+            axis.set_label_text(label, parse_math=False)
+        failed = np.atleast_2d(result.failed[name])
+        for (i, j), value in np.ndenumerate(mean):
+            dark = np.isfinite(value) and image.norm(value) < 0.6
+            text = (f"{value:.0f}" if 100 <= abs(value) < 1e5 else f"{value:.3g}") + "*" * bool(
+                failed[i, j]
+            )
+            ax.text(
+                j, i, text, ha="center", va="center", fontsize=8, color="white" if dark else "black"
+            )
+    figure.colorbar(image, ax=axes, label=f"Mean {_LABELS[metric].lower()}")
+    figure.suptitle(result.title, fontsize=9)
+    return finish(figure, path)

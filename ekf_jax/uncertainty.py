@@ -1,0 +1,94 @@
+"""What a filter's state says about its own uncertainty, reading (θ, P) as a Gaussian posterior.
+
+Each function takes the state of one trial; use `jax.vmap` for several. `x` is one row or many.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ekf_jax.core import checks
+from ekf_jax.core.arithmetic import full_precision
+from ekf_jax.core.families import LOGISTIC
+from ekf_jax.core.moments import predictive_logit
+from ekf_jax.learners.mixture import MixtureState
+from ekf_jax.learners.protocol import state_dtype
+
+__all__ = ["logit_interval", "logit_variance", "probability", "sample", "theta_interval"]
+
+
+def _check(state: Any) -> None:
+    if not hasattr(state, "logit_moments"):
+        raise TypeError("this state has no covariance: use a filter, such as ej.ekf or ej.auto")
+
+
+@jax.jit(static_argnums=0)
+@full_precision
+def _for_rows(function: Callable[[Any, Array], Any], state: Any, x: Array) -> Any:
+    if x.shape[-1:] != state.theta.shape[-1:]:
+        raise ValueError(f"x must have {state.theta.shape[-1]} features; got shape {x.shape}")
+    rows = jax.vmap(function, (None, 0))(
+        state, x.reshape(-1, x.shape[-1]).astype(state_dtype(state))
+    )
+    return jax.tree.map(lambda a: a.reshape(x.shape[:-1] + a.shape[1:]), rows)
+
+
+def _apply(function: Callable[[Any, Array], Any], state: Any, x: ArrayLike) -> Any:
+    _check(state)
+    return _for_rows(function, state, checks.as_array("x", x))
+
+
+def _moments(state: Any, x: Array) -> tuple[Array, Array]:
+    return state.logit_moments(x)
+
+
+def _probability(state: Any, x: Array) -> Array:
+    if isinstance(state, MixtureState):
+        return state.average(lambda member: _probability(member, x))
+    mean, variance = state.logit_moments(x)
+    if mean.ndim:
+        raise ValueError("the predictive probability is for one trial of a two-class learner")
+    return LOGISTIC.mean(predictive_logit(mean, variance))
+
+
+def _interval(mean: Array, variance: Array, level: ArrayLike) -> tuple[Array, Array]:
+    tail = jnp.asarray((1 + checks.within("level", level, "(0, 1)")) / 2, mean.dtype)
+    half = jax.scipy.special.ndtri(tail) * jnp.sqrt(variance)
+    return mean - half, mean + half
+
+
+def logit_variance(state: Any, x: ArrayLike) -> Array:
+    """xᵀPx."""
+    return _apply(_moments, state, x)[1]
+
+
+def probability(state: Any, x: ArrayLike) -> Array:
+    """The posterior predictive P(y = +1 | x) = E[sigmoid(θᵀx)], for the logistic family."""
+    return _apply(_probability, state, x)
+
+
+def logit_interval(state: Any, x: ArrayLike, level: ArrayLike = 0.95) -> tuple[Array, Array]:
+    """A credible interval for the logit. Its sigmoid is one for the probability."""
+    mean, variance = _apply(_moments, state, x)
+    return _interval(mean, variance, level)
+
+
+def theta_interval(state: Any, level: ArrayLike = 0.95) -> tuple[Array, Array]:
+    """A credible interval for each coefficient."""
+    _check(state)
+    return _interval(state.theta, state.variances, level)
+
+
+@full_precision
+def sample(state: Any, key: Array, count: int | None = None) -> Array:
+    """One draw of θ, or `count` of them along a first axis."""
+    _check(state)
+    return (
+        state.sample(key, 1)[0]
+        if count is None
+        else state.sample(key, checks.count("count", count))
+    )
