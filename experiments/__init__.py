@@ -1,0 +1,1 @@
+"""Experiments and benchmarks. Run each as `python -m experiments.NAME`."""
