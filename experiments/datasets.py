@@ -47,7 +47,9 @@ DATA_SETS = {
     "breast cancer (scikit-learn)": _sklearn("breast_cancer", lambda y: y == 1),
     "digits, 5 to 9 (scikit-learn)": _sklearn("digits", lambda y: y >= 5),
     "wine, class 1 (scikit-learn)": _sklearn("wine", lambda y: y == 1),
-    "diabetes, above the median (scikit-learn)": _sklearn("diabetes", lambda y: y > np.median(y), scaled=False),
+    "diabetes, above the median (scikit-learn)": _sklearn(
+        "diabetes", lambda y: y > np.median(y), scaled=False
+    ),
     "iris, versicolor (scikit-learn)": _sklearn("iris", lambda y: y == 1),
     "Phishing (River)": _river("Phishing"),
     "Bananas (River)": _river("Bananas"),

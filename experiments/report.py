@@ -44,7 +44,9 @@ class Report:
         for page in DOCS.rglob("*.md") if self.publish else ():
             old = page.read_text(encoding="utf-8")
             if region.search(old):
-                page.write_text(region.sub(lambda m: f"{m[1]}\n{text}\n{m[2]}", old), encoding="utf-8")
+                page.write_text(
+                    region.sub(lambda m: f"{m[1]}\n{text}\n{m[2]}", old), encoding="utf-8"
+                )
 
     def figure(self, name: str, figure: Figure) -> None:
         for folder in [self.out, DOCS / "figures"][: 1 + self.publish]:

@@ -134,7 +134,9 @@ def float_dtype(dtype: Any = None, *, strict: bool = False) -> np.dtype:
             raise ValueError("float64 needs JAX's 64-bit mode: use `with jax.enable_x64(True):`")
     if dtype is None or not jnp.issubdtype(dtype, jnp.floating):
         dtype = float
-    return np.dtype(jax.dtypes.canonicalize_dtype(jnp.promote_types(dtype, jnp.float32)))
+    return np.dtype(
+        jax.dtypes.canonicalize_dtype(float if np.dtype(dtype).itemsize > 4 else np.float32)
+    )
 
 
 def fits_in_memory(what: str, needed: float, remedy: str) -> None:

@@ -26,7 +26,7 @@ def auto(
     `state.theta @ x + state.intercept`, and `intercept` is 0 if a column is constant.
 
     Args:
-        drift: Also mix over rates of forgetting, for a θ that moves. About four times the work.
+        drift: Also mix over rates of forgetting, for a θ that moves. About three times the work.
         compensated: As for `ej.ekf`.
         family: Logistic, or multinomial, where each class is learnt against the rest.
 
@@ -47,6 +47,6 @@ def auto(
         )
     if not drift:
         return mixture([ScaleFree(variance, None, compensated) for variance in _VARIANCES])
-    grid = [(variance, 0.0 * variance) for variance in _VARIANCES[1:7]]
-    grid += [(variance, fading) for variance in _VARIANCES[2:5] for fading in _FADINGS]
+    grid = [(variance, 0.0 * variance) for variance in _VARIANCES[1:5]]
+    grid += [(variance, fading) for variance in _VARIANCES[[3, 5]] for fading in _FADINGS]
     return mixture([ScaleFree(v, fading, compensated) for v, fading in grid], switching=_SWITCHING)

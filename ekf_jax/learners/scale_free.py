@@ -121,7 +121,7 @@ class ScaleFree(Learner):
     """The prior variance of a coefficient is `variance` over its column's squared spread.
 
     With `fading`, P grows by the factor exp(fading / d) at each step. The prior fades with the
-    data and the pseudo-observations restore it, which bounds P.
+    data and the pseudo-observations restore it around the present θ, which bounds P.
     """
 
     variance: Array
@@ -162,7 +162,12 @@ class ScaleFree(Learner):
         worst = is_largest(jnp.maximum(ratio, 1 / ratio)).astype(x.dtype)
         # Taking away nearly all of a precision would cancel its digits.
         change = jnp.where(weight == 0, 0, worst * precision * (jnp.clip(ratio, 1 / 4, 1e4) - 1))
-        belief = belief.absorb(worst, change.sum(), -change @ belief.theta)
+        pull = -change @ belief.theta
+        belief = belief.absorb(
+            worst,
+            change.sum(),
+            pull if self.fading is None else jnp.where(self.fading > 0, 0, pull),
+        )
         return ScaleFreeState(belief, columns, precision + change)
 
     def _dim(self, state: ScaleFreeState) -> int:
