@@ -22,6 +22,9 @@ from ekf_jax.learners.filter import Prior
 from ekf_jax.learners.protocol import Learner
 from ekf_jax.learners.variants import match_moments
 
+# Columns that never vary must change nothing, so the first prior cannot depend on their number.
+_USUAL_COLUMNS = 16
+
 
 def _magnitude(x: Array) -> Array:
     return jnp.where(x < 0, -x, x)
@@ -130,16 +133,15 @@ class ScaleFree(Learner):
 
     family = LOGISTIC
 
-    def _wanted(self, columns: Columns) -> Array:
+    def _wanted(self, columns: Columns, active: Any) -> Array:
         """The prior precisions. The intercept is the logit of the first row, so it varies more."""
-        active = (columns.unit != 0).astype(columns.unit.dtype).sum()
         intercept = 1 / (4 + self.variance * (1 + 2 * active))
         return jnp.concatenate([intercept[None], columns.spread**2 / self.variance])
 
     def _start(self, dim: int, horizon: int | None, dtype: Any) -> ScaleFreeState:
         zeros = jnp.zeros(dim, dtype)
         columns = Columns(zeros, zeros, zeros, zeros, zeros + 1, zeros, zeros[0])
-        precision = self._wanted(dataclasses.replace(columns, unit=zeros + 1))
+        precision = self._wanted(columns, _USUAL_COLUMNS)
         prior = Prior(zeros[0], 1 / precision, "square_root", None, self.compensated)
         return ScaleFreeState(prior.gaussian((dim + 1,)), columns, precision)
 
@@ -152,13 +154,16 @@ class ScaleFree(Learner):
         columns = state.columns.meeting(x)
         belief = match_moments(state.filter, columns.features(x), target, weight)
         columns = select(weight == 0, state.columns, columns.after(x))
-        precision = state.precision
+        precision, varied = state.precision, (columns.unit != 0).astype(x.dtype)
         if self.fading is not None:
-            growth = jnp.exp(jnp.where(weight == 0, 0, self.fading) / len(precision))
-            form = belief.form.stretch(jnp.full_like(precision, jnp.sqrt(growth)))
-            belief, precision = Gaussian(belief.mean, form), precision / growth
+            in_use = jnp.concatenate([jnp.ones(1, x.dtype), varied])
+            growth = 1 + in_use * jnp.expm1(jnp.where(weight == 0, 0, self.fading) / in_use.sum())
+            belief, precision = (
+                Gaussian(belief.mean, belief.form.stretch(jnp.sqrt(growth))),
+                precision / growth,
+            )
 
-        ratio = self._wanted(columns) / precision
+        ratio = self._wanted(columns, varied.sum()) / precision
         worst = is_largest(jnp.maximum(ratio, 1 / ratio)).astype(x.dtype)
         # Taking away nearly all of a precision would cancel its digits.
         change = jnp.where(weight == 0, 0, worst * precision * (jnp.clip(ratio, 1 / 4, 1e4) - 1))

@@ -1,0 +1,1 @@
+"""Tables in files: one reader, the encoding of cells as features, and models fitted to them."""

@@ -1,0 +1,111 @@
+"""A learner fitted to a table, with all that it takes to predict or to go on."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from ekf_jax.core import archive
+from ekf_jax.drivers import batches
+from ekf_jax.files.dataset import Batch
+from ekf_jax.files.reader import TableError
+from ekf_jax.files.schema import Labels, Schema
+from ekf_jax.files.scores import Scores
+from ekf_jax.learners.protocol import Learner
+
+
+@contextlib.contextmanager
+def _located(batch: Batch) -> Iterator[None]:
+    try:
+        yield
+    except batches.BreakdownError as error:
+        place = batch.chunk.place(error.row)
+        raise TableError(
+            f"the arithmetic broke down at or just before {place}: look for extreme values"
+        ) from None
+
+
+@dataclasses.dataclass
+class TableModel:
+    """The state may have room for more features than the schema has yet; those are 0."""
+
+    learner: Learner
+    state: Any
+    schema: Schema
+    labels: Labels
+    weight: str | None
+    scores: Scores
+
+    def _padded(self, X: np.ndarray) -> np.ndarray:
+        """X at the state's width, after making room in the state if it needs it.
+
+        A feature that has always been 0 is still at its prior, so the old state can be laid over
+        a corner of a new and larger one. Room is added in steps, since each size is compiled.
+        """
+        with jax.enable_x64(True):
+            room = 0 if self.state is None else self.learner._dim(self.state) or 0
+            if room < X.shape[1]:
+                room = (X.shape[1] + room // 4) // 4 * 4 + 3
+                fresh = jax.tree.map(np.array, self.learner.init(room))
+                for new, old in zip(
+                    jax.tree.leaves(fresh), jax.tree.leaves(self.state), strict=False
+                ):
+                    new[(*map(slice, old.shape), ...)] = old
+                self.state = fresh
+        return np.pad(X, ((0, 0), (0, room - X.shape[1])))
+
+    def learn(self, batch: Batch) -> None:
+        X = self._padded(batch.X)
+        with _located(batch):
+            self.state, logits, losses = batches.learn(
+                self.learner, self.state, X, batch.y, batch.weights
+            )
+        self.scores.add(batches.probabilities(logits), losses, batch.y, batch.weights)
+
+    def predict(self, batch: Batch) -> np.ndarray:
+        """Each class's probability."""
+        with _located(batch):
+            return batches.probabilities(
+                batches.predict(self.learner, self.state, self._padded(batch.X))
+            )
+
+    def coefficients(self) -> list[dict[str, Any]]:
+        """Each feature's effect on the logit and its standard deviation; by class if there are over two."""
+        with jax.enable_x64(True):
+            theta, variances = map(
+                np.atleast_2d, jax.jit(lambda s: (s.theta, s.variances))(self.state)
+            )
+        return [
+            {
+                "class": name,
+                "feature": feature,
+                "estimate": float(theta[k, j]),
+                "sd": float(variances[k, j] ** 0.5),
+            }
+            for k, name in enumerate(self.labels.classes[-len(theta) :])
+            for j, feature in enumerate(self.schema.features)
+        ]
+
+    def save(self, path: archive.PathLike) -> None:
+        parts = {
+            name: vars(part) if name in _RECORDS else part for name, part in vars(self).items()
+        }
+        archive.save(path, {"kind": "table model", **parts})
+
+    @classmethod
+    def load(cls, path: archive.PathLike) -> "TableModel":
+        saved = archive.load(path)
+        if not isinstance(saved, dict) or saved.pop("kind", None) != "table model":
+            raise archive.FormatError(f"{path} was not written by `ekf-jax fit`")
+        return cls(
+            **{
+                name: _RECORDS[name](**part) if name in _RECORDS else part
+                for name, part in saved.items()
+            }
+        )
+
+
+_RECORDS = {"schema": Schema, "labels": Labels, "scores": Scores}

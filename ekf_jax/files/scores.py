@@ -1,0 +1,69 @@
+"""Running scores of progressive predictions, in memory that does not grow with the rows."""
+
+import dataclasses
+
+import numpy as np
+
+_BINS = 10
+_MARKS = np.unique(np.round(10 ** np.arange(0, 15, 0.05)))
+
+
+@dataclasses.dataclass
+class Scores:
+    """Sums over the rows that had a label and a weight above 0.
+
+    Attributes:
+        classes: Each class's total weight.
+        calibration: For each tenth of [0, 1]: the weight, and the weighted sums of the predicted
+            probability and of the outcome. With more than two classes, all are pooled.
+        curve: [rows, mean loss so far], at log-spaced numbers of rows.
+    """
+
+    rows: int
+    loss: float
+    correct: float
+    classes: np.ndarray
+    calibration: np.ndarray
+    curve: list[list[float]]
+
+    @classmethod
+    def empty(cls, classes: int) -> "Scores":
+        return cls(0, 0.0, 0.0, np.zeros(classes), np.zeros((3, _BINS)), [])
+
+    def add(
+        self, chances: np.ndarray, losses: np.ndarray, y: np.ndarray, weights: np.ndarray
+    ) -> None:
+        used = weights > 0
+        chances, losses, y, weights = (
+            chances[used],
+            losses[used],
+            y[used].astype(int),
+            weights[used],
+        )
+        means = (self.loss + losses.cumsum()) / (self.classes.sum() + weights.cumsum())
+        marks = _MARKS[(self.rows < _MARKS) & (self.rows + len(y) >= _MARKS)].astype(int)
+        self.curve += [[int(mark), float(means[mark - self.rows - 1])] for mark in marks]
+        self.rows += len(y)
+        self.loss += float(losses.sum())
+        self.correct += float(weights[chances.argmax(1) == y].sum())
+        self.classes += np.bincount(y, weights, len(self.classes))
+        for index in range(len(self.classes) == 2, len(self.classes)):
+            p = chances[:, index]
+            bins = np.minimum(p * _BINS, _BINS - 1).astype(int)
+            self.calibration += [
+                np.bincount(bins, weights * term, _BINS) for term in (1, p, y == index)
+            ]
+
+    @property
+    def log_loss(self) -> float:
+        return self.loss / float(self.classes.sum())
+
+    @property
+    def accuracy(self) -> float:
+        return self.correct / float(self.classes.sum())
+
+    @property
+    def base_rate_loss(self) -> float:
+        """The log loss of always predicting the classes' final shares."""
+        shares = self.classes[self.classes > 0] / self.classes.sum()
+        return float(shares @ np.log(1 / shares))
