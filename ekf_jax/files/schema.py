@@ -104,9 +104,9 @@ class Labels:
         labels = cls(column, classes)
         if positive is not None and len(classes) > 2:
             raise TableError(f"--positive needs two classes, but {column!r} has {classes[:20]}")
-        return cls(column, classes[::-1]) if positive and labels._code(positive) == 0 else labels
+        return cls(column, classes[::-1]) if positive and labels.code(positive) == 0 else labels
 
-    def _code(self, text: str) -> float:
+    def code(self, text: str) -> float:
         key, keys = cells.level(text), [cells.level(name) for name in self.classes]
         if key in keys or not key:
             return keys.index(key) if key else np.nan
@@ -120,7 +120,7 @@ class Labels:
     def encode(self, chunk: Chunk, table: Table) -> np.ndarray:
         """Class numbers; NaN where the label is missing."""
         texts, positions = cells.distinct(chunk.columns[table.index(self.column)])
-        y = np.array([self._code(text) for text in texts], float)[positions]
+        y = np.array([self.code(text) for text in texts], float)[positions]
         if np.isinf(y).any():
             problem = f"is not one of the classes {self.classes[:20]}. If it is another, list them all with --classes"
             raise misfit(chunk, table, self.column, int(np.isinf(y).argmax()), problem)

@@ -1,0 +1,38 @@
+"""The `ekf-jax` command."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+
+from ekf_jax._version import __version__
+from ekf_jax.cli import fit, predict, study
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="ekf-jax", description="Parameter-free online logistic regression."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for command in (study, fit, predict):
+        command.register(commands)
+    arguments = parser.parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+    try:
+        arguments.run(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        print("ekf-jax: interrupted", file=sys.stderr)
+        return 130
+    except (OSError, ValueError, MemoryError) as error:
+        named = isinstance(error, OSError) and error.filename
+        cause = f"{error.filename2 or error.filename}: {error.strerror}" if named else error  # type: ignore[union-attr]
+        print(f"ekf-jax: error: {cause}", file=sys.stderr)
+        return 1
+    return 0
