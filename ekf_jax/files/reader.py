@@ -151,7 +151,9 @@ class Table:
     @property
     def fraction(self) -> float | None:
         """How much has been read, if the size is known."""
-        return self._fraction or (self._raw.tell() / self._size if self._size else None)
+        if not self._size:
+            return None
+        return self._fraction or (1.0 if self._raw.closed else self._raw.tell() / self._size)
 
     def index(self, name: str) -> int:
         """A column's position. Case matters only where two names differ in nothing else."""
@@ -258,7 +260,7 @@ class Table:
                 column_names=names, use_threads=False, block_size=len(data) + 1
             ),
             pyarrow.csv.ParseOptions(
-                self.separator,
+                delimiter=self.separator,
                 newlines_in_values=True,
                 ignore_empty_lines=False,
                 invalid_row_handler=irregular,

@@ -1,0 +1,81 @@
+"""Figure 2 of de Vilmarest and Wintenberger, "Stochastic Online Optimization using Kalman
+Recursion", JMLR 22 (2021): 100 trials of 10⁷ steps in float64. It takes about half an hour."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+import ekf_jax as ej
+from experiments.report import Report, command
+
+NAMES = ("EKF", "truncated EKF", "ONS", "averaged ONS", "averaged SGD", "oracle SGD")
+# The mean squared error at n = 10⁷, read off the published figure to about 15%.
+PUBLISHED = {
+    "WS1": (0.35, 18, 543, 543, 450, 16),
+    "WS2": (8e-5, 8e-5, 3.5e-3, 1.1e-3, 1, 1e-2),
+    "misspecified": (6.4e-5, 6.4e-5, 1e-2, 6.4e-5, 0.3, 3.5e-3),
+}
+
+
+def errors(stream: Any, trials: int, horizons: np.ndarray) -> dict[str, np.ndarray]:
+    """Each learner's squared errors, of shape (trials, horizons)."""
+    norm, bound = float(np.linalg.norm(stream.theta)), stream.dim**0.5
+    ons = ej.ons(1.1 * norm, bound)
+    online = dict(zip(NAMES, (ej.ekf(), ej.truncated_ekf(), ons, ej.averaged(ons)), strict=False))
+    found = ej.study(
+        online, stream, key=0, trials=trials, steps=horizons[-1], checkpoints=horizons
+    ).squared_error
+    # SGD's step depends on the horizon, so it is run again for each one.
+    for name, rate in zip(NAMES[4:], (1 / (2 * bound**2), norm / bound), strict=True):
+        runs = [
+            ej.study(
+                {name: ej.averaged(ej.ogd(rate / n**0.5, decay=0))},
+                stream,
+                key=0,
+                trials=trials,
+                steps=n,
+                checkpoints=[n],
+            )
+            for n in horizons
+        ]
+        found[name] = np.hstack([run.squared_error[name] for run in runs])
+    return found
+
+
+def panels(report: Report) -> None:
+    trials, horizons = report.size((100, 10 ** np.arange(1, 8)), (2, np.array([30])))
+    streams = (
+        ej.streams.logistic(ej.streams.WS1),
+        ej.streams.logistic(ej.streams.WS2),
+        ej.streams.misspecified(),
+    )
+    figure, axes = ej.plots.panels(3, (4.0, 3.8))
+    rows = []
+    for ax, stream, (case, published) in zip(axes, streams, PUBLISHED.items(), strict=True):
+        with jax.enable_x64(True):
+            found = errors(stream, trials, horizons)
+        for name, theirs in zip(NAMES, published, strict=True):
+            mean, error = found[name].mean(0), found[name][:, -1].std(ddof=1) / trials**0.5
+            (line,) = ax.loglog(horizons, mean, ".-", label=name)
+            ax.plot(1.6e7, theirs, "<", color=line.get_color(), markersize=5)
+            ours = f"{mean[-1]:.3g} ± {error:.1g}"
+            rows.append(
+                {
+                    "stream": case,
+                    "learner": name,
+                    "ours": ours,
+                    "published": theirs,
+                    "ratio": mean[-1] / theirs,
+                }
+            )
+        ax.set(title=case, xlabel="Steps, n", ylabel="Mean squared error of θ")
+        print(rows[-len(NAMES) :], flush=True)
+    ej.plots.legend(axes[1])
+    figure.suptitle(f"{trials} trials; triangles mark the published values at n = 10⁷", fontsize=10)
+    report.figure("jmlr", figure)
+    report.table("jmlr", rows)
+
+
+if __name__ == "__main__":
+    command(panels, doc=__doc__)
