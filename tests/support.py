@@ -1,0 +1,89 @@
+"""Data, literal transcriptions of the paper, and other helpers."""
+
+import contextlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import expit
+
+ROOT = Path(__file__).parent.parent
+
+
+def data(steps=40, dim=3, trials=(), seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(*trials, steps, dim)) / dim**0.5
+    return X, np.where(rng.random(X.shape[:-1]) < expit(X.sum(-1)), 1.0, -1.0)
+
+
+def close(actual, desired, tolerance=1e-10):
+    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(desired), strict=True):
+        np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance, equal_nan=False)
+
+
+def literal(X, y, theta, P1, *, sos=False, floor=lambda t: 0, before=lambda P: P):
+    """Algorithm 2, or Algorithm 1, as printed. Returns the logits, θ and P."""
+
+    def sherman_morrison(P, x, w):
+        return P - np.outer(P @ x, x @ P) / (1 + x @ P @ x * w) * w
+
+    P, logits = P1, []
+    for t, x in enumerate(X):
+        logits.append(theta @ x)
+        P = P1 if sos else before(P)
+        for row in X[: t + 1] if sos else [x]:
+            p = 1 / (1 + np.exp(-theta @ row))
+            P = sherman_morrison(P, row, max(p * (1 - p), floor(t + 1)))
+        theta = theta + P @ x * y[t] / (1 + np.exp(y[t] * theta @ x))
+    return np.array(logits), theta, P
+
+
+class Descent(NamedTuple):
+    """A user's learner."""
+
+    rate: float
+
+    def init(self, dim):
+        return {"w": jnp.zeros(dim)}
+
+    def predict(self, state, x):
+        return state["w"] @ x
+
+    def update(self, state, x, y):
+        return {"w": state["w"] + self.rate * y * x * jax.nn.sigmoid(-y * self.predict(state, x))}
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gets an entry for each compilation, in any thread."""
+    seen = []
+
+    def listen(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def start_python(*arguments, cwd=ROOT, **environment):
+    variables = os.environ | {"PYTHONPATH": str(ROOT), "PYTHONUTF8": "1"} | environment
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    return subprocess.Popen([sys.executable, *map(str, arguments)], cwd=cwd, env=variables, text=True, **pipes)
+
+
+def finish(process, stdin=""):
+    try:
+        out, err = process.communicate(stdin, timeout=900)
+    finally:
+        process.kill()
+    assert process.returncode == 0, err
+    return out
