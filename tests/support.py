@@ -77,7 +77,9 @@ def compilations():
 def start_python(*arguments, cwd=ROOT, **environment):
     variables = os.environ | {"PYTHONPATH": str(ROOT), "PYTHONUTF8": "1"} | environment
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-    return subprocess.Popen([sys.executable, *map(str, arguments)], cwd=cwd, env=variables, text=True, **pipes)
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)], cwd=cwd, env=variables, text=True, **pipes
+    )
 
 
 def finish(process, stdin=""):

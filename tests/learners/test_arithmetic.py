@@ -38,14 +38,23 @@ def test_breakdown_clears_ok_and_warns_with_step_and_remedy():
 @pytest.mark.parametrize("duplicate", [False, True])
 def test_square_root_in_float32_on_years_and_incomes(duplicate):
     rng = np.random.default_rng(0)
-    X = np.column_stack([np.ones(5000), rng.integers(1990, 2025, 5000), rng.lognormal(10.5, 0.5, 5000), rng.normal(size=5000)])
+    X = np.column_stack(
+        [
+            np.ones(5000),
+            rng.integers(1990, 2025, 5000),
+            rng.lognormal(10.5, 0.5, 5000),
+            rng.normal(size=5000),
+        ]
+    )
     y = rng.random(5000) < expit(X[:, 3])
     X = X[:, [0, 1, 2, 3, 1]] if duplicate else X
     exact, single = (ej.run(ej.ekf(form="square_root"), X.astype(t), y).losses.sum() for t in "df")
     close(single, exact, 1e-3)
 
 
-@pytest.mark.parametrize("make", [ej.ekf, ej.sos, lambda p: ej.moment_matching(p, form="square_root")])
+@pytest.mark.parametrize(
+    "make", [ej.ekf, ej.sos, lambda p: ej.moment_matching(p, form="square_root")]
+)
 def test_a_change_of_units_with_its_prior_changes_nothing(make):
     (X, y), units = data(), np.array([1e-9, 1, 1e9])
     close(ej.run(make(units**-2), X * units, y).logits, ej.run(make(np.ones(3)), X, y).logits)
@@ -60,8 +69,20 @@ def test_compensated_float32_over_ten_million_steps(form):
 
 @pytest.mark.parametrize(
     "learner",
-    [ej.ekf(), ej.ekf(form="square_root"), ej.ekf(form="diagonal"), ej.ekf(form="low_rank", rank=2), ej.sos(), ej.sos(tolerance=0.1),
-     ej.moment_matching(), ej.iterated_ekf(), ej.truncated_ekf(), ej.ons(1.0), ej.aioli(), ej.auto()],
+    [
+        ej.ekf(),
+        ej.ekf(form="square_root"),
+        ej.ekf(form="diagonal"),
+        ej.ekf(form="low_rank", rank=2),
+        ej.sos(),
+        ej.sos(tolerance=0.1),
+        ej.moment_matching(),
+        ej.iterated_ekf(),
+        ej.truncated_ekf(),
+        ej.ons(1.0),
+        ej.aioli(),
+        ej.auto(),
+    ],
 )
 def test_float32_covariance_with_correlated_features(learner):
     X, y = data(10_000, 5)

@@ -23,14 +23,29 @@ def posterior(mean, variance):
 
     with mpmath.workdps(20):
         top = log_density(mpmath.mpf(peak))
-        m0, m1, m2 = (mpmath.quad(lambda z, k=k: (z - peak) ** k * mpmath.exp(log_density(z) - top), points) for k in range(3))
+        m0, m1, m2 = (
+            mpmath.quad(lambda z, k=k: (z - peak) ** k * mpmath.exp(log_density(z) - top), points)
+            for k in range(3)
+        )
         log = mpmath.log(m0) + top - mpmath.log(2 * mpmath.pi * variance) / 2
         return float(log), float(peak + m1 / m0), float(m2 / m0 - (m1 / m0) ** 2)
 
 
 @pytest.mark.parametrize(
     ("mean", "variance"),
-    [(0, 1), (1, 1e-6), (-2, 4), (3, 4), (0, 1e8), (-3e4, 1e8), (-20, 1), (-1000, 1), (40, 2), (-40, 60), (-300, 1000)],
+    [
+        (0, 1),
+        (1, 1e-6),
+        (-2, 4),
+        (3, 4),
+        (0, 1e8),
+        (-3e4, 1e8),
+        (-20, 1),
+        (-1000, 1),
+        (40, 2),
+        (-40, 60),
+        (-300, 1000),
+    ],
 )
 def test_moment_matching_against_quadrature(mean, variance):
     learner = ej.moment_matching(variance, prior_mean=mean)
@@ -41,7 +56,9 @@ def test_moment_matching_against_quadrature(mean, variance):
 
 
 @pytest.mark.parametrize("seed", range(5))
-@pytest.mark.parametrize("members", [[ej.ekf(p) for p in (0.01, 1, 100)], [ej.sos(), ej.ogd(), Descent(0.5)]])
+@pytest.mark.parametrize(
+    "members", [[ej.ekf(p) for p in (0.01, 1, 100)], [ej.sos(), ej.ogd(), Descent(0.5)]]
+)
 def test_mixture_loses_at_most_ln_k_more_than_its_best_member(members, seed):
     X, y = data(60, seed=seed)
     X, y = X * 3.0 ** (seed - 2), np.sort(y) if seed % 2 else y
@@ -54,7 +71,9 @@ def test_mixture_loses_at_most_ln_k_more_than_its_best_member(members, seed):
 @pytest.mark.default_jax
 @pytest.mark.parametrize(("theta", "limit"), [(ej.streams.WS1, 65), (ej.streams.WS2, 46)])
 def test_auto_regret(theta, limit):
-    result = ej.study({"auto": ej.auto()}, ej.streams.logistic(theta), key=1, trials=40, steps=10**5)
+    result = ej.study(
+        {"auto": ej.auto()}, ej.streams.logistic(theta), key=1, trials=40, steps=10**5
+    )
     assert result.mean("auto", "expected_regret")[-1] <= limit
 
 
@@ -81,12 +100,18 @@ def test_autos_coefficients_are_in_the_callers_units(constant):
     X = np.column_stack([np.tile(constant, (2000, 1)), X * [100, 0.01] + [500, 3]])
     state = ej.run(ej.auto(), X, y).state
     np.testing.assert_allclose(state.theta[-2:], [0.01, 100], rtol=0.2)
-    close(X[:5] @ state.theta + state.intercept, sum(ej.uncertainty.logit_interval(state, X[:5])) / 2, 1e-8)
+    close(
+        X[:5] @ state.theta + state.intercept,
+        sum(ej.uncertainty.logit_interval(state, X[:5])) / 2,
+        1e-8,
+    )
     assert bool(state.intercept == 0) == bool(constant)
     close(np.diag(state.covariance), state.variances)
 
 
-@pytest.mark.parametrize("learner", [ej.ekf(), ej.ekf(form="diagonal"), ej.ekf(form="low_rank", rank=1), ej.auto()])
+@pytest.mark.parametrize(
+    "learner", [ej.ekf(), ej.ekf(form="diagonal"), ej.ekf(form="low_rank", rank=1), ej.auto()]
+)
 def test_uncertainty_agrees_with_samples(learner):
     X, y = data(60)
     X[:, 0] = 1
@@ -96,7 +121,10 @@ def test_uncertainty_agrees_with_samples(learner):
     close((draws.mean(0), np.cov(draws.T)), (state.theta, state.covariance), 0.01)
     close(ej.uncertainty.logit_variance(state, X[:4]), logits.var(0), 0.01)
     close(ej.uncertainty.probability(state, X[:4]), expit(logits).mean(0), 0.003)
-    for (low, high), values in ((ej.uncertainty.logit_interval(state, X[:4], 0.9), logits), (ej.uncertainty.theta_interval(state, 0.9), draws)):
+    for (low, high), values in (
+        (ej.uncertainty.logit_interval(state, X[:4], 0.9), logits),
+        (ej.uncertainty.theta_interval(state, 0.9), draws),
+    ):
         close(((values > np.asarray(low)) & (values < np.asarray(high))).mean(), 0.9, 0.01)
 
 

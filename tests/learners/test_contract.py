@@ -65,7 +65,11 @@ def test_trials_under_jit_and_vmap_keep_float32(learner):
     Xs, ys = data(24, trials=(13,))
     batched = jax.jit(jax.vmap(lambda X, y: ej.run(learner, X, y)))(Xs.astype("float32"), ys)
     assert {a.dtype.name for a in jax.tree.leaves(batched)} <= {"float32", "int32", "bool"}
-    close(batched.logits[12], run(learner, Xs[12], ys[12]).logits, 2e-2 if "FTAL" in repr(learner) else 1e-4)
+    close(
+        batched.logits[12],
+        run(learner, Xs[12], ys[12]).logits,
+        2e-2 if "FTAL" in repr(learner) else 1e-4,
+    )
 
 
 @pytest.mark.parametrize("length", [1, 7, 100])
@@ -104,7 +108,9 @@ def test_gradient_with_nan_padding_equals_finite_differences(make):
 
     dh, dX = jax.jit(jax.grad(loss, (0, 1)))(1.0, np.where(keep[:, None], X, np.nan))
     step = 1e-4 if make is ej.ftal else 1e-6
-    numeric = (loss(1 + step, X + step * direction) - loss(1 - step, X - step * direction)) / (2 * step)
+    numeric = (loss(1 + step, X + step * direction) - loss(1 - step, X - step * direction)) / (
+        2 * step
+    )
     close(dh + (dX * direction).sum(), numeric, 1e-2 if make is ej.ftal else 1e-5)
     assert not dX[~keep].any()
 
@@ -119,7 +125,9 @@ def test_other_hyperparameters_need_no_compilation(make):
 
 def test_one_trace_under_the_callers_jit(make):
     chex.clear_trace_counter()
-    predict = jax.jit(chex.assert_max_traces(lambda one: one.predict(one.init(3, horizon=2), X[0]), 1))
+    predict = jax.jit(
+        chex.assert_max_traces(lambda one: one.predict(one.init(3, horizon=2), X[0]), 1)
+    )
     close([predict(make(h)) for h in (1.0, 2.0)], [0, 0], 1e-8)
 
 
@@ -153,7 +161,9 @@ def test_lowers_for_cuda_without_cpu_hints(learner):
         return ej.run(learner, X, y).losses, study.regret
 
     Xs, ys = data(8, trials=(16,))
-    exported = jax.export.export(jax.jit(both), platforms=["cuda"])(jax.random.key(0), jnp.float32(Xs), ys)
+    exported = jax.export.export(jax.jit(both), platforms=["cuda"])(
+        jax.random.key(0), jnp.float32(Xs), ys
+    )
     module = exported.mlir_module()
     assert not any(word in module for word in ("xla_cpu", "inlineable", "callback"))
     products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]

@@ -38,10 +38,18 @@ def test_smoother_equals_the_joint_gaussian_posterior():
 @pytest.mark.default_jax
 def test_auto_picks_its_rate_of_forgetting():
     theta, size = np.array([0.5, 1, -1]), {"key": 0, "trials": 40, "steps": 5000}
-    for stream in (ej.streams.drifting(theta, 1e-3, features="gaussian"), ej.streams.switching([theta, -theta], 1000, features="gaussian")):
-        fixed = ej.sweep({"ekf": ej.ekf}, stream, {"forgetting": 1 - np.logspace(-1, -3, 9)}, **size)
+    for stream in (
+        ej.streams.drifting(theta, 1e-3, features="gaussian"),
+        ej.streams.switching([theta, -theta], 1000, features="gaussian"),
+    ):
+        fixed = ej.sweep(
+            {"ekf": ej.ekf}, stream, {"forgetting": 1 - np.logspace(-1, -3, 9)}, **size
+        )
         own = ej.study({"auto": ej.auto(drift=True)}, stream, **size)
-        assert own.mean("auto", "expected_regret")[-1] < 1.1 * fixed.mean("ekf", "expected_regret")[:, -1].min()
+        assert (
+            own.mean("auto", "expected_regret")[-1]
+            < 1.1 * fixed.mean("ekf", "expected_regret")[:, -1].min()
+        )
 
 
 @pytest.mark.parametrize("rank", [0, 1, 2, 3])
@@ -54,7 +62,9 @@ def test_low_rank_equals_a_literal_svd_truncation(rank):
         vectors, values, _ = np.linalg.svd(W, full_matrices=False)
         W, dropped = np.split(vectors * values, [rank], 1)
         u = u + (dropped**2).sum(1)
-    state = ej.run(ej.ekf(form="low_rank", rank=rank) if rank else ej.ekf(form="diagonal"), X, y).state
+    state = ej.run(
+        ej.ekf(form="low_rank", rank=rank) if rank else ej.ekf(form="diagonal"), X, y
+    ).state
     close((state.theta, state.covariance), (theta, np.linalg.inv(np.diag(u) + W @ W.T)), 1e-8)
 
 

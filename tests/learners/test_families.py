@@ -50,9 +50,13 @@ def test_multinomial_equals_the_information_form(name):
         for row in X[: t + 1] if name == "sos" else [x]:
             p = softmax(theta @ row)
             precision = precision + np.kron(np.diag(p) - np.outer(p, p), np.outer(row, row))
-        theta = theta + np.linalg.solve(precision, np.kron(np.eye(4)[labels[t]] - p, x)).reshape(4, 3)
+        theta = theta + np.linalg.solve(precision, np.kron(np.eye(4)[labels[t]] - p, x)).reshape(
+            4, 3
+        )
     family = ej.families.multinomial(4)
-    state = ej.run(ej.sos(family=family) if name == "sos" else ej.ekf(family=family, form=name), X, labels).state
+    state = ej.run(
+        ej.sos(family=family) if name == "sos" else ej.ekf(family=family, form=name), X, labels
+    ).state
     close((state.theta, state.covariance), (theta, np.linalg.inv(precision)))
 
 
@@ -66,7 +70,12 @@ def test_digits(make):
 
 @pytest.mark.parametrize(
     ("family", "theta", "free"),
-    [("gaussian", [1, -1], 2), ("poisson", [1, -0.5], 2), (ej.families.binomial(7), [1, -1], 2), (ej.families.multinomial(3), np.eye(3, 2), 4)],
+    [
+        ("gaussian", [1, -1], 2),
+        ("poisson", [1, -0.5], 2),
+        (ej.families.binomial(7), [1, -1], 2),
+        (ej.families.multinomial(3), np.eye(3, 2), 4),
+    ],
 )
 def test_regret_grows_by_half_the_free_parameters(family, theta, free):
     stream = ej.streams.glm(theta, family, features="gaussian")
@@ -74,7 +83,10 @@ def test_regret_grows_by_half_the_free_parameters(family, theta, free):
     assert result.slope("ekf", "expected_regret") == pytest.approx(free / 2, rel=0.2)
 
 
-@pytest.mark.parametrize(("family", "label"), [("poisson", -1), (ej.families.binomial(3), 4), (ej.families.multinomial(3), 1.5)])
+@pytest.mark.parametrize(
+    ("family", "label"),
+    [("poisson", -1), (ej.families.binomial(3), 4), (ej.families.multinomial(3), 1.5)],
+)
 def test_bad_labels(family, label):
     with pytest.raises(ValueError, match=f"labels must be .* got {label}"):
         ej.run(ej.ekf(family=family), X[:2], [0, label])

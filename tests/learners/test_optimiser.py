@@ -19,14 +19,24 @@ def train(optimiser, X, y, model=linear, params=None, loss=optax.sigmoid_binary_
     def step(carry, row):
         (params, state), (x, label) = carry, row
         grads = jax.grad(lambda p: loss(model(p, x), label).mean())(params)
-        update, state = optimiser.update(grads, state, params, logit_fn=lambda p: model(p, x), unknown=1)
+        update, state = optimiser.update(
+            grads, state, params, logit_fn=lambda p: model(p, x), unknown=1
+        )
         return (optax.apply_updates(params, update), state), None
 
     params = {"a": jnp.zeros(2), "b": jnp.zeros(())} if params is None else params
     return jax.lax.scan(step, (params, optimiser.init(params)), (X, y))[0][0]
 
 
-@pytest.mark.parametrize("options", [{}, {"form": "square_root", "forgetting": 0.9}, {"form": "diagonal"}, {"form": "low_rank", "rank": 1}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"form": "square_root", "forgetting": 0.9},
+        {"form": "diagonal"},
+        {"form": "low_rank", "rank": 1},
+    ],
+)
 def test_equals_the_ekf_on_a_linear_model(options):
     params = train(ej.ekf_optimiser(2.0, **options), X, (y + 1) / 2)
     close(np.append(params["a"], params["b"]), ej.run(ej.ekf(2.0, **options), X, y).state.theta)
@@ -39,7 +49,11 @@ def test_in_a_chain_with_injected_hyperparameters():
 
 
 def test_minibatches_take_a_newton_step():
-    batches, theta, precision = (X.reshape(4, 6, 3), (y.reshape(4, 6) + 1) / 2), np.zeros(3), np.eye(3)
+    batches, theta, precision = (
+        (X.reshape(4, 6, 3), (y.reshape(4, 6) + 1) / 2),
+        np.zeros(3),
+        np.eye(3),
+    )
     for rows, labels in zip(*batches, strict=True):
         p = expit(rows @ theta)
         precision += rows.T * (p * (1 - p)) @ rows

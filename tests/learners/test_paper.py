@@ -18,9 +18,16 @@ PRIORS = {"scalar": 2.0, "diagonal": np.array([0.5, 1, 3]), "matrix": np.eye(3) 
 def test_equals_the_literal_algorithm(name, prior):
     X, y = data(60)
     P = PRIORS[prior] if prior == "matrix" else np.eye(3) * PRIORS[prior]
-    learner = ej.sos(PRIORS[prior], prior_mean=MEAN) if name == "sos" else ej.ekf(PRIORS[prior], prior_mean=MEAN, form=name)
+    learner = (
+        ej.sos(PRIORS[prior], prior_mean=MEAN)
+        if name == "sos"
+        else ej.ekf(PRIORS[prior], prior_mean=MEAN, form=name)
+    )
     fit = ej.run(learner, X, y)
-    close((fit.logits, fit.state.theta, fit.state.covariance), literal(X, y, MEAN, P, sos=name == "sos"))
+    close(
+        (fit.logits, fit.state.theta, fit.state.covariance),
+        literal(X, y, MEAN, P, sos=name == "sos"),
+    )
 
 
 def test_sos_across_blocks_of_its_history():
@@ -32,17 +39,24 @@ def test_losses_on_the_constant_stream():
     ones = np.ones((10**6, 1))
     totals = np.cumsum(ej.run(ej.ekf(), ones, ones[:, 0]).losses)[[99, 9999, 19_999, -1]]
     np.testing.assert_allclose(totals, [11.3, 105.0, 147.6, 1025.4], atol=0.05)
-    assert ej.run(ej.sos(), ones[:20_000], ones[:20_000, 0]).losses.sum() == pytest.approx(39.47, abs=0.005)
+    assert ej.run(ej.sos(), ones[:20_000], ones[:20_000, 0]).losses.sum() == pytest.approx(
+        39.47, abs=0.005
+    )
 
 
 @pytest.mark.default_jax
 @pytest.mark.parametrize(
     ("theta", "errors", "regrets"),
-    [(ej.streams.WS1, [309, 166, 58], [83, 335, 1087]), (ej.streams.WS2, [0.73, 0.071, 0.0079], [13.1, 24.2, 36.6])],
+    [
+        (ej.streams.WS1, [309, 166, 58], [83, 335, 1087]),
+        (ej.streams.WS2, [0.73, 0.071, 0.0079], [13.1, 24.2, 36.6]),
+    ],
 )
 def test_reference_curves(theta, errors, regrets):
     stream = ej.streams.logistic(theta)
-    result = ej.study({"ekf": ej.ekf()}, stream, key=0, trials=128, steps=10**5, checkpoints=[10**3, 10**4])
+    result = ej.study(
+        {"ekf": ej.ekf()}, stream, key=0, trials=128, steps=10**5, checkpoints=[10**3, 10**4]
+    )
     # The reference is a mean of 24 trials: allow three of its standard errors.
     for metric, reference in (("squared_error", errors), ("expected_regret", regrets)):
         allowed = 3 * result.values("ekf", metric).std(0) * (1 / 24 + 1 / 128) ** 0.5
@@ -69,7 +83,9 @@ def _belief(state):
 def test_tolerance_keeps_the_hessian_within_its_factor(seed):
     X, y = data(600, seed=seed)
     X = X * (1 + 2 * seed) + seed
-    thetas, covariances, anchors = map(np.asarray, ej.run(ej.sos(tolerance=0.1), X, y, record=_belief).recorded)
+    thetas, covariances, anchors = map(
+        np.asarray, ej.run(ej.sos(tolerance=0.1), X, y, record=_belief).recorded
+    )
     for t in range(1, len(X)):
         p = expit(X[: t + 1] @ thetas[t - 1])
         exact = np.eye(3) + X[: t + 1].T * (p * (1 - p)) @ X[: t + 1]

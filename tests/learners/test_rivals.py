@@ -20,11 +20,17 @@ def in_ball(A, b, radius):
         return np.linalg.solve(A + mu * np.eye(len(A)), b)
 
     inside = np.linalg.norm(solution(1e-13)) <= radius
-    return solution(0 if inside else brentq(lambda mu: np.linalg.norm(solution(mu)) - radius, 1e-13, 1e9, xtol=1e-15))
+    return solution(
+        0
+        if inside
+        else brentq(lambda mu: np.linalg.norm(solution(mu)) - radius, 1e-13, 1e9, xtol=1e-15)
+    )
 
 
 def test_ftl_equals_scikit_learn():
-    batch = LogisticRegression(C=2.5, fit_intercept=False, tol=1e-12, solver="newton-cholesky").fit(X, y)
+    batch = LogisticRegression(C=2.5, fit_intercept=False, tol=1e-12, solver="newton-cholesky").fit(
+        X, y
+    )
     close(ej.run(ej.ftl(2.5), X, y).state.theta, batch.coef_[0], 1e-8)
 
 
@@ -41,7 +47,10 @@ def test_ons_with_its_projection():
 
 
 def test_ftal_minimises_its_surrogates():
-    gamma, thetas = 0.5 / 16, np.asarray(ej.run(ej.ftal(2.0), X, y, record=lambda s: s.theta).recorded)
+    gamma, thetas = (
+        0.5 / 16,
+        np.asarray(ej.run(ej.ftal(2.0), X, y, record=lambda s: s.theta).recorded),
+    )
     before = np.vstack([np.zeros(3), thetas[:-1]])
     G = np.array([*map(gradient, before, X, y)])
     for t in (1, 2, 10, 50):
@@ -68,15 +77,26 @@ def test_aioli_solves_its_defining_problem_and_meets_its_bound():
     for x, label in zip(X[:12], y, strict=False):
 
         def objective(theta, x=x):
-            past = sum(g * (u @ theta - z) + c / 2 * (u @ theta - z) ** 2 for u, z, g, c in surrogates)
-            return past + theta @ theta / radius**2 + np.logaddexp(0, x @ theta) + np.logaddexp(0, -x @ theta)
+            past = sum(
+                g * (u @ theta - z) + c / 2 * (u @ theta - z) ** 2 for u, z, g, c in surrogates
+            )
+            return (
+                past
+                + theta @ theta / radius**2
+                + np.logaddexp(0, x @ theta)
+                + np.logaddexp(0, -x @ theta)
+            )
 
         z = minimize(objective, np.zeros(3), tol=1e-12, jac="3-point").x @ x
-        surrogates.append((x, z, -label * expit(-label * z), expit(z) * expit(-z) / (1 + radius * bound)))
+        surrogates.append(
+            (x, z, -label * expit(-label * z), expit(z) * expit(-z) / (1 + radius * bound))
+        )
         logits.append(z)
     fit = ej.run(ej.aioli(radius, bound), X, y)
     close(fit.logits[:12], np.array(logits), 1e-6)
-    limit = ej.bounds.aioli_regret(steps=50, dim=3, radius=radius, feature_bound=bound, comparator_norm=3**0.5)
+    limit = ej.bounds.aioli_regret(
+        steps=50, dim=3, radius=radius, feature_bound=bound, comparator_norm=3**0.5
+    )
     assert fit.losses.sum() - np.logaddexp(0, -y * X.sum(1)).sum() < limit
 
 
@@ -94,4 +114,7 @@ def test_iterated_ekf_moves_to_the_mode():
     learner = ej.iterated_ekf(1e4, prior_mean=-5.0)
     mode = brentq(lambda t: (t + 5) / 1e4 - 2 * expit(-2 * t), -5, 50, xtol=1e-14)
     state = learner.update(learner.init(1), [2.0], 1)
-    close((state.theta[0], state.covariance[0, 0]), (mode, 1 / (1e-4 + 4 * expit(2 * mode) * expit(-2 * mode))))
+    close(
+        (state.theta[0], state.covariance[0, 0]),
+        (mode, 1 / (1e-4 + 4 * expit(2 * mode) * expit(-2 * mode))),
+    )

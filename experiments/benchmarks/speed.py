@@ -1,0 +1,172 @@
+"""Speed against the textbook and against peers. Each pair must also agree on its numbers."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import ekf_jax as ej
+from experiments.benchmarks import textbook
+from experiments.benchmarks.timing import Timing, race
+from experiments.report import Report
+
+
+def stored(*shape: int, dtype: str = "float32") -> tuple[Array, Array]:
+    rng = np.random.default_rng(0)
+    X = jnp.asarray(rng.standard_normal(shape, "float32") / shape[-1] ** 0.5, dtype)
+    return X, jnp.where(rng.random(shape[:-1]) < jax.nn.sigmoid(X.sum(-1)), 1, -1).astype(dtype)
+
+
+def _same(ours: Any, theirs: Any) -> None:
+    np.testing.assert_allclose(ours, theirs, atol=5e-3)
+
+
+def _same_mean(ours: Any, theirs: Any) -> None:
+    """The trials differ, so the means may differ by five standard errors."""
+    error = ((np.var(ours) + np.var(theirs)) / len(ours)) ** 0.5
+    np.testing.assert_allclose(np.mean(ours), np.mean(theirs), atol=5 * error)
+
+
+def against_textbook(
+    learner: ej.Learner, baseline: Callable[..., Array], X: Array, y: Array, rounds: int
+) -> list[Timing]:
+    printed = jax.jit(baseline) if X.ndim == 2 else textbook.over_trials(baseline, len(X))
+    pair = race([lambda: ej.run(learner, X, y).logits, lambda: printed(X, y)], rounds)
+    _same(pair[0].value, pair[1].value)
+    return pair
+
+
+def study_contenders(theta: np.ndarray, trials: int, steps: int) -> list[Callable[[], Any]]:
+    stream, keys = ej.streams.logistic(theta), jax.random.split(jax.random.key(0), trials)
+    printed = textbook.over_trials(
+        functools.partial(textbook.trial, jnp.asarray(theta), steps), trials
+    )
+
+    def ours() -> np.ndarray:
+        return ej.study(
+            {"ekf": ej.ekf()}, stream, key=0, trials=trials, steps=steps
+        ).expected_regret["ekf"][:, -1]
+
+    return [ours, lambda: printed(keys)]
+
+
+def headline(report: Report) -> None:
+    (trials, steps, wide, long), rounds = (
+        report.size((1024, 4096, 1024, 10**6), (16, 32, 80, 100)),
+        report.size(7, 1),
+    )
+    rows: list[dict[str, Any]] = []
+
+    def add(
+        work: str, baseline: str, target: float, updates: int, ours: Timing, theirs: Timing
+    ) -> None:
+        rates = {
+            "ours, M/s": updates / ours.best / 1e6,
+            "baseline, M/s": updates / theirs.best / 1e6,
+        }
+        ratios = {"ratio": theirs.best / ours.best, "aim": target, "our first call, s": ours.first}
+        rows.append({"work": work, "baseline": baseline, **rates, **ratios})
+
+    studies, (X, y) = study_contenders(ej.streams.WS2, trials, steps), stored(trials, steps, 10)
+    if not report.quick:
+        from experiments.benchmarks import peers
+
+        studies.append(lambda: peers.numba_study(ej.streams.WS2.astype("float32"), trials, steps))
+    ours, *others = race(studies, rounds)
+    for theirs, name, target in zip(others, ("textbook", "Numba prange"), (15, 5), strict=False):
+        _same_mean(ours.value, theirs.value)
+        add(f"study, {trials} × {steps}, d = 11", name, target, y.size, ours, theirs)
+    add(
+        f"stored {X.shape}",
+        "textbook",
+        4,
+        y.size,
+        *against_textbook(ej.ekf(), textbook.ekf, X, y, rounds),
+    )
+    if not report.quick:
+        dynamax = textbook.over_trials(peers.dynamax_logistic, trials)
+        pair = race([lambda: ej.run(ej.ekf(), X, y).state.theta, lambda: dynamax(X, y)], 2)
+        _same(pair[0].value, pair[1].value)
+        add(f"stored {X.shape}", "dynamax", 20, y.size, *pair)
+        labels = np.arange(200) % 4
+        _same(
+            ej.run(ej.ekf(family=ej.families.multinomial(4)), X[0, :200], labels).state.theta,
+            peers.dynamax_multinomial(X[0, :200], jnp.asarray(labels), 4),
+        )
+    for shape in ((long // 10, 10), (steps, wide)):
+        add(
+            f"one stream {shape}",
+            "textbook",
+            4,
+            shape[0],
+            *against_textbook(ej.ekf(), textbook.ekf, *stored(*shape), rounds),
+        )
+    for sizes in ((min(steps, 4000), 10), (16, min(steps, 4000), 10)):
+        X, y = stored(*sizes)
+        add(
+            f"exact SOS {sizes}",
+            "printed loop",
+            25,
+            y.size,
+            *against_textbook(ej.sos(), textbook.sos, X, y, 1),
+        )
+    stream = ej.streams.logistic(ej.streams.WS2)
+    pair = race(
+        [
+            functools.partial(ej.study, {"it": it}, stream, key=0, trials=1, steps=long)
+            for it in (ej.sos(tolerance=0.1), ej.ekf())
+        ],
+        1,
+    )
+    _same(
+        pair[0].value.squared_error["it"][0, -1] / pair[1].value.squared_error["it"][0, -1] / 100,
+        0.01,
+    )
+    add(f"SOS, tolerance 0.1, {long:,} steps", "our EKF", 0.01, long, *pair)
+    report.table("headline", rows)
+
+
+def grid(report: Report) -> None:
+    """The ratio to the textbook for `ej.run`, over dimensions, trials and dtypes."""
+    rows = []
+    for dim in report.size((2, 5, 16, 40, 128, 1024), (2,)):
+        row: dict[str, Any] = {"d": dim}
+        for dtype, trials in (
+            (t, n) for t in ("float32", "float64") for n in report.size((1, 4, 128), (2,))
+        ):
+            steps = report.size(int(np.clip(4e8 / (trials * (dim**2 + 200)), 128, 200_000)), 20)
+            if trials * dim**2 < 2**24:
+                with jax.enable_x64(dtype == "float64"):
+                    ours, theirs = against_textbook(
+                        ej.ekf(), textbook.ekf, *stored(trials, steps, dim, dtype=dtype), 3
+                    )
+                row[f"{dtype}, {trials} trials"] = theirs.best / ours.best
+        rows.append(row)
+    report.table("grid", rows)
+
+
+def gradient(report: Report) -> None:
+    X, y = stored(report.size(100_000, 100), 64)
+
+    def loss(variance: Array, X: Array) -> Array:
+        return ej.run(ej.ekf(variance), X, y).losses.sum()
+
+    programs = [jax.jit(f).lower(1.0, X).compile() for f in (loss, jax.grad(loss, (0, 1)))]
+    timings = race([functools.partial(program, 1.0, X) for program in programs])
+    rows = []
+    for name, program, timing in zip(("forward", "gradient"), programs, timings, strict=True):
+        memory: Any = program.memory_analysis()
+        megabytes = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
+        rows.append(
+            {
+                "pass": name,
+                "seconds": timing.best,
+                "forward passes": timing.best / timings[0].best,
+                "buffers, MB": megabytes,
+            }
+        )
+    report.table("gradient", rows)

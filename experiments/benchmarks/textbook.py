@@ -1,0 +1,63 @@
+"""The baselines: the paper's algorithms as printed, under `jit`, `vmap` and `scan`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+
+def _shrink(P: Array, x: Array, theta: Array) -> Array:
+    p, u = jax.nn.sigmoid(theta @ x), P @ x
+    return P - jnp.outer(u, u) * (p * (1 - p) / (1 + p * (1 - p) * (x @ u)))
+
+
+def _filter(X: Array, y: Array, covariance: Callable[[Array, Array, Array, Array], Array]) -> Array:
+    def step(state: Any, row: Any) -> Any:
+        (theta, P), (t, x, label) = state, row
+        logit, P = theta @ x, covariance(t, P, x, theta)
+        return (theta + P @ x * label * jax.nn.sigmoid(-label * logit), P), logit
+
+    start = jnp.zeros_like(X[0]), jnp.eye(X.shape[1], dtype=X.dtype)
+    return lax.scan(step, start, (jnp.arange(len(X)), X, y))[1]
+
+
+def ekf(X: Array, y: Array) -> Array:
+    """The logits of Algorithm 2."""
+    return _filter(X, y, lambda t, P, x, theta: _shrink(P, x, theta))
+
+
+def sos(X: Array, y: Array) -> Array:
+    """The logits of Algorithm 1, with its Sherman-Morrison loop."""
+
+    def rebuild(t: Array, P: Array, x: Array, theta: Array) -> Array:
+        return lax.fori_loop(
+            0, t + 1, lambda u, P: _shrink(P, X[u], theta), jnp.eye(len(P), dtype=P.dtype)
+        )
+
+    return _filter(X, y, rebuild)
+
+
+def trial(theta: Array, steps: int, key: Array) -> Array:
+    """The expected regret of one trial on x = (1, uniforms)."""
+    features, labels = jax.random.split(key)
+    X = jax.random.uniform(features, (steps, len(theta)), theta.dtype).at[:, 0].set(1)
+    truth = X @ theta
+    z = ekf(
+        X, jnp.where(jax.random.bernoulli(labels, jax.nn.sigmoid(truth)), 1, -1).astype(X.dtype)
+    )
+    return (jax.nn.softplus(z) - jax.nn.softplus(truth) - jax.nn.sigmoid(truth) * (z - truth)).sum()
+
+
+@functools.cache
+def over_trials(function: Callable[..., Any], trials: int) -> Callable[..., Any]:
+    """`jit(vmap(function))`, on all devices if they divide the trials."""
+    mapped = jax.vmap(function)
+    if trials % jax.local_device_count() == 0:
+        mesh, spec = Mesh(np.array(jax.local_devices()), ("trials",)), PartitionSpec("trials")
+        mapped = jax.shard_map(mapped, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    return jax.jit(mapped)

@@ -1,0 +1,46 @@
+"""Timing and memory."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    first: float
+    best: float
+    value: Any
+
+
+def race(contenders: Sequence[Callable[[], Any]], rounds: int = 5) -> list[Timing]:
+    """Seconds for each one's first call, and for its best later one. They take turns."""
+    times: list[list[float]] = [[] for _ in contenders]
+    values: list[Any] = [None] * len(contenders)
+    for _ in range(rounds + 1):
+        for index, contender in enumerate(contenders):
+            start = time.perf_counter()
+            values[index] = jax.block_until_ready(contender())
+            times[index].append(time.perf_counter() - start)
+    return [Timing(own[0], min(own[1:]), value) for own, value in zip(times, values, strict=True)]
+
+
+# A small parent, because a child's peak starts from that of the process which forks it.
+_MEASURE = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+out = subprocess.run(sys.argv[1:], check=True, stdout=subprocess.PIPE, text=True).stdout
+unit = 1 if sys.platform == "darwin" else 1024
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit / 1e6, out)
+"""
+
+
+def in_new_process(*arguments: str) -> tuple[float, float, str]:
+    """Seconds, peak resident megabytes and output of `python arguments`."""
+    command = [sys.executable, "-c", _MEASURE, sys.executable, *arguments]
+    seconds, peak, out = subprocess.run(
+        command, check=True, capture_output=True, text=True
+    ).stdout.split(" ", 2)
+    return float(seconds), float(peak), out

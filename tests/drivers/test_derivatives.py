@@ -1,0 +1,89 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.test_util import check_grads
+
+import ekf_jax as ej
+from tests.support import close, data
+
+
+@pytest.mark.parametrize(
+    ("make", "shape"), [(ej.ekf, (12, 3)), (ej.ekf, (45, 16)), (ej.sos, (12, 3))]
+)
+def test_both_modes_to_second_order(make, shape):
+    X, y = data(*shape)
+
+    @jax.jit
+    def outputs(X, mean, variance, weights):
+        fit = ej.run(make(variance, prior_mean=mean), X, y, weights=weights)
+        return fit.losses, fit.logits, fit.state.theta, fit.state.covariance
+
+    arguments = X, X[0], np.eye(shape[1]) + 0.2, np.linspace(0.5, 2, len(y))
+    check_grads(outputs, arguments, order=2, eps=1e-6, atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("dim", [20, 80])
+def test_long_runs_with_padding_equal_the_plain_gradient(dim):
+    X, y = data(301, dim, (2,))
+    mask = np.arange(301) < np.array([[150], [301]])
+
+    def loss(X, soft, weights, variance, fast):
+        return ej.run(ej.ekf(variance), X, soft, mask=mask, weights=weights, fast=fast).losses.sum()
+
+    arguments = (
+        np.where(mask[..., None], X, np.nan),
+        0.5 + 0.4 * y,
+        np.resize([1.0, 0, 2], y.shape),
+        1.5,
+    )
+    close(*(jax.grad(loss, range(4))(*arguments, fast) for fast in (True, False)), 1e-8)
+
+
+@pytest.mark.parametrize("dim", [3, 16])
+def test_inside_the_callers_jit_vmap_and_scan(dim):
+    X, y = data(10, dim, (2, 3))
+
+    def chunked(variance, X, y):
+        def step(state, chunk):
+            fit = ej.run(ej.ekf(variance), *chunk, state=state)
+            return fit.state, fit.losses.sum()
+
+        return jax.lax.scan(step, ej.ekf(variance).init(dim), (X, y))[1].sum()
+
+    def whole(variance):
+        return ej.run(
+            ej.ekf(variance), X[1].reshape(30, dim), y[1].ravel(), fast=False
+        ).losses.sum()
+
+    second = jax.jit(jax.vmap(jax.grad(jax.grad(chunked)), (None, 0, 0)))(1.5, X, y)
+    close(second[1], jax.hessian(whole)(1.5), 1e-8)
+
+
+def test_implicit_derivatives_of_the_comparator():
+    X, y = data(30)
+    check_grads(jax.jit(lambda X: ej.hindsight(X, y)[:2]), (X,), order=2, eps=1e-6)
+
+
+def test_a_traced_value_inside_a_closure():
+    X, y = data()
+    own = jax.grad(lambda rate: ej.run(ej.from_optax(optax.sgd(rate)), X, y).losses.sum())(0.1)
+    close(own, jax.grad(lambda rate: ej.run(ej.ogd(rate, decay=0), X, y).losses.sum())(0.1))
+
+
+@pytest.mark.default_jax
+@pytest.mark.parametrize("learner", [ej.ekf(), ej.ekf(form="square_root")])
+def test_reverse_mode_keeps_no_covariance_for_each_step(learner):
+    gradient = jax.jit(jax.grad(lambda X, y: ej.run(learner, X, y).losses.sum()))
+    memory = gradient.lower(jnp.zeros((100_000, 64)), jnp.ones(100_000)).compile().memory_analysis()
+    assert 0 < memory.temp_size_in_bytes < 300e6
+
+
+def test_tune_finds_the_minimum_of_a_grid():
+    X, y = data(100, trials=(8,))
+    grid = [ej.run(ej.ekf(p), X, y).losses.mean() for p in np.logspace(-2, 2, 30)]
+    tuned = ej.tune(ej.ekf, {"prior_variance": 0.01}, X, y)
+    assert ej.run(tuned.learner, X, y).losses.mean() < min(grid) + 1e-5 < tuned.losses[0]
+    start = {"prior_variance": np.eye(3), "prior_mean": np.zeros(3), "forgetting": 0.9}
+    assert ej.tune(ej.ekf, start, X, y, steps=40).losses[-1] < min(grid)

@@ -1,0 +1,137 @@
+import jax
+import numpy as np
+import pytest
+
+import ekf_jax as ej
+from ekf_jax.drivers import run as driver
+from tests.support import Descent, close, data, literal
+
+X, y = data()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    ("trials", "steps", "dim"),
+    [(1, 9, 1), (3, 50, 2), (13, 1, 5), (150, 131, 10), (2, 40, 60), (3, 75, 90), (1, 150, 200)],
+)
+def test_every_fast_path_equals_the_plain_one(trials, steps, dim, dtype, monkeypatch):
+    monkeypatch.setattr(driver, "_THREADED_WORK", 0)
+    X, y = data(steps, dim, (trials,))
+    rng = np.random.default_rng(0)
+    options = {"mask": rng.random(y.shape) < 0.9, "weights": rng.random(y.shape)}
+    fast, plain = (
+        ej.run(ej.ekf(2.0), X.astype(dtype), y, fast=flag, **options) for flag in (True, False)
+    )
+    close(fast, plain, 1e-10 if dtype == "float64" else 2e-5)
+    assert fast.logits.dtype == dtype
+
+
+def test_vmap_over_settings_and_trials():
+    Xs, ys = data(trials=(7,))
+    logits = jax.vmap(lambda p: ej.run(ej.ekf(p), Xs, ys).logits)(np.array([0.5, 2.0]))
+    close(logits[1, 6], literal(Xs[6], ys[6], np.zeros(3), 2 * np.eye(3))[0])
+
+
+def test_trials_go_on_from_their_own_states_or_from_one():
+    Xs, ys = data(trials=(2,))
+    whole, first = ej.run(ej.sos(), Xs, ys), ej.run(ej.sos(), Xs[:, :9], ys[:, :9], horizon=40)
+    close(ej.run(ej.sos(), Xs[:, 9:], ys[:, 9:], state=first.state).state, whole.state)
+    close(ej.run(ej.sos(), Xs, ys, state=ej.sos().init(3, horizon=40)).state, whole.state)
+
+
+def test_no_rows():
+    fit = ej.run(ej.ekf(), X[:0], y[:0])
+    assert fit.ok
+    close(fit.state, ej.ekf().init(3))
+
+
+def test_weights_and_soft_labels():
+    state = ej.run(ej.ekf(), [[2.0]], [0.75], weights=[3.0]).state
+    close((state.covariance[0, 0], state.theta[0]), (1 / 4, 3 * 0.25 * 2 / 4))
+
+
+class Awkward:
+    """A user's learner that is no pytree, with loops, sorting and unused state."""
+
+    def init(self, dim):
+        return jax.numpy.zeros(dim), 0, 1.0
+
+    def predict(self, state, x):
+        return jax.numpy.sort(state[0] * x).cumsum()[-1]
+
+    def update(self, state, x, y):
+        step = 0.05 * y * x * jax.nn.sigmoid(-y * self.predict(state, x))
+        return jax.lax.fori_loop(0, 2, lambda _, w: w + step, state[0]), state[1] + 1, state[2]
+
+
+@pytest.mark.parametrize("trials", [1, 20])
+@pytest.mark.parametrize("learner", [Descent(0.1), Awkward()])
+def test_a_users_own_learner(learner, trials):
+    Xs, ys = data(trials=(trials,))
+    close(ej.run(learner, Xs, ys > 0).logits, ej.run(ej.ogd(0.1, decay=0), Xs, ys).logits)
+    result = ej.study(
+        {"own": learner, "ogd": ej.ogd(0.1, decay=0)},
+        ej.streams.logistic([1, -1]),
+        key=0,
+        trials=trials,
+        steps=30,
+    )
+    close(result.regret["own"], result.regret["ogd"])
+
+
+def test_diagnostics_equal_their_definitions():
+    truth = np.ones(3)
+    fit = ej.run(
+        ej.ekf(),
+        X,
+        y,
+        record=lambda s: s.theta,
+        diagnostics=ej.diagnostics(theta=truth, all_pairs=True),
+    )
+    thetas = np.vstack([np.zeros(3), fit.recorded[:-1]])
+    expected = {
+        "feature_bound": np.linalg.norm(X, axis=1).max(),
+        "parameter_bound": np.linalg.norm(thetas, axis=1).max(),
+        "logit_bound": abs(fit.logits).max(),
+        "all_pairs_logit_bound": abs(np.tril(thetas @ X.T)).max(),
+        "unlocalised": (abs(fit.logits - X @ truth) > 0.5).sum(),
+    }
+    close(fit.diagnostics, expected)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"X": X[:, 0]}, "X must have shape"),
+        ({"y": y[:-1]}, r"y must have shape \(40,\)"),
+        ({"y": y * 2}, "labels must be"),
+        ({"y": ["a"] * 40}, "array of numbers"),
+        ({"X": np.where(np.arange(120).reshape(40, 3) == 17, np.inf, X)}, "row 5, column 2"),
+        ({"weights": -np.ones(40)}, "not negative"),
+        ({"mask": [True]}, "mask must have shape"),
+        ({"learner": Descent(0.1), "weights": np.full(40, 2.0)}, "takes weight="),
+        ({"learner": Descent(0.1), "y": np.full(40, 0.3)}, "soft labels"),
+    ],
+)
+def test_bad_input(changes, message):
+    with pytest.raises(ValueError, match=message):
+        ej.run(**{"learner": ej.ekf(), "X": X, "y": y} | changes)
+
+
+def test_bad_learners_states_and_input_under_jit():
+    with pytest.raises(TypeError, match="call it first"):
+        ej.run(ej.ekf, X, y)
+    with pytest.raises(ValueError, match="state does not fit"):
+        ej.run(ej.ekf(), X, y, state=ej.ekf().init(4))
+    with pytest.raises(ValueError, match=r"shape \(4,\)"):
+        ej.ekf().update(ej.ekf().init(4), X[0], 1)
+    assert not jax.jit(lambda y: ej.run(ej.ekf(), X, y).ok)(np.resize([-1, 0, 1], 40))
+
+
+def test_hindsight_on_separable_rows_follows_its_rule():
+    labels = np.sign(X[:, 0])
+    best = ej.hindsight(X, labels)
+    pull = X.T @ (labels / (1 + np.exp(np.minimum(labels * (X @ best.theta), 700))))
+    assert best.converged
+    assert best.loss < 1e-2
+    np.testing.assert_allclose(pull, 1e-8 * (X**2).mean(0) * best.theta, rtol=1e-4)

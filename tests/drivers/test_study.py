@@ -1,0 +1,210 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
+
+import ekf_jax as ej
+from ekf_jax.drivers import plan
+from tests.support import close, compilations, data, literal
+
+STREAM = ej.streams.logistic([0.5, -1.0, 1.0])
+X, y = data(60)
+
+
+def study(stream=STREAM, learner=None, **options):
+    return ej.study(
+        {"it": learner or ej.ekf()},
+        stream,
+        **{"key": jax.random.key(0), "trials": 5, "steps": 60} | options,
+    )
+
+
+class Recorded:
+    """A user's stream: fixed rows, with θ* = 1."""
+
+    dim = 3
+
+    def draw(self, state, noise):
+        x = jnp.asarray(X)[noise.step]
+        return state, ej.streams.Row(x, jnp.asarray(y)[noise.step], jax.nn.sigmoid(x.sum()))
+
+    def comparator(self, state):
+        return jnp.ones(3)
+
+
+def test_all_three_metrics_equal_their_definitions():
+    result, (z, theta, _) = (
+        study(Recorded(), checkpoints=range(1, 61)),
+        literal(X, y, np.zeros(3), np.eye(3)),
+    )
+    truth = X.sum(1)
+    close(result.regret["it"][4], np.cumsum(np.logaddexp(0, -y * z) - np.logaddexp(0, -y * truth)))
+    divergence = stats.entropy([expit(truth), expit(-truth)], [expit(z), expit(-z)])
+    close(result.expected_regret["it"][4], divergence.cumsum())
+    close(result.squared_error["it"][4, -1], ((theta - 1) ** 2).sum())
+
+
+def test_regret_in_hindsight_at_each_checkpoint():
+    result, z = (
+        study(Recorded(), checkpoints=[30], comparator="hindsight"),
+        literal(X, y, np.zeros(3), np.eye(3))[0],
+    )
+    for n, regret in zip(result.steps, result.regret["it"][0], strict=True):
+        best = (
+            LogisticRegression(C=1e12, fit_intercept=False, tol=1e-10)
+            .fit(X[:n], y[:n])
+            .decision_function(X[:n])
+        )
+        close(
+            regret, (np.logaddexp(0, -y[:n] * z[:n]) - np.logaddexp(0, -y[:n] * best)).sum(), 1e-8
+        )
+    assert result.converged["it"].all()
+
+
+@pytest.mark.parametrize("learner", [ej.ekf(), ej.sos(tolerance=0.1), ej.ons(0.5), ej.auto()])
+def test_fast_equals_plain(learner):
+    fast, plain = (study(learner=learner, trials=70, fast=flag) for flag in (True, False))
+    close(jax.tree.leaves(fast), jax.tree.leaves(plain), 1e-8)
+
+
+def test_a_trial_depends_only_on_the_key_and_its_number(monkeypatch):
+    few, many = study(trials=3), study(trials=150, steps=200, checkpoints=range(1, 200))
+    close(few.regret["it"], many.regret["it"][:3, few.steps - 1])
+    assert len(np.unique(many.regret["it"][:, -1])) == 150
+    monkeypatch.setattr(plan, "_BYTES_IN_FLIGHT", 1)
+    close(study(trials=3, key=0).regret, few.regret)
+    assert not np.allclose(study(trials=3, key=1).regret["it"], few.regret["it"])
+
+
+def test_under_the_callers_jit():
+    close(jax.jit(lambda key: study(key=key).regret)(jax.random.key(0)), study().regret)
+
+
+def test_other_numbers_need_no_compilation():
+    with compilations() as seen:
+        study(steps=61)
+        count = len(seen)
+        study(ej.streams.logistic([1, 2, 3]), ej.ekf(5.0), steps=61, key=3, checkpoints=[7])
+    assert 0 < count == len(seen)
+
+
+def test_float32_sums_over_ten_million_steps():
+    class Steady:
+        dim = 1
+
+        def draw(self, state, noise):
+            return state, ej.streams.Row(jnp.ones(1), 1.0, 1.0)
+
+        def comparator(self, state):
+            return jnp.ones(1)
+
+    result = study(Steady(), ej.ogd(1e-30), trials=1, steps=10**7, dtype="float32")
+    assert result.regret["it"][0, -1] == pytest.approx(
+        1e7 * (np.log(2) - np.logaddexp(0, -1)), rel=1e-6
+    )
+
+
+def test_a_sweep_equals_its_studies():
+    def stream(norm):
+        return ej.streams.logistic([0.5, -norm, norm])
+
+    grid = {"prior_variance": [0.5, 1, 2], "norm": [1, 3]}
+    result = ej.sweep(
+        {"ekf": ej.ekf, "sos": ej.sos, "fixed": ej.ogd()}, stream, grid, key=0, trials=5, steps=60
+    )
+    cell = result.sel(prior_variance=2, norm=3)
+    for name, learner in (("ekf", ej.ekf(2)), ("sos", ej.sos(2)), ("fixed", ej.ogd())):
+        close(cell.regret[name], study(stream(3), learner).regret["it"])
+    assert len(result.table()) == 3 * 3 * 6 * len(result.steps)
+    with pytest.raises(ValueError, match="structure"):
+        ej.sweep(
+            {"ekf": ej.ekf},
+            STREAM,
+            {"form": ["covariance", "square_root"]},
+            key=0,
+            trials=1,
+            steps=1,
+        )
+    with pytest.raises(ValueError, match="parameter named 'typo'"):
+        ej.sweep({"ekf": ej.ekf}, STREAM, {"typo": [1]}, key=0, trials=1, steps=1)
+
+
+def test_statistics_and_saving(tmp_path):
+    result = study(trials=30, steps=1000, checkpoints=[10, 100])
+    last = result.regret["it"][:, -1]
+    close(
+        np.array(result.band("it", level=0.9))[:, -1],
+        np.array(stats.ttest_1samp(last, 0).confidence_interval(0.9)),
+    )
+    close(result.quantile("it", 0.5)[-1], np.median(last))
+    close(
+        result.slope("it", start=1),
+        np.polyfit(np.log(result.steps), result.regret["it"].mean(0), 1)[0],
+    )
+    result.save(tmp_path / "result")
+    loaded = ej.load(tmp_path / "result")
+    assert loaded.table() == result.table()
+    assert loaded.settings["versions"]["jax"] == jax.__version__
+    assert "30 trials of 1,000 steps" in str(loaded)
+
+
+def test_failed_trials_are_counted_and_left_out():
+    class Spiky(Recorded):
+        draws = 1
+
+        def draw(self, state, noise):
+            row = super().draw(state, noise)[1]
+            return state, row._replace(x=row.x * jnp.where(noise.uniform[0] < 0.01, jnp.nan, 1))
+
+    with pytest.warns(ej.BreakdownWarning, match="trials of 'it' failed"):
+        result = study(Spiky(), trials=20)
+    assert 0 < result.failed["it"] == np.isnan(result.regret["it"][:, -1]).sum() < 20
+    close(result.mean("it"), study(Recorded()).mean("it"))
+    assert result.table()[-1]["failed"] == result.failed["it"]
+
+
+def test_assumptions_approach_their_limits():
+    # With θ* = 0 and standard features, t P_t tends to 4 I.
+    stream = ej.streams.logistic([0, 0], "gaussian", False)
+    measured = study(stream, steps=5000, diagnostics=ej.diagnostics(samples=20_000)).diagnostics[
+        "it"
+    ]
+    close((measured["m1"][:, -1].mean(), measured["m2"][:, -1].mean()), (4, 32), 0.05)
+    assert (measured["unlocalised"][:, -1] < 200).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"trials": 0}, ValueError, "trials must be"),
+        ({"checkpoints": [61]}, ValueError, "must not exceed"),
+        ({"key": "seed"}, TypeError, "key must be"),
+        ({"stream": X}, TypeError, "not a stream"),
+        ({"stream": ej.streams.replay(X[:9], y[:9])}, ValueError, "has 9 rows"),
+        ({"learner": ej.ekf(family="poisson")}, ValueError, "poisson family"),
+        ({"learner": ej.sos(), "steps": 10**9}, ej.TooLargeError, "operations"),
+        ({"trials": 10**12}, ej.TooLargeError, "GB of memory"),
+        ({"step": 3}, TypeError, "'step'"),
+    ],
+)
+def test_bad_requests(options, error, message):
+    with pytest.raises(error, match=message):
+        study(**options)
+
+
+def test_plots_keep_names_as_text(tmp_path):
+    name = r"_$\bad{$"
+    result = ej.sweep({name: ej.ekf}, STREAM, {"prior_variance": [1, 2]}, key=0, trials=5, steps=60)
+    ej.plots.heat_map(result, tmp_path / "map.png")
+    figure = ej.plots.regret(
+        result.sel(prior_variance=1), tmp_path / "regret.pdf", bounds={"bound": 1e4}
+    )
+    assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()] == [
+        name,
+        "(d/2) ln n, d = 3",
+        "bound",
+    ]
+    assert (tmp_path / "regret.pdf").read_bytes().startswith(b"%PDF")
