@@ -22,7 +22,7 @@ class Projection(NamedTuple):
 
 def as_matrix(value: Array, dim: int) -> Array:
     """A scalar, a diagonal or a matrix, as a matrix."""
-    return value if value.ndim == 2 else jnp.eye(dim, dtype=value.dtype) * as_diagonal(value, dim)
+    return value if value.ndim == 2 else jnp.eye(dim, dtype=value.dtype) * value.reshape(1, -1)
 
 
 def as_diagonal(value: Array, dim: int) -> Array:
@@ -225,7 +225,14 @@ class LowRank(Form):
         return LowRank(Diagonal(self.base.precision.add(rows[-1] ** 2)), rows[:-1])
 
     def stretch(self, factors: Array) -> "LowRank":
-        return LowRank(self.base.stretch(factors), self.rows / factors[None])
+        """u stops fading at sqrt(eps) of WᵀW's diagonal: below, Woodbury's identity cancels."""
+        u, rows = self.base.precision.value, self.rows / factors[None]
+        floor = jnp.minimum(u, jnp.finfo(u.dtype).eps ** 0.5 * (rows**2).sum(0))
+        held = u / factors**2 < floor
+        return LowRank(
+            self.base.stretch(jnp.where(held, jnp.sqrt(u / jnp.where(held, floor, u)), factors)),
+            rows,
+        )
 
     def widen(self, noise: Array) -> "LowRank":
         kept = 1 / (1 + noise * self.base.precision.value)

@@ -26,7 +26,25 @@ def node(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass, a pytree, and something that can be saved."""
     assert NODES.get(cls.__name__, cls).__module__ == cls.__module__, "saved names must be unique"
     NODES[cls.__name__] = dataclasses.dataclass(frozen=True, eq=False)(cls)
-    return jax.tree_util.register_dataclass(cls)
+    fields = dataclasses.fields(NODES[cls.__name__])
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in fixed]
+
+    # `register_dataclass` would let two classes with the same fields pass for one structure.
+    def flatten(value: T) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(value, n) for n in traced], (cls, *(getattr(value, n) for n in fixed))
+
+    def with_keys(value: T) -> tuple[Any, tuple[Any, ...]]:
+        children, structure = flatten(value)
+        return [*zip(map(jax.tree_util.GetAttrKey, traced), children, strict=True)], structure
+
+    def unflatten(structure: Any, children: Any) -> T:
+        value = object.__new__(cls)
+        vars(value).update(zip(traced + fixed, (*children, *structure[1:]), strict=True))
+        return value
+
+    jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
+    return cls
 
 
 def is_traced(tree: Any) -> bool:

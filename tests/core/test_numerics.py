@@ -5,6 +5,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
+import ekf_jax as ej
 from ekf_jax.core.families import LOGISTIC
 from ekf_jax.core.noise import normal, threefry, uniform_pairs, unpair
 from ekf_jax.xla.lanes import Traced
@@ -92,3 +93,9 @@ jax.config.update("jax_num_cpu_devices", 3)  # Raises if the back end has starte
 print(sorted({"matplotlib", "optax", "pyarrow", "rich", "sklearn", "pandas"} & set(sys.modules)))
 """
     assert finish(start_python("-c", script)).strip() == "[]"
+
+
+def test_learners_of_different_kinds_never_share_a_structure():
+    learners = [ej.ekf(), ej.ekf(family="poisson"), ej.moment_matching(), ej.ons(), ej.aioli()]
+    structures = [jax.tree.structure(learner) for learner in learners]
+    assert [structures.count(structure) for structure in structures] == [1] * 5

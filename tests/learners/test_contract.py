@@ -148,10 +148,10 @@ def test_save_load_and_go_on(learner, tmp_path):
 
 
 def test_no_state_is_kept_for_each_step(learner):
-    rows = jax.ShapeDtypeStruct((100_000, 500), "float32"), jax.ShapeDtypeStruct((100_000,), bool)
+    rows = jax.ShapeDtypeStruct((10_000, 500), "float32"), jax.ShapeDtypeStruct((10_000,), bool)
     program = str(jax.make_jaxpr(lambda X, y: ej.run(learner, X, y).losses)(*rows))
-    assert "[100000,500]" in program
-    assert "100000,500,500" not in program
+    assert "[10000,500]" in program
+    assert "10000,500,500" not in program
 
 
 def test_lowers_for_cuda_without_cpu_hints(learner):

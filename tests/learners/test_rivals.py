@@ -35,7 +35,7 @@ def test_ftl_equals_scikit_learn():
 
 
 def test_ons_with_its_projection():
-    radius, gamma = 0.3, 0.5 * min(1 / (8 * 0.3 * 2), np.exp(-0.3 * 2))
+    radius, gamma = 0.3, 0.5 * min(1 / (8 * 0.3 * 0.5), np.exp(-0.3 * 0.5))
     A, theta, on_sphere = np.eye(3) / (2 * gamma * radius) ** 2, np.zeros(3), 0
     for x, label in zip(X, y, strict=True):
         g = gradient(theta, x, label)
@@ -43,7 +43,7 @@ def test_ons_with_its_projection():
         theta = in_ball(A, A @ theta - g / gamma, radius)
         on_sphere += np.linalg.norm(theta) > radius - 1e-9
     assert on_sphere > 5
-    close(ej.run(ej.ons(radius, 2.0), X, y).state.theta, theta, 1e-9)
+    close(ej.run(ej.ons(radius, 0.5), X, y).state.theta, theta, 1e-9)
 
 
 def test_ftal_minimises_its_surrogates():
