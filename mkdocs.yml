@@ -1,0 +1,31 @@
+site_name: ekf_jax
+theme:
+  name: material
+  font: false
+nav:
+  - index.md
+  - learners.md
+  - studies.md
+  - composition.md
+  - Guides:
+      - guides/meta-learning.md
+      - guides/learnt-prior.md
+      - guides/bandit.md
+  - data.md
+  - paper.md
+  - performance.md
+  - formats.md
+  - reference.md
+validation:
+  anchors: warn
+  omitted_files: warn
+markdown_extensions:
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
