@@ -1,4 +1,4 @@
-"""`ej.auto` with one configuration: on streams, on raw public data beside peers, and under drift."""
+"""`ej.auto` with one configuration: on streams, on public data beside peers, and under drift."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""The EKF, SOS and their rivals: regret against ln n and against d, and how loose the bounds are."""
+"""The EKF, SOS and their rivals: regret against ln n and d, and how loose the bounds are."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ def rivals(report: Report, radius: float, bound: float) -> dict[str, ej.Learner]
 
 
 def looseness(result: ej.Result, radius: float) -> tuple[np.ndarray, list[dict[str, Any]]]:
-    """Theorem 1 at each checkpoint, and each bound at the last, from the worst trial's constants."""
+    """Theorem 1 at each checkpoint and each bound at the last, with the worst trial's constants."""
 
     def constants(name: str, *keys: str) -> dict[str, Any]:
         recorded = {key: result.diagnostics[name][key].max(0) for key in keys}

@@ -23,7 +23,8 @@ def register(commands: Any) -> None:
     parser = commands.add_parser(
         "fit",
         help="learn to predict a column of a table",
-        description="Learn to predict a column, in one pass. Each row is predicted before it is learnt from.",
+        description="Learn to predict a column, in one pass. Each row is predicted "
+        "before it is learnt from.",
     )
     parser.add_argument(
         "path", metavar="FILE", help="CSV, TSV, either gzipped, or Parquet; - for standard input"
@@ -72,7 +73,8 @@ def _resumed(arguments: argparse.Namespace) -> TableModel:
     }
     if clashing := [option for option, clashes in conflicts.items() if clashes]:
         raise ValueError(
-            f"{clashing[0]} differs from what the model was fitted with, and cannot change on --resume"
+            f"{clashing[0]} differs from what the model was fitted with, and cannot "
+            "change on --resume"
         )
     model.weight = arguments.weight or model.weight
     return model
@@ -100,7 +102,8 @@ def _print(report: dict[str, Any]) -> None:
     if report["skipped_rows"]:
         common.say(f"{report['skipped_rows']:,} rows had no label or no weight, and were skipped")
     common.say(
-        f"Progressive log loss: {report['log_loss']:.4f} (base rate: {report['base_rate_log_loss']:.4f})"
+        f"Progressive log loss: {report['log_loss']:.4f} (base rate: "
+        f"{report['base_rate_log_loss']:.4f})"
     )
     common.say(f"Progressive accuracy: {report['accuracy']:.2%}")
     by_class, rows = report["positive"] is None, report["coefficients"]

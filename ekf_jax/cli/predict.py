@@ -56,6 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
             common.write_csv(file, zip(*columns, strict=True))
     for name, count in dataset.unseen.items():
         common.say(
-            f"Column {name!r} had {count:,} cells that were missing or of a category in a way that fit never saw.",
+            f"Column {name!r} had {count:,} cells that were missing or of a category in a "
+            "way that fit never saw.",
             aside=True,
         )

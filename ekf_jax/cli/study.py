@@ -118,7 +118,8 @@ def register(commands: Any) -> None:
         action="append",
         default=[],
         metavar="NAME=1,2",
-        help="an axis of a grid, up to two: a learner's argument such as prior_variance, or the stream's norm, margin or variance",
+        help="an axis of a grid, up to two: a learner's argument such as prior_variance, "
+        "or the stream's norm, margin or variance",
     )
     parser.add_argument(
         "--checkpoint",
@@ -140,7 +141,8 @@ def _replayed(arguments: argparse.Namespace) -> Any:
         assert dataset.labels is not None
         if len(classes := dataset.labels.classes) != 2:
             raise ValueError(
-                f"the target {request.target!r} must have two values; it has {len(classes)}: {classes[:10]}"
+                f"the target {request.target!r} must have two values; it has "
+                f"{len(classes)}: {classes[:10]}"
             )
         common.explain(dataset)
         X, y = dataset.whole()

@@ -130,7 +130,8 @@ class Dataset:
         labels = Labels.infer(name, texts, request.positive)
         if len(labels.classes) < 2:
             raise TableError(
-                f"the target {name!r} needs two classes, but has {labels.classes}: list them with --classes"
+                f"the target {name!r} needs two classes, but has {labels.classes}: list "
+                "them with --classes"
             )
         return labels
 

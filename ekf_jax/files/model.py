@@ -73,7 +73,7 @@ class TableModel:
             )
 
     def coefficients(self) -> list[dict[str, Any]]:
-        """Each feature's effect on the logit and its standard deviation; by class if there are over two."""
+        """Each feature's effect on each logit, with its standard deviation."""
         with jax.enable_x64(True):
             theta, variances = map(
                 np.atleast_2d, jax.jit(lambda s: (s.theta, s.variances))(self.state)

@@ -225,7 +225,8 @@ class Table:
             if not block.isascii() and (bad := _UNDECODED.search(block)):
                 line = lines + block.count("\n", 0, bad.start()) + 1
                 raise TableError(
-                    f"line {line} is not valid {encoding} (byte {ord(bad[0]) - 0xDC00:#x}). If the file "
+                    f"line {line} is not valid {encoding} (byte "
+                    f"{ord(bad[0]) - 0xDC00:#x}). If the file "
                     "is in a Windows code page, name that encoding, as in --encoding cp1252"
                 )
             lines += len(rows) - 1
@@ -273,7 +274,8 @@ class Table:
         if ragged:
             row = ragged[0]
             raise TableError(
-                f"row {self._row + filled[numbers < row.number].sum()} (line {self._line + row.number}) has "
+                f"row {self._row + filled[numbers < row.number].sum()} (line "
+                f"{self._line + row.number}) has "
                 f"{row.actual_columns} cells, but the header has {width} columns: {row.text[:80]!r}"
             )
         lines = self._line + numbers[filled]

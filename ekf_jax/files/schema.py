@@ -85,7 +85,8 @@ class Labels:
             and cells.level(positive) not in map(cells.level, texts)
         ):
             raise TableError(
-                f"--positive {positive!r} is not a class of {column!r}, which has {sorted(set(texts))[:20]}"
+                f"--positive {positive!r} is not a class of {column!r}, which has "
+                f"{sorted(set(texts))[:20]}"
             )
         if spelt and (spelt.keys() <= cells.TRUTH.keys() or spelt.keys() <= {"-1", "1"}):
             truth = {cells.TRUTH.get(key, 0.0): text for key, text in spelt.items()}
@@ -99,7 +100,8 @@ class Labels:
             classes = [spelt[key] for key in sorted(spelt, key=int if whole else str)]  # type: ignore[arg-type]
         if len(classes) > MAX_CLASSES:
             raise TableError(
-                f"the target {column!r} has {len(classes):,} values; the limit is {MAX_CLASSES} classes"
+                f"the target {column!r} has {len(classes):,} values; the limit is "
+                f"{MAX_CLASSES} classes"
             )
         labels = cls(column, classes)
         if positive is not None and len(classes) > 2:
@@ -122,7 +124,10 @@ class Labels:
         texts, positions = cells.distinct(chunk.columns[table.index(self.column)])
         y = np.array([self.code(text) for text in texts], float)[positions]
         if np.isinf(y).any():
-            problem = f"is not one of the classes {self.classes[:20]}. If it is another, list them all with --classes"
+            problem = (
+                f"is not one of the classes {self.classes[:20]}. If it is another, "
+                "list them all with --classes"
+            )
             raise misfit(chunk, table, self.column, int(np.isinf(y).argmax()), problem)
         return y
 
@@ -132,7 +137,10 @@ def read_numbers(chunk: Chunk, table: Table, name: str, kind: str, mark: str) ->
     values = cells.numbers(column, mark) if kind == "number" else cells.truths(column)
     if np.isinf(values).any():
         due = f"a finite number (the decimal mark is {mark!r})" if kind == "number" else "yes or no"
-        problem = f"is not {due}. Correct or empty the cell, or use --categorical or --ignore for the column"
+        problem = (
+            f"is not {due}. Correct or empty the cell, or use --categorical or "
+            "--ignore for the column"
+        )
         raise misfit(chunk, table, name, int(np.isinf(values).argmax()), problem)
     return values
 
@@ -167,7 +175,8 @@ class Schema:
                 )
         if len(self.features) > MAX_FEATURES:
             raise TableError(
-                f"there are {len(self.features):,} features; the limit is {MAX_FEATURES:,}. Use --ignore"
+                f"there are {len(self.features):,} features; the limit is "
+                f"{MAX_FEATURES:,}. Use --ignore"
             )
 
     def encode(

@@ -17,7 +17,8 @@ import sys, numpy as np, ekf_jax as ej
 from experiments.benchmarks.timing import race
 trials, steps, dim = map(int, sys.argv[1:])
 stream = ej.streams.logistic(np.resize(ej.streams.WS2, dim))
-print(*race([lambda: ej.study({"ekf": ej.ekf()}, stream, key=0, trials=trials, steps=steps)], 1)[0][:2])
+study = lambda: ej.study({"ekf": ej.ekf()}, stream, key=0, trials=trials, steps=steps)
+print(*race([study], 1)[0][:2])
 """
 _RIVER = """
 import math, sys

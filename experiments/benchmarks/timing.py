@@ -33,7 +33,8 @@ import resource, subprocess, sys, time
 start = time.perf_counter()
 out = subprocess.run(sys.argv[1:], check=True, stdout=subprocess.PIPE, text=True).stdout
 unit = 1 if sys.platform == "darwin" else 1024
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit / 1e6, out)
+peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit / 1e6
+print(time.perf_counter() - start, peak, out)
 """
 
 

@@ -58,7 +58,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 
 
 def test_learners_and_states_of_version_1_go_on():
-    X, y = data(12)
+    X, _ = data(12)
     saved = ej.load(FIXTURES / "learners-v1.npz")
     assert len(saved) == 20
     for learner, state, label, logit in saved.values():

@@ -15,10 +15,14 @@ import sys, jax
 jax.config.update("jax_enable_x64", True)
 if sys.argv[2:]:
     address = sys.argv[2]
-    jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address, cluster_detection_method="deactivate")
+    jax.distributed.initialize(
+        address, 2, int(sys.argv[3]), coordinator_bind_address=address,
+        cluster_detection_method="deactivate",
+    )
 import ekf_jax as ej
 size = dict(key=0, trials=37, steps=50)
-swept = ej.sweep({"ekf": ej.ekf, "sos": ej.sos}, ej.streams.logistic([1, -1]), {"prior_variance": [1, 2, 3]}, **size)
+stream, grid = ej.streams.logistic([1, -1]), {"prior_variance": [1, 2, 3]}
+swept = ej.sweep({"ekf": ej.ekf, "sos": ej.sos}, stream, grid, **size)
 hard = ej.study({"ekf": ej.ekf()}, ej.streams.separable([1, 1]), **size)
 ej.save(sys.argv[1], [swept.regret, hard.regret])
 """
