@@ -1,7 +1,7 @@
 """Figure 2 of de Vilmarest and Wintenberger, "Stochastic Online Optimization using Kalman
-Recursion", JMLR 22 (2021): 100 trials of 10⁷ steps in float64. It takes about half an hour."""
+Recursion", JMLR 22 (2021): 100 trials of 10⁷ steps in float64. It takes about an hour."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -70,12 +70,47 @@ def panels(report: Report) -> None:
                 }
             )
         ax.set(title=case, xlabel="Steps, n", ylabel="Mean squared error of θ")
-        print(rows[-len(NAMES) :], flush=True)
     ej.plots.legend(axes[1])
     figure.suptitle(f"{trials} trials; triangles mark the published values at n = 10⁷", fontsize=10)
     report.figure("jmlr", figure)
     report.table("jmlr", rows)
 
 
+class QuarterStep(NamedTuple):
+    """ONS from A = I/(γB)², which takes the radius for the ball's diameter."""
+
+    ons: ej.Learner
+
+    def init(self, dim: int) -> Any:
+        start = self.ons.init(dim)
+        return ej.ekf(start.covariance / 4).init(dim)
+
+    def predict(self, state: Any, x: Any) -> Any:
+        return self.ons.predict(state, x)
+
+    def update(self, state: Any, x: Any, y: Any) -> Any:
+        return self.ons.update(state, x, y)
+
+
+def ons_start(report: Report) -> None:
+    """Why ONS differs from the published figure, on WS2."""
+    (trials, steps), stream = report.size((40, 10**7), (2, 30)), ej.streams.logistic(ej.streams.WS2)
+    ons = QuarterStep(ej.ons(1.1 * np.linalg.norm(stream.theta), stream.dim**0.5))
+    learners = {"ONS": ons, "averaged ONS": ej.averaged(ons)}
+    result = ej.study(learners, stream, key=0, trials=trials, steps=steps, checkpoints=[steps])
+    published = dict(zip(NAMES, PUBLISHED["WS2"], strict=True))
+    report.table(
+        "ons_start",
+        [
+            {
+                "learner": name,
+                "from A = I/(γB)²": result.mean(name, "squared_error")[-1],
+                "published": published[name],
+            }
+            for name in learners
+        ],
+    )
+
+
 if __name__ == "__main__":
-    command(panels, doc=__doc__)
+    command(panels, ons_start, doc=__doc__)
