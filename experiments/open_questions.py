@@ -10,6 +10,9 @@ from jax import Array
 from scipy.special import expit
 
 import ekf_jax as ej
+from ekf_jax.core.families import LOGISTIC
+from ekf_jax.core.history import History
+from ekf_jax.core.newton import Objective, minimise
 from experiments.report import Report, command
 
 
@@ -46,17 +49,22 @@ def matrices(report: Report) -> None:
 
 
 @jax.jit(static_argnums=3)
-def ascend(learner: ej.Learner, X: Array, bound: float, rounds: int) -> Array:
-    """The largest regret met in a projected ascent on the rows. Only y x matters, so y = +1."""
+def ascend(learner: ej.Learner, X: Array, bound: float, rounds: int) -> tuple[Array, Array]:
+    """The first and the largest regret in a projected ascent on the rows.
+
+    The comparator pays |θ|²/2, as in Theorem 1: else tiny separable rows cost every learner n ln 2.
+    Only y x matters, so y = +1.
+    """
     y, optimiser = jnp.ones(len(X)), optax.adam(0.05)
 
     def regret(X: Array) -> Array:
-        best = ej.hindsight(bound * jax.lax.stop_gradient(X), y)
+        history = History.of(bound * jax.lax.stop_gradient(X), y, y)
         # The comparator is a minimiser, so its own movement has no first-order effect.
-        return (
-            ej.run(learner, bound * X, y).losses.sum()
-            - jax.nn.softplus(-bound * X @ best.theta).sum()
-        )
+        best = minimise(
+            Objective(LOGISTIC, history, history.count, jnp.zeros(2), jnp.eye(2)), jnp.zeros(2)
+        )[0]
+        theirs = jax.nn.softplus(-bound * X @ best).sum() + best @ best / 2
+        return ej.run(learner, bound * X, y).losses.sum() - theirs
 
     def step(carry: Any, _: None) -> Any:
         value, gradient = jax.value_and_grad(regret)(carry[0])
@@ -64,7 +72,8 @@ def ascend(learner: ej.Learner, X: Array, bound: float, rounds: int) -> Array:
         X = carry[0] + update
         return (X / jnp.maximum(jnp.linalg.norm(X, axis=1, keepdims=True), 1), memory), value
 
-    return jnp.nanmax(jax.lax.scan(step, (X, optimiser.init(X)), length=rounds)[1])
+    regrets = jax.lax.scan(step, (X, optimiser.init(X)), length=rounds)[1]
+    return regrets[0], jnp.nanmax(regrets)
 
 
 def worst_case(report: Report) -> None:
@@ -80,12 +89,11 @@ def worst_case(report: Report) -> None:
         row: dict[str, Any] = {"D_X": bound, "n": n}
         with jax.enable_x64(True):
             for name, learner in {"EKF": ej.ekf(), "SOS": ej.sos()}.items():
-                row[f"{name}, constant stream"] = ej.run(
-                    learner, bound * X[0], np.ones(n)
-                ).losses.sum()
-                row[f"{name}, worst found"] = max(
-                    ascend(learner, start, bound, rounds) for start in X
-                )
+                found = np.array([ascend(learner, start, bound, rounds) for start in X])
+                row |= {
+                    f"{name}, constant stream": found[0, 0],
+                    f"{name}, worst found": found[:, 1].max(),
+                }
         rows.append(row)
     report.table("worst_case", rows)
 

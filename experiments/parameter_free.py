@@ -76,7 +76,7 @@ def public_data(report: Report) -> None:
 
 def streams(report: Report) -> None:
     learners, rows = {"ej.auto": ej.auto(), "ej.ekf": ej.ekf()}, []
-    trials, steps = report.size((128, 100_000), (2, 100))
+    trials, steps = report.size((80, 100_000), (2, 100))
     for name, theta in (("WS1", ej.streams.WS1), ("WS2", ej.streams.WS2)):
         result = ej.study(learners, ej.streams.logistic(theta), key=0, trials=trials, steps=steps)
         regrets = {row["learner"]: row["expected regret"] for row in result.summary()}
@@ -102,7 +102,7 @@ def drift(report: Report) -> None:
         for n in (500, 5000)
     }
     cases["drifting WS2, variance 0.0001"] = ej.streams.drifting(ej.streams.WS2, 1e-4)
-    trials, steps = report.size((64, 20_000), (2, 100))
+    trials, steps = report.size((40, 20_000), (2, 100))
     rates, rows = np.logspace(-1, -4.5, 15), []
     for name, stream in list(cases.items())[: report.size(None, 1)]:
         rivals = {

@@ -38,8 +38,15 @@ def looseness(result: ej.Result, radius: float) -> tuple[np.ndarray, list[dict[s
             **recorded,
         }
 
-    every, own = ("feature_bound", "logit_bound", "parameter_bound"), result.diagnostics["EKF"]
-    assumptions = {"m1": own["m1"].min(), "m2": own["m2"].mean(0).max()}
+    every, dim = ("feature_bound", "logit_bound", "parameter_bound"), result.settings["dim"]
+    mean, worst = np.array([1, *[0.5] * (dim - 1)]), constants("EKF", *every)
+    least = np.linalg.eigvalsh(np.outer(mean, mean) + np.diag(mean < 1) / 12)[0]
+    assumptions = ej.bounds.iid_constants(
+        dim=dim,
+        smallest_eigenvalue=least,
+        feature_bound=worst["feature_bound"],
+        logit_bound=worst["logit_bound"],
+    )._asdict()
     first = ej.bounds.sos_regret(prior_variance=1, **constants("SOS", *every))
     logs = {
         ("Theorem 1", "SOS"): np.log(first),
@@ -85,7 +92,7 @@ def against_steps(report: Report) -> None:
                 key=0,
                 trials=trials,
                 steps=steps,
-                diagnostics=specified,
+                diagnostics=specified and ej.diagnostics(samples=0),
             )
         ej.plots.regret(result, metric="expected_regret", ax=ax, log=False)
         ax.set(title=case, ylim=(0, 60))

@@ -254,7 +254,10 @@ class Multinomial(Family):
 
     def curvature(self, z: Array) -> Array:
         p = self.mean(z)
-        return p[..., None] * (jnp.eye(self.classes, dtype=z.dtype) - p[..., None, :])
+        return p[..., None] * (
+            jnp.broadcast_to(jnp.eye(self.classes, dtype=z.dtype), (*p.shape, self.classes))
+            - p[..., None, :]
+        )
 
     def loss(self, z: Array, target: Array) -> Array:
         return -(target * jax.nn.log_softmax(z)).sum(-1)

@@ -152,7 +152,10 @@ def _derivative(step: Step, primals: Any, tangents: Any) -> Any:
     dlearner, dcarry, drows = tree.unflatten(
         moving[i] if i in moving else _zero(a) for i, a in enumerate(leaves)
     )
-    (last, flags), (logits, losses, *kept) = _differentiable(tangent.recording_step, *primals)
+    # The plain path, so that this rule can be differentiated in its turn.
+    (last, flags), (logits, losses, *kept) = plain(
+        tangent.recording_step, shared(learner), *primals
+    )
 
     def one(_: None, first: Any, rows: Rows, last: Any, kept: Any, dfirst: Any, drows: Rows) -> Any:
         return tangent.push_forward(

@@ -130,11 +130,11 @@ def _assemble(
     axes: dict[str, list[Any]],
     settings: dict[str, Any],
 ) -> Result:
-    """The output named None, if any, holds the fit in hindsight that all learners share."""
+    """The output with no name, if any, holds the fit in hindsight that all learners share."""
     xp: Any = jnp if is_traced(outputs) else np
     shape = (*map(len, axes.values()), extent.trials, len(extent.checkpoints))
     fields: dict[str, Any] = {field: {} for field in (*METRICS, "ok", "converged", "diagnostics")}
-    shared = outputs.pop(None, {})
+    shared = outputs.pop("", {})
     for name, own in outputs.items():
         kept = {key: a.reshape(shape) for key, a in (shared | own).items()}
         ok, rounding = kept.pop("ok"), kept.pop("rounding")
@@ -202,7 +202,7 @@ def _simulate(
         _check_pair(name, as_learner(versions[0]), sources[0], steps)
         work[name] = _cells(name, setups)
     if hindsight and not sources[0].is_adaptive:
-        work[None] = _cells("stream", [Setup(None, source, None, True) for source in sources])
+        work[""] = _cells("stream", [Setup(None, source, None, True) for source in sources])
 
     settings: dict[str, Any] = {"trials": extent.trials, "dim": sources[0].dim, "dtype": dtype.name}
     settings["comparator"] = "the best θ in hindsight" if hindsight else "θ*"

@@ -10,6 +10,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 # Accepted only by an outermost `jit`, and only on CPU.
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+# XLA splits an operation on twice 256 KiB over threads, which a fused loop cannot start.
+MAX_FUSED_BYTES = 400_000
 
 
 def computed_once(result: Array) -> Array:
@@ -38,7 +40,8 @@ def fused_loop(
     """`carry = body(fixed, i, carry)` for i in [start, stop), compiled as a single function.
 
     XLA's runtime otherwise dispatches each operation of the body, which costs more than small
-    arithmetic does. The body must be elementwise arithmetic and slicing, and close over nothing.
+    arithmetic does. The body must be elementwise arithmetic and slicing, on arrays within
+    `MAX_FUSED_BYTES`, and close over nothing.
     """
 
     @jax.jit
@@ -46,9 +49,10 @@ def fused_loop(
         # XLA aborts if such a function has an unused input, so each one enters the bound, as 0.
         leaves = [jnp.real(a.ravel()[0]) > 0 for a in jax.tree.leaves((fixed, carry)) if a.size]
         stop += jnp.minimum(sum(leaf.astype(stop.dtype) for leaf in leaves), 0)
-        return lax.fori_loop(start, stop, lambda i, carry: body(fixed, i, carry), carry)
+        return plain_loop(start, stop, body, fixed, carry)
 
-    result = loop(jnp.int32(start), jnp.int32(stop), fixed, carry)
+    # A constant would be folded into the function, and leave its input unused after all.
+    result = loop(*lax.optimization_barrier((jnp.int32(start), jnp.int32(stop), fixed, carry)))
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
 

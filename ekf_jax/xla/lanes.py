@@ -247,6 +247,12 @@ class Traced:
             e.primitive.name in known and 0 < _terms(e) <= MAX_UNROLL for e in self._equations
         )
 
+    @property
+    def largest(self) -> int:
+        """The bytes of the largest value that it computes for one trial."""
+        values = (_aval(v) for e in self._equations for v in e.outvars)
+        return max((math.prod(a.shape) * a.dtype.itemsize for a in values), default=0)
+
     def __call__(self, lanes: int, in_lanes: Any, *args: Any) -> Any:
         """Evaluate; `in_lanes` is a tree prefix of `args` that marks the leaves with lanes."""
         flags = jax.tree.leaves(jax.tree.broadcast(in_lanes, args))

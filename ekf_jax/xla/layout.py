@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ekf_jax.core.pytree import size
-from ekf_jax.xla.kernel import cached_slice, fused_loop, plain_loop
+from ekf_jax.xla.kernel import MAX_FUSED_BYTES, cached_slice, fused_loop, plain_loop
 from ekf_jax.xla.lanes import Traced
 
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]  # (parameters, carry, row) -> (carry, output)
@@ -49,13 +49,17 @@ def cpu_layout(
     """The layout for `trials` trials on one core; the other arguments are those of one trial."""
     if history:
         return Layout("serial")
-    fused = Traced(step, parameters, carry, row).is_arithmetic
-    if trials >= _MIN_LANE_TRIALS and size(carry) <= _MAX_LANE_CARRY:
+    traced = Traced(step, parameters, carry, row)
+
+    def lanes(width: int) -> Layout:
         return Layout(
-            "lanes", min(_WIDTHS, key=lambda width: -(-trials // width) * (width + 4)), fused
+            "lanes", width, traced.is_arithmetic and traced.largest * width <= MAX_FUSED_BYTES
         )
-    if fused:
-        return Layout("lanes", 1, True)
+
+    if trials >= _MIN_LANE_TRIALS and size(carry) <= _MAX_LANE_CARRY:
+        return lanes(min(_WIDTHS, key=lambda width: -(-trials // width) * (width + 4)))
+    if lanes(1).fused:
+        return lanes(1)
     return PLAIN if trials > 1 and size(carry) <= _MAX_LANE_CARRY else Layout("serial")
 
 
@@ -225,7 +229,7 @@ def scan(
     tile_step = _tile_step(layout, step, parameters, varying, carry, row, shared_row=False)
     output = jax.eval_shape(step, map_varying(example, parameters, varying), example(carry), row)[1]
     repeat = fused_loop if layout.fused else plain_loop
-    chunk = min(steps, max(_CHUNK // (layout.width * size(row)), 16))
+    chunk = min(steps, max(_CHUNK // (layout.width * size((row, output))), 1))
     chunks = -(-steps // chunk)
 
     def body(fixed: Any, index: Array, inner: Any) -> Any:

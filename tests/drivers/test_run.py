@@ -135,3 +135,13 @@ def test_hindsight_on_separable_rows_follows_its_rule():
     assert best.converged
     assert best.loss < 1e-2
     np.testing.assert_allclose(pull, 1e-8 * (X**2).mean(0) * best.theta, rtol=1e-4)
+
+
+def test_fused_loops_take_constant_inputs_and_large_states():
+    X, y = data(20, 64)
+    slope = jax.jit(
+        jax.grad(lambda p, fast: ej.run(ej.ekf(p), X, y, fast=fast).losses.sum()), static_argnums=1
+    )
+    close(slope(1.0, True), slope(1.0, False))
+    many = ej.mixture([ej.ekf(p) for p in range(1, 60)])
+    close(ej.run(many, X, y).logits, ej.run(many, X, y, fast=False).logits)

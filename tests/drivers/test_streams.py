@@ -13,7 +13,7 @@ from tests.support import close, data
 
 def rows(stream, steps=20_000, seed=0):
     """Features, labels and comparators."""
-    source, key = as_source(stream), jax.random.key(seed)
+    source, key = jax.device_put(as_source(stream)), jax.random.key(seed)
 
     def step(state, inputs):
         state, row = source.draw(state, streams.Noise(*inputs, jnp.uint32([0, 1])))

@@ -37,7 +37,7 @@ def test_sos_across_blocks_of_its_history():
 
 def test_losses_on_the_constant_stream():
     ones = np.ones((10**6, 1))
-    totals = np.cumsum(ej.run(ej.ekf(), ones, ones[:, 0]).losses)[[99, 9999, 19_999, -1]]
+    totals = np.asarray(ej.run(ej.ekf(), ones, ones[:, 0]).losses).cumsum()[[99, 9999, 19_999, -1]]
     np.testing.assert_allclose(totals, [11.3, 105.0, 147.6, 1025.4], atol=0.05)
     assert ej.run(ej.sos(), ones[:20_000], ones[:20_000, 0]).losses.sum() == pytest.approx(
         39.47, abs=0.005
