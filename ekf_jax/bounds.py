@@ -87,7 +87,7 @@ def sos_regret(
 ) -> Any:
     """Theorem 1: the regret of SOS on any sequence. `initial_norm` is that of θ₁.
 
-    Its proof needs D over all pairs of steps; see the audit in the manual.
+    This is the bound as printed. It can fail if θ₁ ≠ 0; see the audit in the manual.
 
     Examples:
         >>> bound = sos_regret(steps=1000, dim=2, prior_variance=1, feature_bound=1,

@@ -113,7 +113,7 @@ def against_steps(report: Report) -> None:
 
 
 def against_dimension(report: Report) -> None:
-    trials, steps, dims = report.size((16, 1000, (2, 4, 8, 16, 32)), (2, 10, (2,)))
+    trials, steps, dims = report.size((8, 500, (2, 8, 32)), (2, 10, (2,)))
     figure, axes = ej.plots.panels(2, (4.8, 4.0))
     for ax, shift in zip(axes, (0, 1.2), strict=True):
         curves: dict[str, list[float]] = {}

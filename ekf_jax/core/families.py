@@ -244,7 +244,7 @@ class Multinomial(Family):
         return (self.classes,)
 
     def target(self, y: Array) -> Array:
-        return jax.nn.one_hot(y, self.classes, dtype=y.dtype)
+        return jax.nn.one_hot(y.astype(jnp.int32), self.classes, dtype=y.dtype)
 
     def label(self, target: Array) -> Array:
         return target @ jnp.arange(self.classes, dtype=target.dtype)

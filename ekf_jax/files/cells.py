@@ -46,8 +46,8 @@ def is_date(text: str) -> bool:
 
 
 def level(text: str) -> str:
-    """What identifies a category or a class: not its case, and not a trailing .0; "" if missing."""
-    key = re.sub(r"^\+?(-?\d+)([.,]0{1,2})?$", r"\1", fold(text))
+    """What identifies a category or a class: not its case, nor a trailing . or .0; "" if missing."""
+    key = re.sub(r"^\+?(-?\d+)([.,]0{1,2})?$", r"\1", fold(text).removesuffix("."))
     return "" if key in MISSING else key
 
 

@@ -45,7 +45,7 @@ def tidy(text: str) -> str:
 
 
 def fold(text: str) -> str:
-    return tidy(text).casefold()
+    return unicodedata.normalize("NFKC", tidy(text)).casefold()
 
 
 @dataclasses.dataclass
@@ -117,7 +117,7 @@ class Table:
         self._size = Path(path).stat().st_size if path != "-" and Path(path).is_file() else 0
         self._fraction: float | None = None
         with self._reading():
-            stream = self._raw
+            stream: Any = self._raw
             if stream.peek(2)[:2] == b"\x1f\x8b":
                 stream = io.BufferedReader(gzip.GzipFile(fileobj=stream))  # type: ignore[type-var]
             head = stream.peek(1024)[:1024]

@@ -112,7 +112,9 @@ def test_study_on_breast_cancer(cli, tmp_path):
     )
     last = pd.read_csv("out/regret.csv").query("step == 569")
     assert last.learner.tolist() == ["ekf", "sos"]
-    assert last["mean"].between(30, 100).all()
+    # Worse than the best fixed θ, which loses almost nothing here, and better than a coin.
+    assert last["mean"].between(10, 569 * np.log(2)).all()
+    assert (last.failed == 0).all()
     assert (tmp_path / "out" / "regret.png").read_bytes().startswith(b"\x89PNG")
 
 
