@@ -46,7 +46,7 @@ def is_date(text: str) -> bool:
 
 
 def level(text: str) -> str:
-    """What identifies a category or a class: not its case, nor a trailing . or .0; "" if missing."""
+    """What identifies a category or a class, without case or a final . or .0; "" if missing."""
     key = re.sub(r"^\+?(-?\d+)([.,]0{1,2})?$", r"\1", fold(text).removesuffix("."))
     return "" if key in MISSING else key
 
