@@ -94,12 +94,11 @@ def files(report: Report) -> None:
         for count in report.size((10**6, 10**7), (100,)):
             _write(path, count)
             fit = ("-m", "ekf_jax", "fit", str(path), "--target", "y", "--json")
-            commands: dict[str, tuple[str, ...]] = {"ekf-jax fit": fit}
+            commands: dict[str, tuple[str, ...]] = {
+                "ekf-jax fit --learner ekf": (*fit, "--learner", "ekf")
+            }
             if count == 10**6:
-                commands |= {
-                    "ekf-jax fit --learner ekf": (*fit, "--learner", "ekf"),
-                    "River": ("-c", _RIVER, str(path)),
-                }
+                commands |= {"ekf-jax fit": fit, "River": ("-c", _RIVER, str(path))}
             for name, command in commands.items():
                 seconds, peak, out = in_new_process(*command)
                 loss = float(out) if name == "River" else json.loads(out)["log_loss"]

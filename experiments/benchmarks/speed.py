@@ -57,7 +57,7 @@ def study_contenders(theta: np.ndarray, trials: int, steps: int) -> list[Callabl
 def headline(report: Report) -> None:
     (trials, steps, wide, long), rounds = (
         report.size((1024, 4096, 1024, 10**6), (16, 32, 80, 100)),
-        report.size(7, 1),
+        report.size(4, 1),
     )
     rows: list[dict[str, Any]] = []
 
@@ -133,12 +133,12 @@ def headline(report: Report) -> None:
 def grid(report: Report) -> None:
     """The ratio to the textbook for `ej.run`, over dimensions, trials and dtypes."""
     rows = []
-    for dim in report.size((2, 5, 16, 40, 128, 1024), (2,)):
+    for dim in report.size((2, 5, 16, 64, 1024), (2,)):
         row: dict[str, Any] = {"d": dim}
         for dtype, trials in (
             (t, n) for t in ("float32", "float64") for n in report.size((1, 4, 128), (2,))
         ):
-            steps = report.size(int(np.clip(4e8 / (trials * (dim**2 + 200)), 128, 200_000)), 20)
+            steps = report.size(int(np.clip(2e8 / (trials * (dim**2 + 200)), 128, 200_000)), 20)
             if trials * dim**2 < 2**24:
                 with jax.enable_x64(dtype == "float64"):
                     ours, theirs = against_textbook(
