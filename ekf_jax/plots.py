@@ -154,7 +154,7 @@ def heat_map(result: Result, path: PathLike | None = None, *, metric: str = "reg
             axis.set_label_text(label, parse_math=False)
         failed = np.atleast_2d(result.failed[name])
         for (i, j), value in np.ndenumerate(mean):
-            dark = np.isfinite(value) and image.norm(value) < 0.6
+            dark = np.isfinite(value) and np.asarray(image.norm(value)).item() < 0.6
             text = (f"{value:.0f}" if 100 <= abs(value) < 1e5 else f"{value:.3g}") + "*" * bool(
                 failed[i, j]
             )

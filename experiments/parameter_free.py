@@ -65,7 +65,7 @@ def public_data(report: Report) -> None:
             losses = {
                 label: np.mean([f(X[o], y[o]) for o in orders]) for label, f in methods.items()
             }
-            losses["batch fit"] = ej.hindsight(_with_intercept(X), y).loss / len(y)
+            losses["batch fit"] = np.float64(ej.hindsight(_with_intercept(X), y).loss) / len(y)
             row = {"data set": name, "rows": len(X), "columns": X.shape[1]}
             row |= {label: f"{loss:.4f}" for label, loss in losses.items()}
             rows.append(
@@ -98,7 +98,9 @@ def drift(report: Report) -> None:
         for v in (1e-5, 1e-4, 1e-3)
     }
     cases |= {
-        f"switching every {n:,}": ej.streams.switching([theta, -theta], n, features="gaussian")
+        f"switching every {n:,}": ej.streams.switching(
+            np.array([theta, -theta]), n, features="gaussian"
+        )
         for n in (500, 5000)
     }
     cases["drifting WS2, variance 0.0001"] = ej.streams.drifting(ej.streams.WS2, 1e-4)

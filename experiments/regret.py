@@ -119,7 +119,9 @@ def against_dimension(report: Report) -> None:
         curves: dict[str, list[float]] = {}
         for dim in dims:
             theta, offset = np.full(dim, 2 / dim**0.5), shift * np.eye(dim)[0]
-            stream = ej.streams.misspecified([theta - offset, theta + offset], features="spherical")
+            stream = ej.streams.misspecified(
+                np.array([theta - offset, theta + offset]), features="spherical"
+            )
             learners = rivals(report, float(np.linalg.norm(stream.theta)), 2**0.5)
             result = ej.study(learners, stream, key=0, trials=trials, steps=steps)
             for name in learners:

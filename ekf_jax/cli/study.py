@@ -180,7 +180,7 @@ def _study(arguments: argparse.Namespace) -> ej.Result:
             grid,
             key=arguments.seed,
             trials=arguments.trials,
-            steps=min(steps, rows),
+            steps=checks.count("steps", min(steps, rows)),
             resume=arguments.checkpoint,
             progress=lambda name, done: bar.update(task(name), completed=done),
         )

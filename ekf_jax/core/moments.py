@@ -7,7 +7,7 @@ a label that is very unlikely is a shifted copy of one that is not.
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,10 +30,10 @@ def _mills_polynomial() -> tuple[float, ...]:
             return 1 / (ratio - t) - t
         return functools.reduce(lambda tail, n: n / (t + tail), range(200, 1, -1), 0.0)
 
-    def scaled(u: np.ndarray) -> np.ndarray:
+    def scaled(u: Any) -> Any:
         return np.array([remainder(4 / y - 4) / y for y in (u + 1) / 2])
 
-    series = np.polynomial.chebyshev.chebinterpolate(scaled, 14)
+    series: Any = np.polynomial.chebyshev.chebinterpolate(scaled, 14)
     return tuple(float(c) for c in np.polynomial.chebyshev.cheb2poly(series)[::-1])
 
 

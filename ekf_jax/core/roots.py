@@ -49,5 +49,6 @@ def increasing_root(function: Callable[[Array], Array], start: Array, end: Array
 
     far = jnp.full_like(start, jnp.inf)
     bracket = jnp.minimum(start, end), jnp.maximum(start, end)
-    root = lax.while_loop(unfinished, improve, (start, *bracket, far, far, jnp.int32(0)))[0]
+    first: tuple[Array, ...] = (start, *bracket, far, far, jnp.int32(0))
+    root = lax.while_loop(unfinished, improve, first)[0]
     return implicit(function, root)

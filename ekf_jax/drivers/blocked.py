@@ -53,9 +53,7 @@ def _row(fixed: Any, i: Array, carry: Any) -> Any:
     )
 
 
-def _block(
-    family: Family, repeat: Callable[..., Any], carry: tuple[Gaussian, Array], rows: Rows
-) -> Any:
+def _block(family: Family, repeat: Callable[..., Any], carry: tuple[Any, Array], rows: Rows) -> Any:
     (state, flags), (X, targets, weights) = carry, rows.observed(family)
     U, zeros = X @ state.covariance, jnp.zeros_like(weights)
     start = X @ state.theta, U @ X.T, zeros, zeros

@@ -61,7 +61,7 @@ class Job:
         self.width = self.plan.share * len(self.devices)
         dtypes = {name: a.dtype for name, a in self.shapes.snapshot.items()}
         if cells.shared.keeps_rows:
-            dtypes |= {"best": np.float64, "converged": bool}
+            dtypes |= {"best": np.dtype(float), "converged": np.dtype(bool)}
         shape = extent.total, len(extent.checkpoints)
         self.outputs = {name: np.zeros(shape, dtype) for name, dtype in dtypes.items()}
         self.done = np.zeros(extent.total, bool)
@@ -132,7 +132,7 @@ class Job:
         if saved["width"] == self.width:
             tree = jax.tree.structure(self.shapes.trial)
             self.flying = {
-                first: (step, tree.unflatten(jax.device_get(leaves)))
+                first: (step, jax.tree.unflatten(tree, jax.device_get(leaves)))
                 for first, (step, leaves) in saved["flying"].items()
                 if not self.done[first]
             }

@@ -115,8 +115,8 @@ def _batchable(step: Step, varying: Varying) -> Any:
 
         leaves, tree = jax.tree.flatten(learner)
         flags = list(zip(jax.tree.leaves(mapped[0]), varying, strict=True))
-        learner = tree.unflatten(
-            merge(a, *f) if any(f) else a for a, f in zip(leaves, flags, strict=True)
+        learner = jax.tree.unflatten(
+            tree, [merge(a, *f) if any(f) else a for a, f in zip(leaves, flags, strict=True)]
         )
         data = jax.tree.map(merge, (carry, rows), tuple(mapped[1:]))
         out = _batchable(step, tuple(map(any, flags)))(learner, *data)
@@ -144,13 +144,15 @@ def _derivative(step: Step, primals: Any, tangents: Any) -> Any:
     if not _in_blocks(step, learner, carry, rows, tangent.MIN_DIM):
 
         def function(changed: dict[int, Array]) -> Any:
-            arguments = tree.unflatten(changed.get(i, leaf) for i, leaf in enumerate(leaves))
+            arguments = jax.tree.unflatten(
+                tree, [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
+            )
             return plain(step, shared(learner), *arguments)
 
         return jax.jvp(function, ({i: leaves[i] for i in moving},), (moving,))
 
-    dlearner, dcarry, drows = tree.unflatten(
-        moving[i] if i in moving else _zero(a) for i, a in enumerate(leaves)
+    dlearner, dcarry, drows = jax.tree.unflatten(
+        tree, [moving[i] if i in moving else _zero(a) for i, a in enumerate(leaves)]
     )
     # The plain path, so that this rule can be differentiated in its turn.
     (last, flags), (logits, losses, *kept) = plain(

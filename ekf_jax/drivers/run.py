@@ -143,7 +143,8 @@ def _on_cores(
 def _check_state(state: Any, expected: Any, leading: tuple[int, ...]) -> Any:
     """The caller's state, spread over the trials if it has no trial axis."""
     shapes = [[np.shape(a) for a in jax.tree.leaves(tree)] for tree in (state, expected)]
-    if jax.tree.structure(state) == jax.tree.structure(expected):
+    structures: list[Any] = [jax.tree.structure(tree) for tree in (state, expected)]
+    if structures[0] == structures[1]:
         if shapes[0] == [leading + shape for shape in shapes[1]]:
             return state
         if shapes[0] == shapes[1]:

@@ -223,10 +223,10 @@ def _simulate(
         "stream": describe(streams[0]),
         "diagnostics": describe(watch),
     }
-    versions = {"ekf_jax": __version__, "python": platform.python_version()}
-    versions |= {library.__name__: library.__version__ for library in (jax, jaxlib, np)}
+    releases = {"ekf_jax": __version__, "python": platform.python_version()}
+    releases |= {library.__name__: library.__version__ for library in (jax, jaxlib, np)}
     result = _assemble(
-        _run_jobs(work, extent, settings, options), extent, axes, settings | {"versions": versions}
+        _run_jobs(work, extent, settings, options), extent, axes, settings | {"versions": releases}
     )
     _warn_of_failures(result)
     return result

@@ -51,8 +51,8 @@ class Learner:
         """The state after the row (x, y). A NaN label or a weight of 0 leaves it as it is."""
         x = self._features(state, x, rows=False)
         y, weight = checks.as_array("y", y), checks.within("weight", weight, "[0, inf)")
-        if y.ndim:
-            raise ValueError(f"update takes one label; got shape {y.shape}. Use ej.run for many")
+        if shape := np.shape(y):
+            raise ValueError(f"update takes one label; got shape {shape}. Use ej.run for many")
         if not is_traced((self.family, y)):
             self.family.check(y)
         new, ok = _update(self, state, x, y, weight)

@@ -154,9 +154,8 @@ def switching(
     """
     array = parameter("thetas", thetas, (None, *resolve(family).shape))
     base = glm(array[0], family, **features)
-    return Switching(
-        array, base.features, base.family, np.array(checks.count("period", period), np.int32)
-    )  # type: ignore[arg-type]
+    steps: Any = np.array(checks.count("period", period), np.int32)
+    return Switching(array, base.features, base.family, steps)
 
 
 def _mixed_probability(thetas: Array, weights: Array, x: Array) -> Array:

@@ -60,7 +60,8 @@ class Source:
     def draw(self, state: Any, noise: Noise) -> tuple[Any, Row]:
         dtype = noise.uniform.dtype
         state, row = self._part("draw")(state, noise)
-        row = Row(*(None if part is None else jnp.asarray(part, dtype) for part in row))
+        parts: list[Any] = [None if part is None else jnp.asarray(part, dtype) for part in row]
+        row = Row(*parts)
         if row.x.shape != (self.dim,) or row.y.shape != ():
             raise ValueError(
                 f"the stream must draw x of shape ({self.dim},) and one label; "

@@ -17,6 +17,7 @@ from ekf_jax.xla.kernel import WIDE_VECTORS
 
 T = TypeVar("T")
 R = TypeVar("R")
+_config: Any = jax.config  # Its settings are made at run time.
 
 
 def cores() -> int:
@@ -26,7 +27,7 @@ def cores() -> int:
 
 def local_devices() -> tuple[Any, ...]:
     """This process's devices, or only the one that `jax.default_device` names."""
-    chosen = jax.config.jax_default_device
+    chosen = _config.jax_default_device
     if chosen is None or isinstance(chosen, str):
         return tuple(jax.local_devices(backend=chosen))
     return (chosen,)
@@ -44,7 +45,7 @@ def in_threads(
     JAX's settings belong to a thread, so those that change results are handed on. On leaving,
     `stop` is set, work that has not begun is dropped, and the rest is waited for.
     """
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    x64, device = _config.jax_enable_x64, _config.jax_default_device
 
     def call(item: T) -> R:
         with jax.enable_x64(x64), jax.default_device(device):

@@ -66,8 +66,8 @@ def cpu_layout(
 def map_varying(function: Callable[[Any], Any], parameters: Any, varying: tuple[bool, ...]) -> Any:
     """Apply a function to the leaves that have a trial axis."""
     leaves, tree = jax.tree.flatten(parameters)
-    return tree.unflatten(
-        function(a) if flag else a for a, flag in zip(leaves, varying, strict=True)
+    return jax.tree.unflatten(
+        tree, [function(a) if flag else a for a, flag in zip(leaves, varying, strict=True)]
     )
 
 
@@ -81,7 +81,7 @@ def vmap_trials(
     leaves, tree = jax.tree.flatten(parameters)
     axes = [axis if flag else None for flag in varying]
     mapped = jax.vmap(
-        lambda leaves, rest: function(tree.unflatten(leaves), *rest), (axes, axis), axis
+        lambda leaves, rest: function(jax.tree.unflatten(tree, leaves), *rest), (axes, axis), axis
     )
     return mapped(leaves, batched)
 
