@@ -119,7 +119,7 @@ def regret(
     if log:
         ax.set_yscale("log", nonpositive="mask")
         if metric != "squared_error" and len(ends):
-            ax.set_ylim(bottom=max(ax.get_ylim()[0], abs(ends).min() / 100))
+            ax.set_ylim(bottom=max(float(ax.get_ylim()[0]), float(abs(ends).min()) / 100))
     ax.set(xscale="log", xlabel="Steps, n", ylabel=_LABELS[metric])
     ax.set_title(f"{result.title}\nMeans with 95% confidence bands", fontsize=9)
     legend(ax)
