@@ -14,6 +14,7 @@ from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh, PartitionSpec
 
 from ekf_jax.xla.kernel import WIDE_VECTORS
+from ekf_jax.xla.lapack import one_matrix_at_a_time
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -64,11 +65,14 @@ def in_threads(
 def over_devices(devices: tuple[Any, ...], function: Callable[..., Any], *static: Hashable) -> Any:
     """`function(*static, shared, split)`, compiled, with `split` and its result sharded."""
     bound: Any = functools.partial(function, *static)
+    on_cpu = devices[0].platform == "cpu"
+    if on_cpu:
+        bound = functools.partial(one_matrix_at_a_time, bound)
     if len(devices) > 1:
         mesh, trials = Mesh(np.array(devices), ("trials",)), PartitionSpec("trials")
         specs = PartitionSpec(), trials
         bound = jax.shard_map(bound, mesh=mesh, in_specs=specs, out_specs=trials, check_vma=False)
-    return jax.jit(bound, compiler_options=WIDE_VECTORS if devices[0].platform == "cpu" else None)
+    return jax.jit(bound, compiler_options=WIDE_VECTORS if on_cpu else None)
 
 
 def merge_hosts(arrays: dict[str, np.ndarray], owner: np.ndarray) -> dict[str, np.ndarray]:

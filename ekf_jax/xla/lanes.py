@@ -139,21 +139,23 @@ def _spread(value: _Value, lanes: int) -> Array:
 
 
 def _cond(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[Array]:
-    """A two-way `cond` whose true branch runs only if some lane takes it."""
-    taken = _spread(values[0], lanes) > 0
+    """A two-way `cond`. A true branch that is more than arithmetic runs only where it is taken."""
+    taken, (usual, rare) = _spread(values[0], lanes) > 0, eqn.params["branches"]
+    outputs = [_spread(v, lanes) for v in _replay(usual, values[1:], lanes)]
+    if _is_arithmetic(rare):
+        pairs = zip(_replay(rare, values[1:], lanes), outputs, strict=True)
+        return [lax.select(jnp.broadcast_to(taken, b.shape), _spread(a, lanes), b) for a, b in pairs]
 
-    def branch(index: int) -> list[Array]:
-        return [
-            _spread(v, lanes) for v in _replay(eqn.params["branches"][index], values[1:], lanes)
-        ]
+    def next_lane(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        waiting, outputs = carry
+        lane = waiting.argmax()
+        own = core.jaxpr_as_fun(rare)(
+            *(v.array[..., lane] if v.in_lanes else v.array for v in values[1:])
+        )
+        pairs = zip(outputs, own, strict=True)
+        return waiting.at[lane].set(False), [whole.at[..., lane].set(a) for whole, a in pairs]
 
-    usual = branch(0)
-
-    def merge() -> list[Array]:
-        pairs = zip(branch(1), usual, strict=True)
-        return [lax.select(jnp.broadcast_to(taken, a.shape), a, b) for a, b in pairs]
-
-    return lax.cond(taken.any(), merge, lambda: usual)
+    return lax.while_loop(lambda carry: carry[0].any(), next_lane, (taken, outputs))[1]
 
 
 def _is_plain_cond(eqn: core.JaxprEqn) -> bool:
@@ -231,26 +233,27 @@ def _equations(closed: Any) -> Iterator[core.JaxprEqn]:
             yield eqn
 
 
+def _is_arithmetic(closed: Any) -> bool:
+    known = _ELEMENTWISE | _SHAPED | _BY_VMAP
+    return all(e.primitive.name in known and 0 < _terms(e) <= MAX_UNROLL for e in _equations(closed))
+
+
 class Traced:
     """A function of one trial, traced once so that it can be inspected and run in lanes."""
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         self._closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
         self._tree = jax.tree.structure(shapes)
-        self._equations = list(_equations(self._closed))
 
     @property
     def is_arithmetic(self) -> bool:
         """Whether, in lanes, it is nothing but elementwise arithmetic and slicing."""
-        known = _ELEMENTWISE | _SHAPED | _BY_VMAP
-        return all(
-            e.primitive.name in known and 0 < _terms(e) <= MAX_UNROLL for e in self._equations
-        )
+        return _is_arithmetic(self._closed)
 
     @property
     def largest(self) -> int:
         """The bytes of the largest value that it computes for one trial."""
-        values = (_aval(v) for e in self._equations for v in e.outvars)
+        values = (_aval(v) for e in _equations(self._closed) for v in e.outvars)
         return max((math.prod(a.shape) * a.dtype.itemsize for a in values), default=0)
 
     def __call__(self, lanes: int, in_lanes: Any, *args: Any) -> Any:
