@@ -1,6 +1,9 @@
 """Figure 2 of de Vilmarest and Wintenberger, "Stochastic Online Optimization using Kalman
-Recursion", JMLR 22 (2021): 100 trials of 10⁷ steps in float64. It takes about an hour."""
+Recursion", JMLR 22 (2021): 100 trials of 10⁷ steps in float64. It takes about an hour on two
+cores, and goes on where it was if it is interrupted."""
 
+import shutil
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -18,28 +21,29 @@ PUBLISHED = {
 }
 
 
-def errors(stream: Any, trials: int, horizons: np.ndarray) -> dict[str, np.ndarray]:
+def errors(stream: Any, trials: int, horizons: np.ndarray, progress: Path) -> dict[str, np.ndarray]:
     """Each learner's squared errors, of shape (trials, horizons)."""
+    progress.mkdir(parents=True, exist_ok=True)
+
+    def study(name: str, learner: ej.Learner, steps: Any) -> np.ndarray:
+        return ej.study(
+            {name: learner},
+            stream,
+            key=0,
+            trials=trials,
+            steps=steps[-1],
+            checkpoints=steps,
+            resume=progress / f"{name}, {trials} by {steps[-1]}.npz",
+        ).squared_error[name]
+
     norm, bound = float(np.linalg.norm(stream.theta)), stream.dim**0.5
     ons = ej.ons(1.1 * norm, bound)
-    online = dict(zip(NAMES, (ej.ekf(), ej.truncated_ekf(), ons, ej.averaged(ons)), strict=False))
-    found = ej.study(
-        online, stream, key=0, trials=trials, steps=horizons[-1], checkpoints=horizons
-    ).squared_error
+    online = zip(NAMES, (ej.ekf(), ej.truncated_ekf(), ons, ej.averaged(ons)), strict=False)
+    found = {name: study(name, learner, horizons) for name, learner in online}
     # SGD's step depends on the horizon, so it is run again for each one.
     for name, rate in zip(NAMES[4:], (1 / (2 * bound**2), norm / bound), strict=True):
-        runs = [
-            ej.study(
-                {name: ej.averaged(ej.ogd(rate / n**0.5, decay=0))},
-                stream,
-                key=0,
-                trials=trials,
-                steps=n,
-                checkpoints=[n],
-            )
-            for n in horizons
-        ]
-        found[name] = np.hstack([run.squared_error[name] for run in runs])
+        runs = [study(name, ej.averaged(ej.ogd(rate / n**0.5, decay=0)), [n]) for n in horizons]
+        found[name] = np.hstack(runs)
     return found
 
 
@@ -51,10 +55,10 @@ def panels(report: Report) -> None:
         ej.streams.misspecified(),
     )
     figure, axes = ej.plots.panels(3, (4.0, 3.8))
-    rows = []
+    rows, progress = [], report.out / "jmlr-progress"
     for ax, stream, (case, published) in zip(axes, streams, PUBLISHED.items(), strict=True):
         with jax.enable_x64(True):
-            found = errors(stream, trials, horizons)
+            found = errors(stream, trials, horizons, progress / case)
         for name, theirs in zip(NAMES, published, strict=True):
             mean, error = found[name].mean(0), found[name][:, -1].std(ddof=1) / trials**0.5
             (line,) = ax.loglog(horizons, mean, ".-", label=name)
@@ -74,6 +78,7 @@ def panels(report: Report) -> None:
     figure.suptitle(f"{trials} trials; triangles mark the published values at n = 10⁷", fontsize=10)
     report.figure("jmlr", figure)
     report.table("jmlr", rows)
+    shutil.rmtree(progress)
 
 
 class QuarterStep(NamedTuple):
