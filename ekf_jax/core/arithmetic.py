@@ -30,12 +30,16 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
+def symmetric(matrix: Array) -> Array:
+    """The symmetric part, over the last two axes."""
+    return matrix / 2 + jnp.swapaxes(matrix, -1, -2) / 2
+
+
 def inverse(matrix: Array) -> Array:
     """The inverse of a positive definite matrix, exactly symmetric; NaN if it is not one."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     root = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
-    product = root.T @ root
-    return (product + product.T) / 2
+    return symmetric(root.T @ root)
 
 
 def diagonal(matrix: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ekf_jax.core.arithmetic import Sum, diagonal, safe_sqrt
+from ekf_jax.core.arithmetic import Sum, diagonal, safe_sqrt, symmetric
 from ekf_jax.core.pytree import node
 
 
@@ -42,7 +42,7 @@ class Form:
 
     @property
     def variances(self) -> Array:
-        return diagonal(self.matrix)
+        raise NotImplementedError
 
     def project(self, x: Array) -> Projection:
         raise NotImplementedError
@@ -74,21 +74,26 @@ class Dense(Form):
 
     @property
     def matrix(self) -> Array:
-        return self.entries.value
+        # A compiler may fuse the multiplication and addition of an entry, and not its mirror's.
+        return symmetric(self.entries.value)
+
+    @property
+    def variances(self) -> Array:
+        return diagonal(self.entries.value)
 
     def project(self, x: Array) -> Projection:
-        direction = x @ self.matrix
+        direction = x @ self.entries.value
         return Projection(x, direction, x @ direction)
 
     def shrink(self, along: Projection, w: Array, ratio: Array) -> "Dense":
-        # The scalar comes last, so that P stays symmetric to the bit.
+        # The scalar comes last, so that both triangles get the same change.
         return Dense(self.entries.add(jnp.outer(along.direction, along.direction) * (-w * ratio)))
 
     def stretch(self, factors: Array) -> "Dense":
         return Dense(self.entries.scale(jnp.outer(factors, factors)))
 
     def widen(self, noise: Array) -> "Dense":
-        return Dense(self.entries.add(as_matrix(noise, len(self.matrix))))
+        return Dense(self.entries.add(as_matrix(noise, len(self.entries.value))))
 
     def sample(self, key: Array, count: int) -> Array:
         return SquareRoot(Sum(jnp.linalg.cholesky(self.matrix))).sample(key, count)
@@ -103,8 +108,7 @@ class SquareRoot(Form):
     @property
     def matrix(self) -> Array:
         S = self.root.value
-        product = jnp.matmul(S, jnp.swapaxes(S, -1, -2), precision="highest")
-        return (product + jnp.swapaxes(product, -1, -2)) / 2
+        return symmetric(jnp.matmul(S, jnp.swapaxes(S, -1, -2), precision="highest"))
 
     @property
     def variances(self) -> Array:

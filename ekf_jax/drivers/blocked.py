@@ -55,7 +55,7 @@ def _row(fixed: Any, i: Array, carry: Any) -> Any:
 
 def _block(family: Family, repeat: Callable[..., Any], carry: tuple[Any, Array], rows: Rows) -> Any:
     (state, flags), (X, targets, weights) = carry, rows.observed(family)
-    U, zeros = X @ state.covariance, jnp.zeros_like(weights)
+    U, zeros = X @ state.form.entries.value, jnp.zeros_like(weights)
     start = X @ state.theta, U @ X.T, zeros, zeros
     logits, gram, shrinks, steps = repeat(0, len(X), _row, (family, targets, weights), start)
     # Row i of V is P x_i, with P as it was at step i.

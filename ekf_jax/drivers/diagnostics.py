@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ekf_jax.core import checks
+from ekf_jax.core.arithmetic import symmetric
 from ekf_jax.core.families import LOGISTIC, Family
 from ekf_jax.core.gaussian import Gaussian, gain_ratio
 from ekf_jax.core.history import History
@@ -104,8 +105,8 @@ def assumptions(state: Gaussian, family: Family, X: Array, t: Array) -> dict[str
         )
 
     gains = t * jax.vmap(gain)(X)
-    product = gains.T @ X / len(X)
-    return {"m1": jnp.linalg.eigvalsh((product + product.T) / 2)[0], "m2": (gains**2).sum(1).mean()}
+    least = jnp.linalg.eigvalsh(symmetric(gains.T @ X / len(X)))[0]
+    return {"m1": least, "m2": (gains**2).sum(1).mean()}
 
 
 def diagnostics(

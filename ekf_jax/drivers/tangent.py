@@ -74,7 +74,7 @@ def push_forward(
     start = (
         first.theta,
         precision @ dfirst.theta,
-        -precision @ (dfirst.covariance + dfirst.covariance.T) @ precision / 2,
+        -precision @ dfirst.covariance @ precision,
     )
     block, inputs = jax.checkpoint(_block, prevent_cse=False), (terms, d, slope, directions, thetas)
     (_, g, d_precision), dz = in_chunks(block, lax.scan, min(_BLOCK, len(logits)), start, inputs)
