@@ -99,7 +99,8 @@ def _total(term: Callable[[Any, Block], Any], parameters: Any, blocks: Block, ro
     def add(index: Array, total: Any) -> Any:
         return jax.tree.map(operator.add, total, part(index))
 
-    return lax.fori_loop(jnp.int32(1), -(-rows // width), add, part(0))
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, rows))
+    return lax.fori_loop(jnp.int32(0), -(-rows // width), add, zeros)
 
 
 @_total.defjvp
@@ -128,14 +129,14 @@ def loss_term(parameters: tuple[Family, Array], rows: Block) -> Array:
 def gradient_term(parameters: tuple[Family, Array], rows: Block) -> Array:
     family, theta = parameters
     residual = family.residual(_logits(theta, rows), rows.targets.T)
-    return -residual.T @ (rows.features * rows.weights[None]).T
+    return -jnp.inner(residual.T * jnp.broadcast_to(rows.weights, residual.T.shape), rows.features)
 
 
 def hessian_term(parameters: tuple[Family, Array], rows: Block) -> Array:
     family, theta = parameters
     X, curvature = rows.features, family.curvature(_logits(theta, rows))
     if not family.shape:
-        return (X * (rows.weights * curvature)[None]) @ X.T
+        return jnp.inner(X * (rows.weights * curvature)[None], X)
     hessian = jnp.einsum("nab,in,jn->aibj", curvature, X * rows.weights[None], X)
     return hessian.reshape(theta.size, theta.size)
 

@@ -18,7 +18,7 @@ from ekf_jax.core.gaussian import Gaussian, gain_ratio
 from ekf_jax.drivers.rows import Rows, in_chunks, score
 from ekf_jax.learners.ekf import EKF
 from ekf_jax.learners.protocol import Learner
-from ekf_jax.xla.lanes import MAX_UNROLL
+from ekf_jax.xla.operations import MAX_UNROLL
 
 MIN_DIM = MAX_UNROLL + 1
 

@@ -21,7 +21,8 @@ from ekf_jax.drivers.rows import Rows, is_clean, row_step
 from ekf_jax.learners.protocol import REMEDY, Foreign, Learner, as_learner, check_horizon, histories
 from ekf_jax.xla import devices
 from ekf_jax.xla.kernel import WIDE_VECTORS
-from ekf_jax.xla.lapack import one_matrix_at_a_time
+from ekf_jax.xla.linalg import one_matrix_at_a_time
+from ekf_jax.xla.rewrite import call_rewritten
 
 # Below this many multiplications, starting threads costs more than they save.
 _THREADED_WORK = 2e7
@@ -121,7 +122,7 @@ _fit_anywhere = jax.jit(_fit, static_argnames=_STATIC)
 
 @jax.jit(static_argnames=_STATIC, compiler_options=WIDE_VECTORS)
 def _fit_on_cpu(*arguments: Any, **static: Any) -> Fit:
-    return one_matrix_at_a_time(functools.partial(_fit, **static), *arguments)
+    return call_rewritten(one_matrix_at_a_time, functools.partial(_fit, **static), *arguments)
 
 
 @jax.jit(static_argnums=1)

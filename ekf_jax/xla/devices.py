@@ -14,7 +14,8 @@ from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh, PartitionSpec
 
 from ekf_jax.xla.kernel import WIDE_VECTORS
-from ekf_jax.xla.lapack import one_matrix_at_a_time
+from ekf_jax.xla.linalg import one_matrix_at_a_time
+from ekf_jax.xla.rewrite import call_rewritten
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -67,7 +68,7 @@ def over_devices(devices: tuple[Any, ...], function: Callable[..., Any], *static
     bound: Any = functools.partial(function, *static)
     on_cpu = devices[0].platform == "cpu"
     if on_cpu:
-        bound = functools.partial(one_matrix_at_a_time, bound)
+        bound = functools.partial(call_rewritten, one_matrix_at_a_time, bound)
     if len(devices) > 1:
         mesh, trials = Mesh(np.array(devices), ("trials",)), PartitionSpec("trials")
         specs = PartitionSpec(), trials

@@ -40,8 +40,7 @@ def fused_loop(
     """`carry = body(fixed, i, carry)` for i in [start, stop), compiled as a single function.
 
     XLA's runtime otherwise dispatches each operation of the body, which costs more than small
-    arithmetic does. The body must be elementwise arithmetic and slicing, on arrays within
-    `MAX_FUSED_BYTES`, and close over nothing.
+    arithmetic does. The body must close over nothing; `operations` tells what it may contain.
     """
 
     @jax.jit

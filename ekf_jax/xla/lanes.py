@@ -11,7 +11,7 @@ The replay drops custom derivative rules: differentiate the original function in
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -20,17 +20,18 @@ from jax import Array, lax
 from jax.extend import core
 
 from ekf_jax.xla.kernel import computed_once, stored
-
-# Longer sums take longer to compile than the layout wins back.
-MAX_UNROLL = 72
-
-_ELEMENTWISE = frozenset(
-    """abs add add_any and bitcast_convert_type ceil clamp complex convert_element_type copy cos div
-    eq erf erf_inv erfc exp exp2 expm1 floor ge gt imag integer_pow is_finite le log log1p logistic
-    lt max min mul ne neg not or pow real rem round rsqrt select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin sqrt square stop_gradient sub tanh xor""".split()  # noqa: SIM905
+from ekf_jax.xla.operations import (
+    CALLS,
+    ELEMENTWISE,
+    MAX_UNROLL,
+    SHAPED,
+    SUMS,
+    aval,
+    is_arithmetic,
+    live,
+    terms,
 )
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+
 _REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_sum": operator.add,
     "reduce_max": jnp.maximum,
@@ -38,7 +39,6 @@ _REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_and": operator.and_,
     "reduce_or": operator.or_,
 }
-_BY_VMAP = frozenset({"iota", "stack", "unstack", "split", "rev", "pad"})
 
 
 class _Value(NamedTuple):
@@ -47,11 +47,11 @@ class _Value(NamedTuple):
     computed: bool = False  # XLA may repeat the arithmetic behind it wherever it is used.
 
 
-def _fold(combine: Callable[[Array, Array], Array], terms: list[Array]) -> Array:
+def _fold(combine: Callable[[Array, Array], Array], parts: list[Array]) -> Array:
     """Combine in two independent chains, which halves the latency."""
-    if len(terms) < 4:
-        return functools.reduce(combine, terms)
-    return combine(functools.reduce(combine, terms[::2]), functools.reduce(combine, terms[1::2]))
+    if len(parts) < 4:
+        return functools.reduce(combine, parts)
+    return combine(functools.reduce(combine, parts[::2]), functools.reduce(combine, parts[1::2]))
 
 
 def _gather_axes(a: Array, first: Sequence[int], second: Sequence[int] = ()) -> list[Array]:
@@ -85,16 +85,12 @@ def _dot(dimensions: Any, dtype: Any, a: Array, b: Array) -> Array:
     )
 
 
-def _aval(var: Any) -> Any:
-    return var.aval
-
-
 def _shaped(eqn: core.JaxprEqn, args: list[Array], lanes: int) -> Array | None:
     """The rule for a primitive that moves or sums data; None if there is none."""
     name, params, a = eqn.primitive.name, eqn.params, args[0]
-    shape = (*_aval(eqn.outvars[0]).shape, lanes)
+    shape = (*aval(eqn.outvars[0]).shape, lanes)
     if name == "dot_general":
-        return computed_once(_dot(params["dimension_numbers"], _aval(eqn.outvars[0]).dtype, *args))
+        return computed_once(_dot(params["dimension_numbers"], aval(eqn.outvars[0]).dtype, *args))
     if name in _REDUCTIONS:
         return computed_once(_reduce(name, tuple(params["axes"]), a))
     if name == "broadcast_in_dim":
@@ -113,20 +109,6 @@ def _shaped(eqn: core.JaxprEqn, args: list[Array], lanes: int) -> Array | None:
     return None
 
 
-_SHAPED = frozenset(
-    {"dot_general", "broadcast_in_dim", "squeeze", "reshape", "transpose", "concatenate", "slice"}
-).union(_REDUCTIONS)
-
-
-def _terms(eqn: core.JaxprEqn) -> int:
-    """How many terms the equation's sum has (1 if it is no sum)."""
-    if eqn.primitive.name == "dot_general":
-        axes = eqn.params["dimension_numbers"][0][0]
-    else:
-        axes = eqn.params["axes"] if eqn.primitive.name in _REDUCTIONS else ()
-    return math.prod(_aval(eqn.invars[0]).shape[i] for i in axes)
-
-
 def _bind(eqn: core.JaxprEqn, *args: Array) -> list[Array]:
     out = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
     return list(out) if eqn.primitive.multiple_results else [out]
@@ -141,10 +123,14 @@ def _spread(value: _Value, lanes: int) -> Array:
 def _cond(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[Array]:
     """A two-way `cond`. A true branch that is more than arithmetic runs only where it is taken."""
     taken, (usual, rare) = _spread(values[0], lanes) > 0, eqn.params["branches"]
-    outputs = [_spread(v, lanes) for v in _replay(usual, values[1:], lanes)]
-    if _is_arithmetic(rare):
-        pairs = zip(_replay(rare, values[1:], lanes), outputs, strict=True)
-        return [lax.select(jnp.broadcast_to(taken, b.shape), _spread(a, lanes), b) for a, b in pairs]
+
+    def replay(branch: Any) -> list[Array]:
+        return [_spread(v, lanes) for v in _replay(branch, values[1:], lanes)]
+
+    outputs = replay(usual)
+    if is_arithmetic(rare):
+        pairs = zip(replay(rare), outputs, strict=True)
+        return [lax.select(jnp.broadcast_to(taken, b.shape), a, b) for a, b in pairs]
 
     def next_lane(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         waiting, outputs = carry
@@ -168,44 +154,33 @@ def _is_plain_cond(eqn: core.JaxprEqn) -> bool:
 
 def _apply(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[_Value]:
     name = eqn.primitive.name
-    if name in _CALLS:
-        return _replay(eqn.params[_CALLS[name]], values, lanes)
-    is_sum = name == "dot_general" or name in _REDUCTIONS
+    if name in CALLS:
+        return _replay(eqn.params[CALLS[name]], values, lanes)
+    is_sum = name in SUMS
     if not is_sum and not any(v.in_lanes for v in values):
         return [_Value(a, False) for a in _bind(eqn, *(v.array for v in values))]
     out = None
-    if name in _ELEMENTWISE or name in ("broadcast_in_dim", "concatenate"):
-        larger = math.prod(_aval(eqn.outvars[0]).shape) * lanes
+    if name in ELEMENTWISE or name in ("broadcast_in_dim", "concatenate"):
+        larger = math.prod(aval(eqn.outvars[0]).shape) * lanes
         values = [
             _Value(stored(v.array), True) if v.computed and v.array.size < larger else v
             for v in values
         ]
-    if name in _ELEMENTWISE:
-        shape = (*_aval(eqn.outvars[0]).shape, lanes)
+    if name in ELEMENTWISE:
+        shape = (*aval(eqn.outvars[0]).shape, lanes)
         out = _bind(eqn, *(jnp.broadcast_to(_spread(v, lanes), shape) for v in values))
     elif _is_plain_cond(eqn):
         out = _cond(eqn, values, lanes)
-    elif name in _SHAPED and 0 < _terms(eqn) <= MAX_UNROLL:
+    elif name in SHAPED and 0 < terms(eqn) <= MAX_UNROLL:
         shaped = _shaped(eqn, [_spread(v, 1 if is_sum else lanes) for v in values], lanes)
-        shape = (*_aval(eqn.outvars[0]).shape, lanes)
+        shape = (*aval(eqn.outvars[0]).shape, lanes)
         out = None if shaped is None else [jnp.broadcast_to(shaped, shape)]
     if out is None:
         axes = tuple(-1 if v.in_lanes else None for v in values)
         mapped = jax.vmap(functools.partial(_bind, eqn), axes, -1, axis_size=lanes)
         out = mapped(*(v.array for v in values))
-    computed = name in _ELEMENTWISE or (not is_sum and any(v.computed for v in values))
+    computed = name in ELEMENTWISE or (not is_sum and any(v.computed for v in values))
     return [_Value(a, True, computed) for a in out]
-
-
-def _live(closed: Any) -> list[core.JaxprEqn]:
-    """The equations that the outputs or an effect depend on, in order."""
-    needed = {id(v) for v in closed.jaxpr.outvars}
-    kept = []
-    for eqn in reversed(closed.jaxpr.eqns):
-        if eqn.effects or any(id(v) in needed for v in eqn.outvars):
-            needed.update(id(v) for v in eqn.invars)
-            kept.append(eqn)
-    return kept[::-1]
 
 
 def _replay(closed: Any, args: list[_Value], lanes: int) -> list[_Value]:
@@ -215,50 +190,27 @@ def _replay(closed: Any, args: list[_Value], lanes: int) -> list[_Value]:
 
     def read(var: Any) -> _Value:
         if isinstance(var, core.Literal):
-            return _Value(jnp.asarray(var.val, _aval(var).dtype), False)
+            return _Value(jnp.asarray(var.val, aval(var).dtype), False)
         return known[var]
 
-    for eqn in _live(closed):
+    for eqn in live(closed):
         known.update(
             zip(eqn.outvars, _apply(eqn, [read(v) for v in eqn.invars], lanes), strict=True)
         )
     return [read(v) for v in jaxpr.outvars]
 
 
-def _equations(closed: Any) -> Iterator[core.JaxprEqn]:
-    for eqn in _live(closed):
-        if eqn.primitive.name in _CALLS:
-            yield from _equations(eqn.params[_CALLS[eqn.primitive.name]])
-        else:
-            yield eqn
+def in_lanes(function: Callable[..., Any], examples: Any, marks: Any, lanes: int) -> Any:
+    """`function`, traced on the `examples` of one trial's arguments, for `lanes` trials at once.
 
+    `marks` is a tree prefix of the arguments that flags the leaves which have lanes.
+    """
+    closed, results = jax.make_jaxpr(function, return_shape=True)(*examples)
 
-def _is_arithmetic(closed: Any) -> bool:
-    known = _ELEMENTWISE | _SHAPED | _BY_VMAP
-    return all(e.primitive.name in known and 0 < _terms(e) <= MAX_UNROLL for e in _equations(closed))
-
-
-class Traced:
-    """A function of one trial, traced once so that it can be inspected and run in lanes."""
-
-    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
-        self._closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-        self._tree = jax.tree.structure(shapes)
-
-    @property
-    def is_arithmetic(self) -> bool:
-        """Whether, in lanes, it is nothing but elementwise arithmetic and slicing."""
-        return _is_arithmetic(self._closed)
-
-    @property
-    def largest(self) -> int:
-        """The bytes of the largest value that it computes for one trial."""
-        values = (_aval(v) for e in _equations(self._closed) for v in e.outvars)
-        return max((math.prod(a.shape) * a.dtype.itemsize for a in values), default=0)
-
-    def __call__(self, lanes: int, in_lanes: Any, *args: Any) -> Any:
-        """Evaluate; `in_lanes` is a tree prefix of `args` that marks the leaves with lanes."""
-        flags = jax.tree.leaves(jax.tree.broadcast(in_lanes, args))
+    def replay(*args: Any) -> Any:
+        flags = jax.tree.leaves(jax.tree.broadcast(marks, args))
         values = [_Value(a, flag) for a, flag in zip(jax.tree.leaves(args), flags, strict=True)]
-        out = _replay(self._closed, values, lanes)
-        return jax.tree.unflatten(self._tree, [_spread(v, lanes) for v in out])
+        out = _replay(closed, values, lanes)
+        return jax.tree.unflatten(jax.tree.structure(results), [_spread(v, lanes) for v in out])
+
+    return replay

@@ -13,8 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ekf_jax.core.pytree import size
-from ekf_jax.xla.kernel import MAX_FUSED_BYTES, cached_slice, fused_loop, plain_loop
-from ekf_jax.xla.lanes import Traced
+from ekf_jax.xla.kernel import cached_slice, fused_loop, plain_loop
+from ekf_jax.xla.lanes import in_lanes
+from ekf_jax.xla.linalg import small_in_line
+from ekf_jax.xla.operations import fuses_as_it_is, fuses_in_lanes
+from ekf_jax.xla.rewrite import call_rewritten, rewrite
 
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]  # (parameters, carry, row) -> (carry, output)
 
@@ -30,9 +33,11 @@ _CHUNK = 2**15
 class Layout(NamedTuple):
     """How trials share the processor.
 
-    "lanes": `width` trials at a time, on the last axis; if `fused`, in one compiled function.
+    "lanes": `width` trials at a time, on the last axis.
     "serial": one trial at a time, so that a `cond` or a short history really saves work.
     "vmap": all at once, with no hint. This is the plain path, and the one for GPUs.
+
+    If `fused`, the loop is compiled as one function.
     """
 
     kind: Literal["lanes", "serial", "vmap"]
@@ -47,14 +52,12 @@ def cpu_layout(
     step: Step, parameters: Any, carry: Any, row: Any, trials: int, *, history: bool
 ) -> Layout:
     """The layout for `trials` trials on one core; the other arguments are those of one trial."""
+    closed = jax.make_jaxpr(step)(parameters, carry, row)
     if history:
-        return Layout("serial")
-    traced = Traced(step, parameters, carry, row)
+        return Layout("serial", 1, fuses_as_it_is(rewrite(small_in_line, closed)))
 
     def lanes(width: int) -> Layout:
-        return Layout(
-            "lanes", width, traced.is_arithmetic and traced.largest * width <= MAX_FUSED_BYTES
-        )
+        return Layout("lanes", width, fuses_in_lanes(closed, width))
 
     if trials >= _MIN_LANE_TRIALS and size(carry) <= _MAX_LANE_CARRY:
         return lanes(min(_WIDTHS, key=lambda width: -(-trials // width) * (width + 4)))
@@ -143,10 +146,10 @@ def _tile_step(
     shared_row: bool,
 ) -> Step:
     if layout.kind == "serial":
-        return step
-    traced = Traced(step, map_varying(example, parameters, varying), example(carry), row)
+        return functools.partial(call_rewritten, small_in_line, step)
+    examples = map_varying(example, parameters, varying), example(carry), row
     flags = (jax.tree.unflatten(jax.tree.structure(parameters), varying), True, not shared_row)
-    return lambda *arguments: traced(layout.width, flags, *arguments)
+    return in_lanes(step, examples, flags, layout.width)
 
 
 def _zeros(shapes: Any, *leading: int) -> Any:
