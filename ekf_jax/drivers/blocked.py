@@ -15,7 +15,7 @@ from jax import Array, lax
 from ekf_jax.core.covariance import Dense
 from ekf_jax.core.families import Custom, Family
 from ekf_jax.core.gaussian import Gaussian, gain_ratio
-from ekf_jax.drivers.rows import Rows, in_chunks, score
+from ekf_jax.drivers.rows import Rows, in_chunks
 from ekf_jax.learners.ekf import EKF
 from ekf_jax.learners.protocol import Learner
 from ekf_jax.xla.operations import MAX_UNROLL
@@ -53,8 +53,8 @@ def _row(fixed: Any, i: Array, carry: Any) -> Any:
     )
 
 
-def _block(family: Family, repeat: Callable[..., Any], carry: tuple[Any, Array], rows: Rows) -> Any:
-    (state, flags), (X, targets, weights) = carry, rows.observed(family)
+def _block(family: Family, repeat: Callable[..., Any], state: Any, rows: Rows) -> Any:
+    X, targets, weights = rows.observed(family)
     U, zeros = X @ state.form.entries.value, jnp.zeros_like(weights)
     start = X @ state.theta, U @ X.T, zeros, zeros
     logits, gram, shrinks, steps = repeat(0, len(X), _row, (family, targets, weights), start)
@@ -63,14 +63,12 @@ def _block(family: Family, repeat: Callable[..., Any], carry: tuple[Any, Array],
     # As WᵀW, the change of P is symmetric to the bit. The filter would never damp an asymmetry.
     W = V * jnp.sqrt(shrinks)[:, None]
     form = Dense(state.form.entries.add(-(lax.optimization_barrier(W.T) @ W)))
-    losses, bits = score(family, rows, logits)
-    flags |= lax.reduce_or(bits, (0,))
-    return (Gaussian(state.mean.add(steps @ V), form), flags), (logits, losses)
+    return Gaussian(state.mean.add(steps @ V), form), (logits,)
 
 
-def scan(repeat: Callable[..., Any], learner: Learner, carry: Any, rows: Rows) -> Any:
+def scan(repeat: Callable[..., Any], learner: Learner, state: Any, rows: Rows) -> Any:
     """As a scan of `row_step`. `repeat` is the loop over a block's rows, from `xla.kernel`."""
     steps, dim = rows.X.shape
     length = min(32 if dim < 192 else 64 if dim < 768 else 128, steps)
     block = functools.partial(_block, learner.family, repeat)
-    return in_chunks(block, lax.scan, length, carry, rows)
+    return in_chunks(block, lax.scan, length, state, rows)

@@ -1,6 +1,6 @@
 """The choice between the plain path over stored rows and the fast ones.
 
-Every path scans a step over rows of shape (trials, steps, ...), from a carry with a trial axis.
+Every path scans a step over rows of shape (trials, steps, ...), from a state with a trial axis.
 The fast ones cannot be differentiated, and do not batch well. So derivatives come from
 `tangent` or from the plain path, and under `vmap` the new axis joins the trials.
 """
@@ -44,49 +44,49 @@ def _each_trial(function: Any, learner: Any, varying: Varying, *batched: Any) ->
     return jax.tree.map(lambda a: a[None], function(*alone))
 
 
-def _in_blocks(step: Step, learner: Learner, carry: Any, rows: Rows, least: int) -> bool:
+def _in_blocks(step: Step, learner: Learner, state: Any, rows: Rows, least: int) -> bool:
     steps, dim = rows.X.shape[1:]
-    return step is row_step and blocked.applies(learner, carry[0]) and dim >= least and steps >= 8
+    return step is row_step and blocked.applies(learner, state) and dim >= least and steps >= 8
 
 
 @full_precision
-def plain(step: Step, varying: Varying, learner: Learner, carry: Any, rows: Rows) -> Any:
+def plain(step: Step, varying: Varying, learner: Learner, state: Any, rows: Rows) -> Any:
     """`vmap` of `scan`, for any platform and any derivative."""
 
-    def one(learner: Learner, carry: Any, own: Rows) -> Any:
-        return frugal_scan(functools.partial(step, learner), carry, own, len(rows.X))
+    def one(learner: Learner, state: Any, own: Rows) -> Any:
+        return frugal_scan(functools.partial(step, learner), state, own, len(rows.X))
 
-    return _each_trial(one, learner, varying, carry, rows)
+    return _each_trial(one, learner, varying, state, rows)
 
 
 @full_precision
-def on_accelerator(step: Step, varying: Varying, learner: Learner, carry: Any, rows: Rows) -> Any:
-    if _in_blocks(step, learner, carry, rows, blocked.MIN_DIM):
+def on_accelerator(step: Step, varying: Varying, learner: Learner, state: Any, rows: Rows) -> Any:
+    if _in_blocks(step, learner, state, rows, blocked.MIN_DIM):
         return _each_trial(
-            functools.partial(blocked.scan, plain_loop), learner, varying, carry, rows
+            functools.partial(blocked.scan, plain_loop), learner, varying, state, rows
         )
-    return plain(step, varying, learner, carry, rows)
+    return plain(step, varying, learner, state, rows)
 
 
 @full_precision
 def on_cpu(
-    step: Step, varying: Varying, learner: Learner, carry: Any, rows: Rows, offset: Array
+    step: Step, varying: Varying, learner: Learner, state: Any, rows: Rows, offset: Array
 ) -> Any:
-    """The fastest path on one core, for the carry's trials, which start at `offset` in the rows."""
-    trials = len(carry[1])
-    if _in_blocks(step, learner, carry, rows, blocked.MIN_DIM):
+    """The fastest path on one core, for the state's trials, which start at `offset` in the rows."""
+    trials = len(jax.tree.leaves(state)[0])
+    if _in_blocks(step, learner, state, rows, blocked.MIN_DIM):
 
         def one(index: Array) -> Any:
             own = layout.map_varying(lambda a: a[index], learner, varying)
             data = jax.tree.map(lambda a: a[offset + index], rows)
-            return blocked.scan(fused_loop, own, jax.tree.map(lambda a: a[index], carry), data)
+            return blocked.scan(fused_loop, own, jax.tree.map(lambda a: a[index], state), data)
 
         return lax.map(one, jnp.arange(trials, dtype=jnp.int32))
-    examples = layout.map_varying(example, learner, varying), example(carry), example(rows, 2)
-    chosen = layout.cpu_layout(step, *examples, trials, history=bool(histories(carry)))
+    examples = layout.map_varying(example, learner, varying), example(state), example(rows, 2)
+    chosen = layout.cpu_layout(step, *examples, trials, history=bool(histories(state)))
     if chosen == layout.PLAIN:
-        return plain(step, varying, learner, carry, window(rows, offset, trials))
-    return layout.scan(chosen, step, learner, varying, carry, rows, offset)
+        return plain(step, varying, learner, state, window(rows, offset, trials))
+    return layout.scan(chosen, step, learner, varying, state, rows, offset)
 
 
 def _batchable(step: Step, varying: Varying) -> Any:
@@ -96,14 +96,14 @@ def _batchable(step: Step, varying: Varying) -> Any:
     def fastest(*arguments: Any) -> Any:
         return lax.platform_dependent(
             *arguments,
-            cpu=lambda learner, carry, rows: on_cpu(
-                step, varying, learner, carry, rows, jnp.int32(0)
+            cpu=lambda learner, state, rows: on_cpu(
+                step, varying, learner, state, rows, jnp.int32(0)
             ),
             default=functools.partial(on_accelerator, step, varying),
         )
 
     @fastest.def_vmap
-    def merged(count: int, mapped: Any, learner: Learner, carry: Any, rows: Rows) -> Any:
+    def merged(count: int, mapped: Any, learner: Learner, state: Any, rows: Rows) -> Any:
         trials = rows.X.shape[-3]
 
         def merge(a: Array, is_mapped: bool, has_trials: bool = True) -> Array:
@@ -118,7 +118,7 @@ def _batchable(step: Step, varying: Varying) -> Any:
         learner = jax.tree.unflatten(
             tree, [merge(a, *f) if any(f) else a for a, f in zip(leaves, flags, strict=True)]
         )
-        data = jax.tree.map(merge, (carry, rows), tuple(mapped[1:]))
+        data = jax.tree.map(merge, (state, rows), tuple(mapped[1:]))
         out = _batchable(step, tuple(map(any, flags)))(learner, *data)
         out = jax.tree.map(lambda a: a.reshape(count, trials, *a.shape[1:]), out)
         return out, jax.tree.map(lambda _: True, out)
@@ -127,8 +127,8 @@ def _batchable(step: Step, varying: Varying) -> Any:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiable(step: Step, learner: Learner, carry: Any, rows: Rows) -> Any:
-    return _batchable(step, shared(learner))(learner, carry, rows)
+def _differentiable(step: Step, learner: Learner, state: Any, rows: Rows) -> Any:
+    return _batchable(step, shared(learner))(learner, state, rows)
 
 
 def _zero(a: Any) -> Any:
@@ -140,8 +140,8 @@ def _derivative(step: Step, primals: Any, tangents: Any) -> Any:
     leaves, tree = jax.tree.flatten(primals)
     zero = jax.custom_derivatives.SymbolicZero
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, zero)}
-    learner, carry, rows = primals
-    if not _in_blocks(step, learner, carry, rows, tangent.MIN_DIM):
+    learner, state, rows = primals
+    if not _in_blocks(step, learner, state, rows, tangent.MIN_DIM):
 
         def function(changed: dict[int, Array]) -> Any:
             arguments = jax.tree.unflatten(
@@ -151,28 +151,24 @@ def _derivative(step: Step, primals: Any, tangents: Any) -> Any:
 
         return jax.jvp(function, ({i: leaves[i] for i in moving},), (moving,))
 
-    dlearner, dcarry, drows = jax.tree.unflatten(
+    dlearner, dstate, drows = jax.tree.unflatten(
         tree, [moving[i] if i in moving else _zero(a) for i, a in enumerate(leaves)]
     )
     # The plain path, so that this rule can be differentiated in its turn.
-    (last, flags), (logits, losses, *kept) = plain(
-        tangent.recording_step, shared(learner), *primals
-    )
+    last, kept = plain(tangent.recording_step, shared(learner), *primals)
 
     def one(_: None, first: Any, rows: Rows, last: Any, kept: Any, dfirst: Any, drows: Rows) -> Any:
         return tangent.push_forward(
             learner.family, first, rows, last, kept, (dlearner.family, dfirst, drows)
         )
 
-    dlast, *douts = _each_trial(
-        one, None, (), carry[0], rows, last, (logits, *kept), dcarry[0], drows
-    )
-    return ((last, flags), (logits, losses)), ((dlast, _zero(flags)), tuple(douts))
+    dlast, dlogits = _each_trial(one, None, (), state, rows, last, kept, dstate, drows)
+    return (last, kept[:1]), (dlast, (dlogits,))
 
 
-def traced(step: Step, learner: Learner, carry: Any, rows: Rows) -> Any:
+def traced(step: Step, learner: Learner, state: Any, rows: Rows) -> Any:
     """The fastest path for use under the caller's own transformations."""
     # A traced value that hides in a closure would escape the custom rules.
-    if is_traced(jax.make_jaxpr(step)(learner, example(carry), example(rows, 2)).consts):
-        return plain(step, shared(learner), learner, carry, rows)
-    return _differentiable(step, learner, carry, rows)
+    if is_traced(jax.make_jaxpr(step)(learner, example(state), example(rows, 2)).consts):
+        return plain(step, shared(learner), learner, state, rows)
+    return _differentiable(step, learner, state, rows)

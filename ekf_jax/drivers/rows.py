@@ -78,26 +78,21 @@ class Rows(NamedTuple):
         return drop_padding(X, weights[..., None]), target, weights
 
 
-def score(family: Family, row: Rows, logit: Array) -> tuple[Array, Array]:
-    """A row's loss, and bits for `is_clean`: its label's coding, and 4 if it is not finite."""
-    _, target, weight = row.observed(family)
-    loss = weight * family.loss(logit, target)
-    return loss, family.coding(row.labels()) + ~jnp.isfinite(loss) * np.int32(4)
+def score(family: Family, rows: Rows, logits: Array) -> tuple[Array, Array]:
+    """Each row's loss; and for each trial, whether all are finite and its labels have one coding.
+
+    It is done after the loop, where it runs on full vectors.
+    """
+    _, targets, weights = rows.observed(family)
+    losses = weights * family.loss(logits, targets)
+    faults = family.coding(rows.labels()) + ~jnp.isfinite(losses) * np.int32(4)
+    return losses, lax.reduce_or(faults, (1,)) < 3
 
 
-def is_clean(flags: Array) -> Array:
-    """Whether rows with these bits between them had one coding and finite losses."""
-    return flags < 3
-
-
-def row_step(
-    learner: Learner, carry: tuple[Any, Array], row: Rows
-) -> tuple[Any, tuple[Array, Array]]:
-    """Predict a row, and then learn from it. The carry is (state, flags)."""
-    (state, flags), (x, target, weight) = carry, row.observed(learner.family)
-    logit = learner._logit(state, x)
-    loss, flag = score(learner.family, row, logit)
-    return (learner._step(state, x, target, weight), flags | flag), (logit, loss)
+def row_step(learner: Learner, state: Any, row: Rows) -> tuple[Any, tuple[Array]]:
+    """Predict a row, and then learn from it."""
+    x, target, weight = row.observed(learner.family)
+    return learner._step(state, x, target, weight), (learner._logit(state, x),)
 
 
 def in_chunks(

@@ -17,7 +17,7 @@ from ekf_jax.core.arithmetic import full_precision
 from ekf_jax.core.pytree import cast, node, size
 from ekf_jax.drivers import paths
 from ekf_jax.drivers.diagnostics import Diagnostics, Watched, resolve
-from ekf_jax.drivers.rows import Rows, is_clean, row_step
+from ekf_jax.drivers.rows import Rows, row_step, score
 from ekf_jax.learners.protocol import REMEDY, Foreign, Learner, as_learner, check_horizon, histories
 from ekf_jax.xla import devices
 from ekf_jax.xla.kernel import WIDE_VECTORS
@@ -80,14 +80,14 @@ def _fit(
         watch, (steps, dim) = cast(watch, dtype), rows.X.shape[1:]
         start = functools.partial(watch.start, dim=dim, horizon=max(steps, 1), located=False)
         driven, state = Watched(learner, watch, learner.family), (state, jax.vmap(start)(state))
-    flags = jnp.zeros(trials, jnp.int32)
     if rows.X.size:
-        (state, flags), (logits, losses, *recorded) = path(driven, (state, flags), rows, offset)
+        state, (logits, *recorded) = path(driven, state, rows, offset)
     else:
-        logits, losses = (jnp.zeros(rows.y.shape + s, dtype) for s in (learner.family.shape, ()))
+        logits = jnp.zeros(rows.y.shape + learner.family.shape, dtype)
+    losses, clean = score(learner.family, paths.window(rows, offset, trials), logits)
     if watch is not None:
         state, measured = state[0], state[1].report()
-    ok = is_clean(flags) & jax.vmap(learner._is_sound)(state)
+    ok = clean & jax.vmap(learner._is_sound)(state)
     fit = Fit(state, logits, losses, ok, recorded[0] if recorded else None, measured)
     return jax.tree.map(lambda a: a[0], fit) if alone else fit
 
@@ -99,21 +99,18 @@ class _Path:
     kind: Literal["plain", "cpu", "traced"]
     record: Callable[[Any], Any] | None
 
-    def _recording_step(self, learner: Learner, carry: Any, row: Rows) -> Any:
+    def _recording_step(self, learner: Learner, state: Any, row: Rows) -> Any:
         assert self.record is not None
-        carry, outputs = row_step(learner, carry, row)
-        return carry, (
-            *outputs,
-            self.record(carry[0][0] if isinstance(learner, Watched) else carry[0]),
-        )
+        state, (logit,) = row_step(learner, state, row)
+        return state, (logit, self.record(state[0] if isinstance(learner, Watched) else state))
 
-    def __call__(self, learner: Learner, carry: Any, rows: Rows, offset: Array) -> Any:
+    def __call__(self, learner: Learner, state: Any, rows: Rows, offset: Array) -> Any:
         step = row_step if self.record is None else self._recording_step
         if self.kind == "cpu":
-            return paths.on_cpu(step, paths.shared(learner), learner, carry, rows, offset)
+            return paths.on_cpu(step, paths.shared(learner), learner, state, rows, offset)
         if self.kind == "plain":
-            return paths.plain(step, paths.shared(learner), learner, carry, rows)
-        return paths.traced(step, learner, carry, rows)
+            return paths.plain(step, paths.shared(learner), learner, state, rows)
+        return paths.traced(step, learner, state, rows)
 
 
 _STATIC = ("path", "trials", "fresh")

@@ -16,18 +16,18 @@ from ekf_jax.core.arithmetic import Sum, full_precision, inverse
 from ekf_jax.core.covariance import Dense
 from ekf_jax.core.families import Family
 from ekf_jax.core.gaussian import Gaussian
-from ekf_jax.drivers.rows import Rows, in_chunks, row_step, score
+from ekf_jax.drivers.rows import Rows, in_chunks, row_step
 from ekf_jax.learners.protocol import Learner
 
 MIN_DIM = 16
 _BLOCK = 32
 
 
-def recording_step(learner: Learner, carry: tuple[Gaussian, Array], row: Rows) -> Any:
+def recording_step(learner: Learner, state: Gaussian, row: Rows) -> Any:
     """`row_step`, with P x from before the row and θ from after it."""
-    direction = carry[0].form.project(row.observed(learner.family)[0]).direction
-    carry, outputs = row_step(learner, carry, row)
-    return carry, (*outputs, direction, carry[0].theta)
+    direction = state.form.project(row.observed(learner.family)[0]).direction
+    state, outputs = row_step(learner, state, row)
+    return state, (*outputs, direction, state.theta)
 
 
 class _Terms(NamedTuple):
@@ -64,12 +64,11 @@ def _block(carry: tuple[Array, Array, Array], block: Any) -> Any:
 def push_forward(
     family: Family, first: Gaussian, rows: Rows, last: Gaussian, kept: Any, tangents: Any
 ) -> Any:
-    """The tangents of (last, logits, losses), from those of (family, first, rows)."""
+    """The tangents of (last, logits), from those of (family, first, rows)."""
     (logits, directions, thetas), (dfamily, dfirst, drows) = kept, tangents
     terms, d = jax.jvp(functools.partial(_terms, logits=logits), (family, rows), (dfamily, drows))
-    slope = jax.jvp(functools.partial(_terms, family, rows), (logits,), (jnp.ones_like(logits),))[
-        1
-    ].w
+    at_logits = functools.partial(_terms, family, rows)
+    slope = jax.jvp(at_logits, (logits,), (jnp.ones_like(logits),))[1].w
     precision = inverse(first.covariance)
     start = (
         first.theta,
@@ -78,6 +77,5 @@ def push_forward(
     )
     block, inputs = jax.checkpoint(_block, prevent_cse=False), (terms, d, slope, directions, thetas)
     (_, g, d_precision), dz = in_chunks(block, lax.scan, min(_BLOCK, len(logits)), start, inputs)
-    dlosses = jax.jvp(lambda *a: score(*a)[0], (family, rows, logits), (dfamily, drows, dz))[1]
     P = last.covariance
-    return Gaussian(Sum(P @ g), Dense(Sum(-P @ d_precision @ P))), dz, dlosses
+    return Gaussian(Sum(P @ g), Dense(Sum(-P @ d_precision @ P))), dz

@@ -26,6 +26,8 @@ _WIDTHS = (64, 56, 48, 40)
 # The most numbers in a trial's carry for which a tile of lanes stays in cache.
 _MAX_LANE_CARRY = 2200
 _MIN_LANE_TRIALS = 12
+# The sizes of one trial's carry at which unrolled products beat XLA's own.
+_UNROLLED = range(256, _MAX_LANE_CARRY)
 # Numbers in the chunk of stored rows that is transposed into lanes at a time.
 _CHUNK = 2**15
 
@@ -53,17 +55,17 @@ def cpu_layout(
 ) -> Layout:
     """The layout for `trials` trials on one core; the other arguments are those of one trial."""
     closed = jax.make_jaxpr(step)(parameters, carry, row)
-    if history:
-        return Layout("serial", 1, fuses_as_it_is(rewrite(small_in_line, closed)))
 
     def lanes(width: int) -> Layout:
         return Layout("lanes", width, fuses_in_lanes(closed, width))
 
-    if trials >= _MIN_LANE_TRIALS and size(carry) <= _MAX_LANE_CARRY:
+    small = size(carry) <= _MAX_LANE_CARRY and not history
+    if small and trials >= _MIN_LANE_TRIALS:
         return lanes(min(_WIDTHS, key=lambda width: -(-trials // width) * (width + 4)))
-    if lanes(1).fused:
+    serial = Layout("serial", 1, fuses_as_it_is(rewrite(small_in_line, closed)))
+    if not history and lanes(1).fused and not (serial.fused and size(carry) not in _UNROLLED):
         return lanes(1)
-    return PLAIN if trials > 1 and size(carry) <= _MAX_LANE_CARRY else Layout("serial")
+    return PLAIN if small and trials > 1 and not serial.fused else serial
 
 
 def map_varying(function: Callable[[Any], Any], parameters: Any, varying: tuple[bool, ...]) -> Any:

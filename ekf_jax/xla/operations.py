@@ -84,12 +84,10 @@ def _fuses(eqn: core.JaxprEqn) -> bool:
         return all(fuses_as_it_is(params[part]) for part in _LOOPS[name])
     if name == "dynamic_update_slice":
         return True
-    if name == "dot_general" and sorted(a.ndim for a in shapes(eqn)) == [1, 2]:
-        return not params["dimension_numbers"][1][0] and all(
-            0 < a.size <= _MAX_PRODUCT for a in shapes(eqn)
-        )
-    if name == "dot_general" and any(a.ndim > 1 for a in shapes(eqn)):
-        return False
+    if name == "dot_general":
+        by_vector = sorted(a.ndim for a in shapes(eqn)) in ([1, 1], [1, 2])
+        small = all(0 < a.size <= _MAX_PRODUCT for a in shapes(eqn))
+        return by_vector and small and not params["dimension_numbers"][1][0]
     known = name in _ARITHMETIC or name == "dynamic_slice"
     return known and 0 < terms(eqn) <= _MAX_REDUCTION and _bytes(eqn) <= MAX_FUSED_BYTES
 

@@ -8,7 +8,8 @@ from scipy import stats
 import ekf_jax as ej
 from ekf_jax.core.families import LOGISTIC
 from ekf_jax.core.noise import normal, threefry, uniform_pairs, unpair
-from ekf_jax.xla.lanes import Traced
+from ekf_jax.xla.lanes import in_lanes
+from ekf_jax.xla.operations import is_arithmetic
 from tests.support import close, finish, start_python
 
 
@@ -77,10 +78,11 @@ def test_uniforms_are_uniform_independent_and_shared_by_the_dtypes():
 def test_lanes_equal_vmap(function, arithmetic):
     rng = np.random.default_rng(0)
     A, v = jnp.asarray(rng.normal(size=(3, 3, 5))), jnp.asarray(rng.normal(size=(3, 5)))
-    traced = Traced(function, A[..., 0], v[..., 0])
-    assert traced.is_arithmetic == arithmetic
-    close(traced(5, True, A, v), jax.vmap(function, -1, -1)(A, v))
-    close(traced(5, (False, True), A[..., 0], v), jax.vmap(function, (None, -1), -1)(A[..., 0], v))
+    one = A[..., 0], v[..., 0]
+    assert is_arithmetic(jax.make_jaxpr(function)(*one)) == arithmetic
+    close(in_lanes(function, one, True, 5)(A, v), jax.vmap(function, -1, -1)(A, v))
+    shared = in_lanes(function, one, (False, True), 5)(one[0], v)
+    close(shared, jax.vmap(function, (None, -1), -1)(one[0], v))
 
 
 def test_import_is_light_and_changes_no_setting():
