@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.random import threefry_2x32
 
 from ekf_jax.core.arithmetic import Sum
 from ekf_jax.core.families import observe
 from ekf_jax.core.gaussian import Gaussian
 from ekf_jax.core.history import History
 from ekf_jax.core.newton import best_fit
-from ekf_jax.core.noise import Noise, as_key, threefry, uniform_pairs, unpair
+from ekf_jax.core.noise import Noise, as_key, uniform_pairs, unpair
 from ekf_jax.core.pytree import cast, node, static
 from ekf_jax.drivers.diagnostics import Diagnostics, Extremes, assumptions
 from ekf_jax.learners.protocol import Learner
@@ -55,9 +56,8 @@ class Trial:
 
 
 def _split(seed: Array, first: Any, second: Any) -> Array:
-    return jnp.stack(
-        threefry(seed, jnp.asarray(first, jnp.uint32), jnp.asarray(second, jnp.uint32))
-    )
+    """By JAX's own Threefry, which is slower than ours but much quicker to compile."""
+    return threefry_2x32(seed, jnp.stack([jnp.asarray(a, jnp.uint32) for a in (first, second)]))
 
 
 def _draw(source: Source, stream: Any, seed: Array, pairs: Array, t: Array) -> Any:

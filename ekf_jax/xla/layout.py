@@ -16,7 +16,7 @@ from ekf_jax.core.pytree import size
 from ekf_jax.xla.kernel import cached_slice, fused_loop, plain_loop
 from ekf_jax.xla.lanes import in_lanes
 from ekf_jax.xla.linalg import small_in_line
-from ekf_jax.xla.operations import fuses_as_it_is, fuses_in_lanes
+from ekf_jax.xla.operations import fuses_as_it_is, fuses_in_lanes, longest_sum
 from ekf_jax.xla.rewrite import call_rewritten, rewrite
 
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]  # (parameters, carry, row) -> (carry, output)
@@ -26,8 +26,8 @@ _WIDTHS = (64, 56, 48, 40)
 # The most numbers in a trial's carry for which a tile of lanes stays in cache.
 _MAX_LANE_CARRY = 2200
 _MIN_LANE_TRIALS = 12
-# The sizes of one trial's carry at which unrolled products beat XLA's own.
-_UNROLLED = range(256, _MAX_LANE_CARRY)
+# For one trial, unrolled products of these lengths beat XLA's own.
+_UNROLLED = range(16, 48)
 # Numbers in the chunk of stored rows that is transposed into lanes at a time.
 _CHUNK = 2**15
 
@@ -63,7 +63,7 @@ def cpu_layout(
     if small and trials >= _MIN_LANE_TRIALS:
         return lanes(min(_WIDTHS, key=lambda width: -(-trials // width) * (width + 4)))
     serial = Layout("serial", 1, fuses_as_it_is(rewrite(small_in_line, closed)))
-    if not history and lanes(1).fused and not (serial.fused and size(carry) not in _UNROLLED):
+    if not history and lanes(1).fused and (longest_sum(closed) in _UNROLLED or not serial.fused):
         return lanes(1)
     return PLAIN if small and trials > 1 and not serial.fused else serial
 

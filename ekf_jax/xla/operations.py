@@ -33,10 +33,9 @@ def aval(var: Any) -> Any:
 
 def terms(eqn: core.JaxprEqn) -> int:
     """How many terms the equation's sum has (1 if it is no sum)."""
-    if eqn.primitive.name == "dot_general":
-        axes = eqn.params["dimension_numbers"][0][0]
-    else:
-        axes = eqn.params["axes"] if eqn.primitive.name in SUMS else ()
+    if (name := eqn.primitive.name) not in SUMS:
+        return 1
+    axes = eqn.params["dimension_numbers"][0][0] if name == "dot_general" else eqn.params["axes"]
     return math.prod(shapes(eqn)[0].shape[i] for i in axes)
 
 
@@ -63,6 +62,10 @@ def _bytes(eqn: core.JaxprEqn) -> int:
     return max((aval(v).size * aval(v).dtype.itemsize for v in eqn.outvars), default=0)
 
 
+def longest_sum(closed: Any) -> int:
+    return max(map(terms, _equations(closed)), default=1)
+
+
 def is_arithmetic(closed: Any) -> bool:
     """Whether, in lanes, it is nothing but elementwise arithmetic and slicing."""
     return all(
@@ -85,9 +88,9 @@ def _fuses(eqn: core.JaxprEqn) -> bool:
     if name == "dynamic_update_slice":
         return True
     if name == "dot_general":
-        by_vector = sorted(a.ndim for a in shapes(eqn)) in ([1, 1], [1, 2])
-        small = all(0 < a.size <= _MAX_PRODUCT for a in shapes(eqn))
-        return by_vector and small and not params["dimension_numbers"][1][0]
+        batch = len(params["dimension_numbers"][1][0])
+        by_vector = sorted(a.ndim - batch for a in shapes(eqn)) in ([1, 1], [1, 2])
+        return by_vector and batch < 2 and all(0 < a.size <= _MAX_PRODUCT for a in shapes(eqn))
     known = name in _ARITHMETIC or name == "dynamic_slice"
     return known and 0 < terms(eqn) <= _MAX_REDUCTION and _bytes(eqn) <= MAX_FUSED_BYTES
 
