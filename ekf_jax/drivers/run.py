@@ -26,6 +26,8 @@ from ekf_jax.xla.rewrite import call_rewritten
 
 # Below this many multiplications, starting threads costs more than they save.
 _THREADED_WORK = 2e7
+# However small the state, a step takes as long as this many.
+_STEP_WORK = 200
 
 
 @node
@@ -221,9 +223,8 @@ def run(
         state, fresh = _check_state(state, shape, tuple(leading)), None
     arguments = (learner, state, rows, resolve(diagnostics))
     if fast and devices.runs_on_cpu(arguments):
-        fit = _on_cores(
-            arguments, _Path("cpu", record), trials, fresh, trials * steps * size(shape)
-        )
+        work = trials * steps * (size(shape) + _STEP_WORK)
+        fit = _on_cores(arguments, _Path("cpu", record), trials, fresh, work)
     else:
         path = _Path("traced" if fast else "plain", record)
         fit = _fit_anywhere(*arguments, np.int32(0), path=path, trials=trials, fresh=fresh)

@@ -26,6 +26,8 @@ _WIDTHS = (64, 56, 48, 40)
 # The most numbers in a trial's carry for which a tile of lanes stays in cache.
 _MAX_LANE_CARRY = 2200
 _MIN_LANE_TRIALS = 12
+# Below this length of products, one trial alone leaves the processor waiting for results.
+_SHORT = 4
 # For one trial, unrolled products of these lengths beat XLA's own.
 _UNROLLED = range(16, 48)
 # Numbers in the chunk of stored rows that is transposed into lanes at a time.
@@ -62,6 +64,8 @@ def cpu_layout(
     small = size(carry) <= _MAX_LANE_CARRY and not history
     if small and trials >= _MIN_LANE_TRIALS:
         return lanes(min(_WIDTHS, key=lambda width: -(-trials // width) * (width + 4)))
+    if small and trials > 1 and longest_sum(closed) < _SHORT and lanes(trials).fused:
+        return lanes(trials)
     serial = Layout("serial", 1, fuses_as_it_is(rewrite(small_in_line, closed)))
     if not history and lanes(1).fused and (longest_sum(closed) in _UNROLLED or not serial.fused):
         return lanes(1)

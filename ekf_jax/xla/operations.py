@@ -11,8 +11,8 @@ from ekf_jax.xla.rewrite import shapes
 
 # Longer sums take longer to compile than lanes win back.
 MAX_UNROLL = 72
-# XLA hands longer reductions, and larger products, to libraries that a fused loop cannot call.
-_MAX_REDUCTION, _MAX_PRODUCT = 32, 24 * 512
+# XLA hands larger reductions and products to a library, which a fused loop cannot call.
+_MAX_REDUCED, _MAX_REDUCED_TERMS, _MAX_PRODUCT = 4095, 32, 24 * 512
 
 ELEMENTWISE = frozenset(
     """abs add add_any and bitcast_convert_type ceil clamp complex convert_element_type copy cos div
@@ -87,12 +87,16 @@ def _fuses(eqn: core.JaxprEqn) -> bool:
         return all(fuses_as_it_is(params[part]) for part in _LOOPS[name])
     if name == "dynamic_update_slice":
         return True
-    if name == "dot_general":
-        batch = len(params["dimension_numbers"][1][0])
-        by_vector = sorted(a.ndim - batch for a in shapes(eqn)) in ([1, 1], [1, 2])
-        return by_vector and batch < 2 and all(0 < a.size <= _MAX_PRODUCT for a in shapes(eqn))
-    known = name in _ARITHMETIC or name == "dynamic_slice"
-    return known and 0 < terms(eqn) <= _MAX_REDUCTION and _bytes(eqn) <= MAX_FUSED_BYTES
+    if name not in SUMS:
+        return (name in _ARITHMETIC or name == "dynamic_slice") and _bytes(eqn) <= MAX_FUSED_BYTES
+    sizes = [a.size for a in shapes(eqn)]
+    if name != "dot_general":
+        return 0 < sizes[0] <= _MAX_REDUCED and terms(eqn) <= _MAX_REDUCED_TERMS
+    batch = len(params["dimension_numbers"][1][0])
+    by_vector = sorted(a.ndim - batch for a in shapes(eqn)) in ([1, 1], [1, 2])
+    # A product of two vectors is compiled as a reduction.
+    most = _MAX_REDUCED if sizes[0] == sizes[1] else _MAX_PRODUCT
+    return by_vector and batch < 2 and 0 < min(sizes) <= max(sizes) <= most
 
 
 def fuses_as_it_is(closed: Any) -> bool:

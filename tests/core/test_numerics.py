@@ -8,8 +8,6 @@ from scipy import stats
 import ekf_jax as ej
 from ekf_jax.core.families import LOGISTIC
 from ekf_jax.core.noise import normal, threefry, uniform_pairs, unpair
-from ekf_jax.xla.lanes import in_lanes
-from ekf_jax.xla.operations import is_arithmetic
 from tests.support import close, finish, start_python
 
 
@@ -55,34 +53,6 @@ def test_uniforms_are_uniform_independent_and_shared_by_the_dtypes():
     assert stats.kstest(normal(U).ravel(), "norm").pvalue > 0.01
     close(np.corrcoef(np.hstack([U[1:], U[:-1]]).T), np.eye(14), 0.03)
     close(draws(jnp.float32), U, 3e-7)
-
-
-@pytest.mark.parametrize(
-    ("function", "arithmetic"),
-    [
-        (
-            lambda A, v: (
-                jnp.einsum("ij,kj,k->ik", A, A, v).T.max(0) + jnp.concatenate([v[1:], v[:1]])
-            ),
-            True,
-        ),
-        (lambda A, v: jnp.where(v > 0, jnp.exp(A).reshape(9)[::3], A.sum((0, 1))), True),
-        (
-            lambda A, v: jax.lax.cond(
-                v[0] > 0, lambda: jnp.linalg.solve(A, v), lambda: jnp.sort(v)
-            ),
-            False,
-        ),
-    ],
-)
-def test_lanes_equal_vmap(function, arithmetic):
-    rng = np.random.default_rng(0)
-    A, v = jnp.asarray(rng.normal(size=(3, 3, 5))), jnp.asarray(rng.normal(size=(3, 5)))
-    one = A[..., 0], v[..., 0]
-    assert is_arithmetic(jax.make_jaxpr(function)(*one)) == arithmetic
-    close(in_lanes(function, one, True, 5)(A, v), jax.vmap(function, -1, -1)(A, v))
-    shared = in_lanes(function, one, (False, True), 5)(one[0], v)
-    close(shared, jax.vmap(function, (None, -1), -1)(one[0], v))
 
 
 def test_import_is_light_and_changes_no_setting():

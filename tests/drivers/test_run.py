@@ -12,7 +12,16 @@ X, y = data()
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(
     ("trials", "steps", "dim"),
-    [(1, 9, 1), (3, 50, 2), (13, 1, 5), (150, 131, 10), (2, 40, 60), (3, 75, 90), (1, 150, 200)],
+    [
+        (1, 9, 1),
+        (5, 50, 2),
+        (1, 30, 20),
+        (13, 1, 5),
+        (150, 131, 10),
+        (2, 40, 60),
+        (3, 75, 90),
+        (1, 150, 200),
+    ],
 )
 def test_every_fast_path_equals_the_plain_one(trials, steps, dim, dtype, monkeypatch):
     monkeypatch.setattr(driver, "_THREADED_WORK", 0)
