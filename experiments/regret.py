@@ -82,7 +82,7 @@ def against_steps(report: Report) -> None:
         "well specified (WS2)": ej.streams.logistic(ej.streams.WS2),
         "misspecified": ej.streams.misspecified(),
     }
-    (figure, axes), table = ej.plots.panels(3, (4.2, 4.0)), dict[str, dict[str, Any]]()
+    (figure, axes), table = ej.plots.panels(3, (4.6, 4.0)), dict[str, dict[str, Any]]()
     for ax, (case, stream) in zip(axes, streams.items(), strict=False):
         radius, specified = float(np.linalg.norm(stream.theta)), ax is axes[0]
         with jax.enable_x64(True):
@@ -106,14 +106,14 @@ def against_steps(report: Report) -> None:
             bound, rows = looseness(result, radius)
             ej.plots.regret(result, ax=axes[2], bounds={"Theorem 1": bound}, log=True)
             axes[2].set(title="well specified, with Theorem 1", ylim=(0.1, None))
-            ej.plots.legend(axes[2], ncols=2, fontsize=7, loc="center right")
+            ej.plots.legend(axes[2], fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
             report.table("bounds", rows)
     report.figure("rivals", figure)
     report.table("rivals", list(table.values()))
 
 
 def against_dimension(report: Report) -> None:
-    trials, steps, dims = report.size((8, 500, (2, 8, 32)), (2, 10, (2,)))
+    trials, steps, dims = report.size((16, 1000, (2, 4, 8, 16, 32)), (2, 10, (2,)))
     figure, axes = ej.plots.panels(2, (4.8, 4.0))
     for ax, shift in zip(axes, (0, 1.2), strict=True):
         curves: dict[str, list[float]] = {}

@@ -83,6 +83,14 @@ def known_options(options: Collection[str], declared: type) -> None:
         raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
 
 
+def shares(name: str, value: Any, number: int) -> Any:
+    """`number` positive weights, equal by default, scaled to sum to 1."""
+    odds = covariance(name, np.ones(number) if value is None else value)
+    if odds.shape != (number,):
+        raise ValueError(f"{name} must have shape ({number},); got {odds.shape}")
+    return odds / odds.sum()
+
+
 def covariance(name: str, value: Any, *, singular: bool = False) -> Any:
     """A scalar, a diagonal or a matrix that is positive definite (semi-definite if `singular`)."""
     array = finite(name, value, ndim=2)

@@ -13,6 +13,7 @@ from ekf_jax.core.families import LOGISTIC, Family
 from ekf_jax.core.gaussian import Gaussian, gain_ratio
 from ekf_jax.core.history import History
 from ekf_jax.core.pytree import node, static
+from ekf_jax.drivers.rows import Rows
 from ekf_jax.learners.protocol import Learner
 
 
@@ -42,7 +43,7 @@ class Diagnostics:
     epsilon: Array
     theta: Array | None
     all_pairs: bool = static()
-    samples: int = static()
+    samples: int | None = static()
 
     def start(self, state: Any, dim: int, horizon: int, *, located: bool) -> Extremes:
         if getattr(state, "theta", jnp.zeros(())).shape != (dim,):
@@ -109,12 +110,23 @@ def assumptions(state: Gaussian, family: Family, X: Array, t: Array) -> dict[str
     return {"m1": least, "m2": (gains**2).sum(1).mean()}
 
 
+def assumptions_on_rows(
+    samples: int, family: Family, state: Gaussian, rows: Rows
+) -> dict[str, Array]:
+    """The same after a run, with evenly spaced rows of those that it learnt from as the draws."""
+    X, _, weights = rows.observed(family)
+    learnt = jnp.cumsum(weights != 0)
+    ranks = (jnp.arange(samples, dtype=X.dtype) + 0.5) / samples * learnt[-1]
+    draws = X[jnp.searchsorted(learnt, ranks, side="right")]
+    return assumptions(state, family, draws, (learnt[-1] + 1).astype(X.dtype))
+
+
 def diagnostics(
     *,
     epsilon: ArrayLike = 0.5,
     theta: ArrayLike | None = None,
     all_pairs: bool = False,
-    samples: int = 1024,
+    samples: int | None = None,
 ) -> Diagnostics:
     """What `ej.run` and `ej.study` record when given `diagnostics=`; `True` means these defaults.
 
@@ -125,13 +137,13 @@ def diagnostics(
         theta: θ*, for that count. A study takes it from the stream.
         all_pairs: Also record `all_pairs_logit_bound`, the largest |θ_tᵀX_s| for s ≤ t. It keeps
             the rows, and costs O(n) a step.
-        samples: In a study of a Kalman filter, this many fresh rows at each checkpoint estimate
-            `m1` and `m2`, the constants of Assumptions 1 and 2 at that step. 0 skips them.
+        samples: For a Kalman filter, this many rows estimate `m1` and `m2`, the constants of
+            Assumptions 1 and 2. A study draws them at each checkpoint: 1024 by default, and 0
+            skips them. A run from the prior takes them from its own rows, at its end, if asked.
     """
     truth = None if theta is None else checks.finite("theta", theta)
-    return Diagnostics(
-        checks.positive("epsilon", epsilon), truth, all_pairs, checks.count("samples", samples, 0)
-    )
+    samples = None if samples is None else checks.count("samples", samples, 0)
+    return Diagnostics(checks.positive("epsilon", epsilon), truth, all_pairs, samples)
 
 
 def resolve(request: Diagnostics | bool | None) -> Diagnostics | None:

@@ -14,9 +14,10 @@ from jax.typing import ArrayLike
 
 from ekf_jax.core import checks
 from ekf_jax.core.arithmetic import full_precision
+from ekf_jax.core.gaussian import Gaussian
 from ekf_jax.core.pytree import cast, node, size
 from ekf_jax.drivers import paths
-from ekf_jax.drivers.diagnostics import Diagnostics, Watched, resolve
+from ekf_jax.drivers.diagnostics import Diagnostics, Watched, assumptions_on_rows, resolve
 from ekf_jax.drivers.rows import Rows, row_step, score
 from ekf_jax.learners.protocol import REMEDY, Foreign, Learner, as_learner, check_horizon, histories
 from ekf_jax.xla import devices
@@ -86,9 +87,13 @@ def _fit(
         state, (logits, *recorded) = path(driven, state, rows, offset)
     else:
         logits = jnp.zeros(rows.y.shape + learner.family.shape, dtype)
-    losses, clean = score(learner.family, paths.window(rows, offset, trials), logits)
+    rows = paths.window(rows, offset, trials)
+    losses, clean = score(learner.family, rows, logits)
     if watch is not None:
         state, measured = state[0], state[1].report()
+        if watch.samples and isinstance(state, Gaussian) and fresh is not None and rows.X.size:
+            estimate = functools.partial(assumptions_on_rows, watch.samples, learner.family)
+            measured |= jax.vmap(estimate)(state, rows)
     ok = clean & jax.vmap(learner._is_sound)(state)
     fit = Fit(state, logits, losses, ok, recorded[0] if recorded else None, measured)
     return jax.tree.map(lambda a: a[0], fit) if alone else fit

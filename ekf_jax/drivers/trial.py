@@ -21,6 +21,7 @@ from ekf_jax.streams.protocol import Source
 
 # Counters that no step uses, for the keys of a trial's other randomness.
 _STREAM_KEY, _SAMPLE_KEY = 2**32 - 1, 2**32 - 2
+_SAMPLES = 1024
 
 
 @node
@@ -150,12 +151,9 @@ def snapshot(setup: Setup, trial: Trial, t: Array) -> dict[str, Array]:
         kept["squared_error"] = ((theta - truth) ** 2).sum()
     if setup.diagnostics is not None and trial.extremes is not None:
         kept |= trial.extremes.report()
-        if (
-            setup.diagnostics.samples
-            and isinstance(trial.state, Gaussian)
-            and setup.source.length is None
-        ):
-            X = _fresh_features(setup.source, trial, t, setup.diagnostics.samples)
+        samples = _SAMPLES if setup.diagnostics.samples is None else setup.diagnostics.samples
+        if samples and isinstance(trial.state, Gaussian) and setup.source.length is None:
+            X = _fresh_features(setup.source, trial, t, samples)
             kept |= assumptions(trial.state, setup.source.family, X, (t + 1).astype(X.dtype))
     return kept
 

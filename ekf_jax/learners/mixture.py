@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -21,11 +20,15 @@ def _log_sum_exp(values: Array) -> Array:
     return top + jnp.log(jnp.exp(values - top[None]).sum(0))
 
 
+def _map(function: Callable[..., Any], stacked: bool, *members: Any) -> Any:
+    """The results of `function` on each member, held as the members are."""
+    return jax.vmap(function)(*members) if stacked else tuple(map(function, *members))
+
+
 def _each(function: Callable[..., Any], stacked: bool, *members: Any) -> Any:
-    """The results of `function` on each member, along a new first axis."""
-    if stacked:
-        return jax.vmap(function)(*members)
-    return stack([function(*member) for member in zip(*members, strict=True)])
+    """The same, along a new first axis."""
+    results = _map(function, stacked, *members)
+    return results if stacked else stack(list(results))
 
 
 @node
@@ -101,13 +104,8 @@ class Mixture(Learner):
     family: Family
     stacked: bool = static()
 
-    def _states(self, function: Callable[..., Any], *states: Any) -> Any:
-        if self.stacked:
-            return jax.vmap(function, axis_size=len(self.weights))(self.members, *states)
-        return tuple(map(function, self.members, *states))
-
     def _start(self, dim: int, horizon: int | None, dtype: Any) -> MixtureState:
-        members = self._states(lambda member: member._start(dim, horizon, dtype))
+        members = _map(lambda m: m._start(dim, horizon, dtype), self.stacked, self.members)
         return MixtureState(jnp.log(self.weights), members, self.stacked)
 
     def _logits(self, state: MixtureState, x: Array) -> Array:
@@ -128,7 +126,9 @@ class Mixture(Learner):
         scores -= _log_sum_exp(scores)
         if self.switching is not None:
             scores = jnp.log((1 - self.switching) * jnp.exp(scores) + self.switching * self.weights)
-        members = self._states(lambda member, s: member._step(s, x, target, weight), state.members)
+        members = _map(
+            lambda m, s: m._step(s, x, target, weight), self.stacked, self.members, state.members
+        )
         return MixtureState(
             jnp.where(weight == 0, state.log_weights, scores), members, self.stacked
         )
@@ -167,13 +167,10 @@ def mixture(
         raise ValueError(
             "a mixture's learners must all be logistic, or all of one multinomial family"
         )
-    prior = checks.covariance("weights", np.ones(len(members)) if weights is None else weights)
-    if prior.shape != (len(members),):
-        raise ValueError(f"weights must have shape ({len(members)},); got {prior.shape}")
     stacked = alike(members) and bool(jax.tree.leaves(members))
     return Mixture(
         stack(members) if stacked else tuple(members),
-        prior / prior.sum(),
+        checks.shares("weights", weights, len(members)),
         None if switching is None else checks.within("switching", switching, "(0, 1)"),
         families[0],
         stacked,

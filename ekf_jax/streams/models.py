@@ -203,10 +203,8 @@ def misspecified(
     models = parameter(
         "thetas", np.array([WS2, [1.5, *WS2[1:]]]) if thetas is None else thetas, (None,)
     )
-    odds = checks.covariance("weights", np.ones(len(models)) if weights is None else weights)
-    if odds.shape != (len(models),):
-        raise ValueError(f"weights must have shape ({len(models)},); got {odds.shape}")
-    law, odds = Features.of(models.shape[1], features, intercept), odds / odds.sum()
+    odds = checks.shares("weights", weights, len(models))
+    law = Features.of(models.shape[1], features, intercept)
     points = qmc.Sobol(law.dim, seed=0).random_base2(17) + 2.0**-31
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
         fit = jax.device_get(_risk_minimiser(law, *cast((models, odds, points), jnp.float64)))

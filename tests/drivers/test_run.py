@@ -108,6 +108,17 @@ def test_diagnostics_equal_their_definitions():
     close(fit.diagnostics, expected)
 
 
+def test_assumptions_from_a_runs_own_rows():
+    used = np.arange(40) % 4 != 0
+    padded = np.where(used[:, None], X, np.nan)
+    fit = ej.run(ej.ekf(), padded, y, mask=used, diagnostics=ej.diagnostics(samples=30))
+    _, theta, P = literal(X[used], y[used], np.zeros(3), np.eye(3))
+    gains = np.array([31 * literal(x[None], [1], theta, P)[2] @ x for x in X[used]])
+    product = gains.T @ X[used] / 30
+    close(fit.diagnostics["m1"], np.linalg.eigvalsh(product + product.T)[0] / 2)
+    close(fit.diagnostics["m2"], (gains**2).sum(1).mean())
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
