@@ -10,8 +10,7 @@ The replay drops custom derivative rules: differentiate the original function in
 
 import functools
 import math
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
+from ekf_jax.xla import unrolled
 from ekf_jax.xla.kernel import computed_once, stored
 from ekf_jax.xla.operations import (
     CALLS,
@@ -32,14 +32,6 @@ from ekf_jax.xla.operations import (
     terms,
 )
 
-_REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
-    "reduce_sum": operator.add,
-    "reduce_max": jnp.maximum,
-    "reduce_min": jnp.minimum,
-    "reduce_and": operator.and_,
-    "reduce_or": operator.or_,
-}
-
 
 class _Value(NamedTuple):
     array: Array
@@ -47,52 +39,15 @@ class _Value(NamedTuple):
     computed: bool = False  # XLA may repeat the arithmetic behind it wherever it is used.
 
 
-def _fold(combine: Callable[[Array, Array], Array], parts: list[Array]) -> Array:
-    """Combine in two independent chains, which halves the latency."""
-    if len(parts) < 4:
-        return functools.reduce(combine, parts)
-    return combine(functools.reduce(combine, parts[::2]), functools.reduce(combine, parts[1::2]))
-
-
-def _gather_axes(a: Array, first: Sequence[int], second: Sequence[int] = ()) -> list[Array]:
-    """Split `a` along the axes `first`; each piece has the axes `second` leading."""
-    if not first:
-        return [a.transpose(*second, *(i for i in range(a.ndim) if i not in second))]
-    axis, *rest = first
-    others, leading = ([i - (i > axis) for i in axes] for axes in (rest, second))
-    slices = (lax.index_in_dim(a, i, axis, keepdims=False) for i in range(a.shape[axis]))
-    return [piece for part in slices for piece in _gather_axes(part, others, leading)]
-
-
-@jax.jit(static_argnums=(0, 1))
-def _reduce(name: str, axes: Sequence[int], a: Array) -> Array:
-    return _fold(_REDUCTIONS[name], _gather_axes(a, axes))
-
-
-@jax.jit(static_argnums=(0, 1))
-def _dot(dimensions: Any, dtype: Any, a: Array, b: Array) -> Array:
-    (sum_a, sum_b), (batch_a, batch_b) = dimensions
-    left, right = _gather_axes(a, sum_a, batch_a), _gather_axes(b, sum_b, batch_b)
-    rank, shared = left[0].ndim - 1, len(batch_a)
-    after = range(rank, rank + right[0].ndim - 1 - shared)
-    return _fold(
-        operator.add,
-        [
-            jnp.expand_dims(p, after).astype(dtype)
-            * jnp.expand_dims(q, range(shared, rank)).astype(dtype)
-            for p, q in zip(left, right, strict=True)
-        ],
-    )
-
-
 def _shaped(eqn: core.JaxprEqn, args: list[Array], lanes: int) -> Array | None:
     """The rule for a primitive that moves or sums data; None if there is none."""
     name, params, a = eqn.primitive.name, eqn.params, args[0]
     shape = (*aval(eqn.outvars[0]).shape, lanes)
     if name == "dot_general":
-        return computed_once(_dot(params["dimension_numbers"], aval(eqn.outvars[0]).dtype, *args))
-    if name in _REDUCTIONS:
-        return computed_once(_reduce(name, tuple(params["axes"]), a))
+        dtype = aval(eqn.outvars[0]).dtype
+        return computed_once(unrolled.dot(params["dimension_numbers"], dtype, *args))
+    if name in SUMS:
+        return computed_once(unrolled.reduce(name, tuple(params["axes"]), a))
     if name == "broadcast_in_dim":
         return lax.broadcast_in_dim(a, shape, (*params["broadcast_dimensions"], len(shape) - 1))
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):

@@ -8,6 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
+from ekf_jax.xla import unrolled
+from ekf_jax.xla.kernel import computed_once
+from ekf_jax.xla.operations import SUMS, terms
 from ekf_jax.xla.rewrite import shapes
 
 # Up to this side, calling a library for a matrix costs more than its arithmetic.
@@ -66,8 +69,13 @@ def _by_rows(summed: Any, A: Array, B: Array) -> Array:
 
 
 def small_in_line(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
-    """Loops of plain arithmetic in place of library calls that give a small matrix."""
+    """Loops of plain arithmetic in place of library calls that give a small matrix.
+
+    Short reductions are unrolled too: nested in a fused loop, they can take minutes to compile.
+    """
     name, params = eqn.primitive.name, eqn.params
+    if name in SUMS - {"dot_general"} and 0 < terms(eqn) <= MAX_SMALL:
+        return lambda a: computed_once(unrolled.reduce(name, tuple(params["axes"]), a))
     if name not in ("cholesky", "triangular_solve", "dot_general"):
         return None
     result: Any = eqn.outvars[0].aval

@@ -11,8 +11,9 @@ from ekf_jax.xla.rewrite import shapes
 
 # Longer sums take longer to compile than lanes win back.
 MAX_UNROLL = 72
-# XLA hands larger reductions and products to a library, which a fused loop cannot call.
-_MAX_REDUCED, _MAX_REDUCED_TERMS, _MAX_PRODUCT = 4095, 32, 24 * 512
+# XLA hands larger products, of two vectors or with a matrix, to a library. A fused loop cannot
+# call it.
+_MAX_VECTORS, _MAX_MATRIX = 4095, 24 * 512
 
 ELEMENTWISE = frozenset(
     """abs add add_any and bitcast_convert_type ceil clamp complex convert_element_type copy cos div
@@ -24,6 +25,7 @@ SUMS = frozenset({"dot_general", *(f"reduce_{op}" for op in ("sum", "max", "min"
 SHAPED = SUMS | {"broadcast_in_dim", "squeeze", "reshape", "transpose", "concatenate", "slice"}
 CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _ARITHMETIC = ELEMENTWISE | SHAPED | {"iota", "stack", "unstack", "split", "rev", "pad"}
+_PLAIN = (_ARITHMETIC - SUMS) | {"dynamic_slice", "xla_metadata_value"}
 _LOOPS = {"while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",)}
 
 
@@ -87,18 +89,15 @@ def _fuses(eqn: core.JaxprEqn) -> bool:
         return all(fuses_as_it_is(params[part]) for part in _LOOPS[name])
     if name == "dynamic_update_slice":
         return True
-    if name not in SUMS:
-        return (name in _ARITHMETIC or name == "dynamic_slice") and _bytes(eqn) <= MAX_FUSED_BYTES
-    sizes = [a.size for a in shapes(eqn)]
     if name != "dot_general":
-        return 0 < sizes[0] <= _MAX_REDUCED and terms(eqn) <= _MAX_REDUCED_TERMS
+        return name in _PLAIN and _bytes(eqn) <= MAX_FUSED_BYTES
+    sizes = [a.size for a in shapes(eqn)]
     batch = len(params["dimension_numbers"][1][0])
     by_vector = sorted(a.ndim - batch for a in shapes(eqn)) in ([1, 1], [1, 2])
-    # A product of two vectors is compiled as a reduction.
-    most = _MAX_REDUCED if sizes[0] == sizes[1] else _MAX_PRODUCT
+    most = _MAX_VECTORS if sizes[0] == sizes[1] else _MAX_MATRIX
     return by_vector and batch < 2 and 0 < min(sizes) <= max(sizes) <= most
 
 
 def fuses_as_it_is(closed: Any) -> bool:
-    """For one trial without lanes: loops, branches and matrix-vector products may be in it too."""
+    """For one trial without lanes: with loops, branches and products by a vector; no reduction."""
     return all(map(_fuses, _equations(closed)))

@@ -14,7 +14,7 @@ from ekf_jax.xla.lanes import in_lanes
 from ekf_jax.xla.linalg import MAX_SMALL, one_matrix_at_a_time, small_in_line
 from ekf_jax.xla.operations import is_arithmetic
 from ekf_jax.xla.rewrite import call_rewritten
-from tests.support import close, data, finish, start_python
+from tests.support import Descent, close, data, finish, start_python
 
 
 @pytest.mark.parametrize(
@@ -95,7 +95,8 @@ def test_small_linear_algebra_in_line(side):
         cases = [{"lower": lower, "trans": trans} for lower in (True, False) for trans in (0, 1)]
         # The triangle that a solve is not told of holds other numbers.
         solved = [linalg.solve_triangular(A, B, **case) for case in cases]
-        return xp.linalg.cholesky(A), solved, A @ B, xp.inner(B, B), xp.tensordot(B, A, (0, 0))
+        products = A @ B, xp.inner(B, B), xp.tensordot(B, A, (0, 0))
+        return xp.linalg.cholesky(A), solved, products, B.sum(0), B.max(1)
 
     ours = functools.partial(function, jnp, jax.scipy.linalg)
     program = jax.jit(functools.partial(call_rewritten, small_in_line, ours))
@@ -123,3 +124,23 @@ def test_one_stream_at_the_limits_of_a_fused_loop(learner, dim, horizon, dtype):
         ej.run(learner, X.astype(dtype), y, horizon=horizon, fast=flag) for flag in (True, False)
     )
     close(fast.logits, plain.logits, 1e-9 if dtype == "float64" else 2e-5)
+
+
+MATRIX = np.random.default_rng(0).normal(size=(60, 60)) / 60
+
+
+@pytest.mark.parametrize(
+    "direction",
+    [
+        lambda x: x * (MATRIX[:20] * x[None]).sum(0).reshape(3, 20).sum(1).max(),
+        lambda x: jax.lax.cond(x[0] > 0, lambda: MATRIX @ x, lambda: x),
+        lambda x: jax.lax.while_loop(lambda v: v @ v > 0.1, lambda v: v / 2, x),
+    ],
+)
+def test_one_stream_of_a_users_learner_with_constants_and_loops(direction):
+    class Own(Descent):
+        def update(self, state, x, y):
+            return {"w": state["w"] + self.rate * y * direction(x)}
+
+    X, y = data(30, 60)
+    close(ej.run(Own(0.1), X, y).logits, ej.run(Own(0.1), X, y, fast=False).logits)
