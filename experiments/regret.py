@@ -113,12 +113,13 @@ def against_steps(report: Report) -> None:
 
 
 def against_dimension(report: Report) -> None:
+    """θ* is all ones and the features have norm 1, so the logit's spread is the same at every d."""
     trials, steps, dims = report.size((16, 1000, (2, 4, 8, 16, 32)), (2, 10, (2,)))
     figure, axes = ej.plots.panels(2, (4.8, 4.0))
     for ax, shift in zip(axes, (0, 1.2), strict=True):
         curves: dict[str, list[float]] = {}
         for dim in dims:
-            theta, offset = np.full(dim, 2 / dim**0.5), shift * np.eye(dim)[0]
+            theta, offset = np.ones(dim), shift * np.eye(dim)[0]
             stream = ej.streams.misspecified(
                 np.array([theta - offset, theta + offset]), features="spherical"
             )

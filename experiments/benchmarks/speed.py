@@ -1,6 +1,7 @@
 """Speed against the textbook and against peers. Each pair must also agree on its numbers."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -112,7 +113,7 @@ def headline(report: Report) -> None:
             "printed loop",
             25,
             y.size,
-            *against_textbook(ej.sos(), textbook.sos, X, y, 1),
+            *against_textbook(ej.sos(), textbook.sos, X, y, 2),
         )
     stream = ej.streams.logistic(ej.streams.WS2)
     pair = race(
@@ -122,30 +123,31 @@ def headline(report: Report) -> None:
         ],
         1,
     )
-    _same(
-        pair[0].value.squared_error["it"][0, -1] / pair[1].value.squared_error["it"][0, -1] / 100,
-        0.01,
-    )
+    # Two algorithms, so their last errors are only of the same size.
+    np.testing.assert_allclose(*(t.value.squared_error["it"][0, -1] for t in pair), rtol=0.5)
     add(f"SOS, tolerance 0.1, {long:,} steps", "our EKF", 0.01, long, *pair)
     report.table("headline", rows)
 
 
 def grid(report: Report) -> None:
-    """The ratio to the textbook for `ej.run`, over dimensions, trials and dtypes."""
+    """The ratio to the textbook, over dimensions, trials and dtypes."""
+
+    def steps(trials: int, dim: int) -> int:
+        return report.size(int(np.clip(2e8 / (trials * (dim**2 + 200)), 128, 200_000)), 20)
+
     rows = []
     for dim in report.size((2, 5, 16, 64, 1024), (2,)):
         row: dict[str, Any] = {"d": dim}
-        for dtype, trials in (
-            (t, n) for t in ("float32", "float64") for n in report.size((1, 4, 128), (2,))
-        ):
-            steps = report.size(int(np.clip(2e8 / (trials * (dim**2 + 200)), 128, 200_000)), 20)
+        for bits, trials in itertools.product((32, 64), report.size((1, 4, 128), (2,))):
             if trials * dim**2 < 2**24:
-                with jax.enable_x64(dtype == "float64"):
-                    ours, theirs = against_textbook(
-                        ej.ekf(), textbook.ekf, *stored(trials, steps, dim, dtype=dtype), 3
-                    )
-                row[f"{dtype}, {trials} trials"] = theirs.best / ours.best
-        rows.append(row)
+                with jax.enable_x64(bits == 64):
+                    X, y = stored(trials, steps(trials, dim), dim, dtype=f"float{bits}")
+                    ours, theirs = against_textbook(ej.ekf(), textbook.ekf, X, y, 3)
+                row[f"float{bits}, {trials}"] = theirs.best / ours.best
+        theta = np.resize(ej.streams.WS2, dim) * (11 / dim) ** 0.5
+        ours, theirs = race(study_contenders(theta, 32, steps(32, dim)), report.size(2, 1))
+        _same_mean(ours.value, theirs.value)
+        rows.append(row | {"study, float32, 32": theirs.best / ours.best})
     report.table("grid", rows)
 
 
