@@ -94,7 +94,7 @@ def _fit(
         if watch.samples and isinstance(state, Gaussian) and fresh is not None and rows.X.size:
             estimate = functools.partial(assumptions_on_rows, watch.samples, learner.family)
             measured |= jax.vmap(estimate)(state, rows)
-    ok = clean & jax.vmap(learner._is_sound)(state)
+    ok = clean & jax.vmap(learner._is_sound, axis_size=trials)(state)
     fit = Fit(state, logits, losses, ok, recorded[0] if recorded else None, measured)
     return jax.tree.map(lambda a: a[0], fit) if alone else fit
 
@@ -227,6 +227,7 @@ def run(
     if state is not None:
         state, fresh = _check_state(state, shape, tuple(leading)), None
     arguments = (learner, state, rows, resolve(diagnostics))
+    fast = fast and size(shape) > 0
     if fast and devices.runs_on_cpu(arguments):
         work = trials * steps * (size(shape) + _STEP_WORK)
         fit = _on_cores(arguments, _Path("cpu", record), trials, fresh, work)

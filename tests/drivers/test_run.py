@@ -59,6 +59,24 @@ def test_weights_and_soft_labels():
     close((state.covariance[0, 0], state.theta[0]), (1 / 4, 3 * 0.25 * 2 / 4))
 
 
+def test_a_learner_without_a_state():
+    class Fixed(Descent):
+        def init(self, dim):
+            return None
+
+        def predict(self, state, x):
+            return self.rate * x.sum()
+
+        def update(self, state, x, y):
+            return None
+
+    Xs, ys = data(trials=(2,))
+    close(ej.run(Fixed(2.0), Xs, ys).logits, 2 * Xs.sum(-1))
+    assert ej.run(Fixed(2.0), X, y).ok
+    result = ej.study({"it": Fixed(2.0)}, ej.streams.logistic([2, 2]), key=0, trials=2, steps=9)
+    close(result.mean("it"), 0)
+
+
 class Awkward:
     """A user's learner that is no pytree, with loops, sorting and unused state."""
 
