@@ -21,6 +21,14 @@ PUBLISHED = {
 }
 
 
+def streams() -> dict[str, Any]:
+    return {
+        "WS1": ej.streams.logistic(ej.streams.WS1),
+        "WS2": ej.streams.logistic(ej.streams.WS2),
+        "misspecified": ej.streams.misspecified(),
+    }
+
+
 def errors(stream: Any, trials: int, horizons: np.ndarray, progress: Path) -> dict[str, np.ndarray]:
     """Each learner's squared errors, of shape (trials, horizons)."""
     progress.mkdir(parents=True, exist_ok=True)
@@ -49,17 +57,12 @@ def errors(stream: Any, trials: int, horizons: np.ndarray, progress: Path) -> di
 
 def panels(report: Report) -> None:
     trials, horizons = report.size((100, 10 ** np.arange(1, 8)), (2, np.array([30])))
-    streams = (
-        ej.streams.logistic(ej.streams.WS1),
-        ej.streams.logistic(ej.streams.WS2),
-        ej.streams.misspecified(),
-    )
     figure, axes = ej.plots.panels(3, (4.0, 3.8))
     rows, progress = [], report.out / "jmlr-progress"
-    for ax, stream, (case, published) in zip(axes, streams, PUBLISHED.items(), strict=True):
+    for ax, (case, stream) in zip(axes, streams().items(), strict=True):
         with jax.enable_x64(True):
             found = errors(stream, trials, horizons, progress / case)
-        for name, theirs in zip(NAMES, published, strict=True):
+        for name, theirs in zip(NAMES, PUBLISHED[case], strict=True):
             mean, error = found[name].mean(0), found[name][:, -1].std(ddof=1) / trials**0.5
             (line,) = ax.loglog(horizons, mean, ".-", label=name)
             ax.plot(1.6e7, theirs, "<", color=line.get_color(), markersize=5)
@@ -98,23 +101,23 @@ class QuarterStep(NamedTuple):
 
 
 def ons_start(report: Report) -> None:
-    """Why ONS differs from the published figure, on WS2."""
-    (trials, steps), stream = report.size((40, 10**7), (2, 30)), ej.streams.logistic(ej.streams.WS2)
-    ons = QuarterStep(ej.ons(1.1 * np.linalg.norm(stream.theta), stream.dim**0.5))
-    learners = {"ONS": ons, "averaged ONS": ej.averaged(ons)}
-    result = ej.study(learners, stream, key=0, trials=trials, steps=steps, checkpoints=[steps])
-    published = dict(zip(NAMES, PUBLISHED["WS2"], strict=True))
-    report.table(
-        "ons_start",
-        [
+    """Why ONS differs from the published figure."""
+    (trials, steps), rows = report.size((40, 10**7), (2, 30)), []
+    for case, stream in list(streams().items())[1:]:
+        ons = QuarterStep(ej.ons(1.1 * np.linalg.norm(stream.theta), stream.dim**0.5))
+        learners = {"ONS": ons, "averaged ONS": ej.averaged(ons)}
+        result = ej.study(learners, stream, key=0, trials=trials, steps=steps, checkpoints=[steps])
+        published = dict(zip(NAMES, PUBLISHED[case], strict=True))
+        rows += [
             {
+                "stream": case,
                 "learner": name,
                 "from A = I/(γB)²": result.mean(name, "squared_error")[-1],
                 "published": published[name],
             }
             for name in learners
-        ],
-    )
+        ]
+    report.table("ons_start", rows)
 
 
 if __name__ == "__main__":
