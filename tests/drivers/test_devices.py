@@ -1,5 +1,6 @@
 """Several devices, several hosts, and interruptions. Each needs processes of its own."""
 
+import shlex
 import signal
 import socket
 import time
@@ -57,18 +58,9 @@ def test_two_hosts_change_nothing(alone, tmp_path):
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_resuming_gives_the_identical_result(how, tmp_path):
-    command = [
-        "-m",
-        "ekf_jax",
-        "study",
-        "--learners",
-        "ekf",
-        "--trials",
-        "80",
-        "--steps",
-        "2e6",
-        "--out",
-    ]
+    # A suite started in the background ignores Ctrl-C, and its children would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    command = shlex.split("-m ekf_jax study --learners ekf --trials 80 --steps 2e6 --out")
     checkpoint = tmp_path / "checkpoint"
     resumable = [*command, tmp_path / "resumed", "--checkpoint", checkpoint]
     first = start_python(*resumable)
