@@ -21,6 +21,7 @@ from ekf_jax.learners.protocol import Learner, histories
 from ekf_jax.xla import layout
 from ekf_jax.xla.kernel import fused_loop, plain_loop
 from ekf_jax.xla.layout import Step, example
+from ekf_jax.xla.shortcut import shortcut
 
 Varying = tuple[bool, ...]
 
@@ -154,8 +155,8 @@ def _derivative(step: Step, primals: Any, tangents: Any) -> Any:
     dlearner, dstate, drows = jax.tree.unflatten(
         tree, [moving[i] if i in moving else _zero(a) for i, a in enumerate(leaves)]
     )
-    # The plain path, so that this rule can be differentiated in its turn.
-    last, kept = plain(tangent.recording_step, shared(learner), *primals)
+    recording = tangent.recording_step, shared(learner)
+    last, kept = shortcut(_batchable(*recording), functools.partial(plain, *recording), *primals)
 
     def one(_: None, first: Any, rows: Rows, last: Any, kept: Any, dfirst: Any, drows: Rows) -> Any:
         return tangent.push_forward(
