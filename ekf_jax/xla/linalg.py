@@ -10,7 +10,7 @@ from jax.extend import core
 
 from ekf_jax.xla import unrolled
 from ekf_jax.xla.kernel import computed_once
-from ekf_jax.xla.operations import SUMS, terms
+from ekf_jax.xla.operations import MAX_MATRIX, SUMS, terms
 from ekf_jax.xla.rewrite import shapes
 
 # Up to this side, calling a library for a matrix costs more than its arithmetic.
@@ -79,7 +79,10 @@ def small_in_line(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
     if name not in ("cholesky", "triangular_solve", "dot_general"):
         return None
     result: Any = eqn.outvars[0].aval
-    plain = all(a.ndim == 2 and a.dtype == result.dtype for a in (*shapes(eqn), result))
+    plain = all(
+        a.ndim == 2 and a.dtype == result.dtype and a.size <= MAX_MATRIX
+        for a in (*shapes(eqn), result)
+    )
     if not plain or result.dtype.kind != "f" or not 0 < max(result.shape) <= MAX_SMALL:
         return None
     if name == "cholesky":

@@ -13,7 +13,7 @@ from ekf_jax.xla.rewrite import shapes
 MAX_UNROLL = 72
 # XLA hands larger products, of two vectors or with a matrix, to a library. A fused loop cannot
 # call it.
-_MAX_VECTORS, _MAX_MATRIX = 4095, 24 * 512
+_MAX_VECTORS, MAX_MATRIX = 4095, 24 * 512
 
 ELEMENTWISE = frozenset(
     """abs add add_any and bitcast_convert_type ceil clamp complex convert_element_type copy cos div
@@ -94,7 +94,7 @@ def _fuses(eqn: core.JaxprEqn) -> bool:
     sizes = [a.size for a in shapes(eqn)]
     batch = len(params["dimension_numbers"][1][0])
     by_vector = sorted(a.ndim - batch for a in shapes(eqn)) in ([1, 1], [1, 2])
-    most = _MAX_VECTORS if sizes[0] == sizes[1] else _MAX_MATRIX
+    most = _MAX_VECTORS if sizes[0] == sizes[1] else MAX_MATRIX
     return by_vector and batch < 2 and 0 < min(sizes) <= max(sizes) <= most
 
 
