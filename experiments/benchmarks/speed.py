@@ -124,7 +124,8 @@ def headline(report: Report) -> None:
         1,
     )
     # Two algorithms, so their last errors are only of the same size.
-    np.testing.assert_allclose(*(t.value.squared_error["it"][0, -1] for t in pair), rtol=0.5)
+    anchored, filtered = (t.value.squared_error["it"][0, -1] for t in pair)
+    np.testing.assert_allclose(anchored, filtered, rtol=0.5)
     add(f"SOS, tolerance 0.1, {long:,} steps", "our EKF", 0.01, long, *pair)
     report.table("headline", rows)
 
