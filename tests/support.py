@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import expit
 
 ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests" / "fixtures"
 
 
 def data(steps=40, dim=3, trials=(), seed=0):

@@ -6,9 +6,7 @@ import optax
 import pytest
 
 import ekf_jax as ej
-from tests.support import ROOT, Descent, close, data
-
-FIXTURES = ROOT / "tests" / "fixtures"
+from tests.support import Descent
 
 
 def test_round_trip_of_containers(tmp_path):
@@ -55,22 +53,3 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         ej.save(tmp_path / "file", 2)
     assert [ej.load(path) for path in tmp_path.iterdir()] == [1]
-
-
-def test_learners_and_states_of_version_1_go_on():
-    X, _ = data(12)
-    saved = ej.load(FIXTURES / "learners-v1.npz")
-    assert len(saved) == 20
-    for learner, state, label, logit in saved.values():
-        close(learner.predict(learner.update(state, X[10], label), X[11]), logit, 1e-8)
-
-
-def test_result_of_version_1():
-    result = ej.load(FIXTURES / "result-v1.npz")
-    assert result.axes == {"prior_variance": [0.5, 2.0]}
-    assert result.settings["key"] == [0, 7]
-    again = ej.sweep(
-        {"ekf": ej.ekf}, ej.streams.logistic([0.5, -1]), result.axes, key=7, trials=3, steps=20
-    )
-    close(result.regret, again.regret)
-    assert repr(result) == repr(again)
