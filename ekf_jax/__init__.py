@@ -5,25 +5,26 @@ from types import ModuleType
 
 from ekf_jax import bounds, families, streams, uncertainty
 from ekf_jax._version import __version__
-from ekf_jax.core.archive import FormatError, load, save
-from ekf_jax.core.checks import BreakdownWarning, TooLargeError
 from ekf_jax.drivers.diagnostics import diagnostics
-from ekf_jax.drivers.result import Result
-from ekf_jax.drivers.retrospect import hindsight, smooth
-from ekf_jax.drivers.run import Fit, run
-from ekf_jax.drivers.study import study, sweep
-from ekf_jax.drivers.tune import tune
+from ekf_jax.drivers.run.fit import Fit, run
+from ekf_jax.drivers.run.retrospect import hindsight, smooth
+from ekf_jax.drivers.run.tune import tune
+from ekf_jax.drivers.study.result import Result
+from ekf_jax.drivers.study.simulate import study, sweep
+from ekf_jax.executor import paths_taken
 from ekf_jax.learners.auto import auto
 from ekf_jax.learners.averaged import averaged
 from ekf_jax.learners.bounded import aioli, ftal, ons
+from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.ekf import ekf
 from ekf_jax.learners.first_order import from_optax, ogd
 from ekf_jax.learners.ftl import ftl
 from ekf_jax.learners.mixture import mixture
 from ekf_jax.learners.optimiser import ekf_optimiser
-from ekf_jax.learners.protocol import Learner
 from ekf_jax.learners.sos import sos
 from ekf_jax.learners.variants import iterated_ekf, moment_matching, truncated_ekf
+from ekf_jax.numerics.checks import BreakdownWarning, TooLargeError
+from ekf_jax.storage.archive import FormatError, load, save
 
 __all__ = [
     "BreakdownWarning",
@@ -51,6 +52,7 @@ __all__ = [
     "moment_matching",
     "ogd",
     "ons",
+    "paths_taken",
     "run",
     "save",
     "smooth",

@@ -5,43 +5,44 @@ from collections.abc import Callable
 from jax import Array
 from jax.typing import ArrayLike
 
-from ekf_jax.core import checks
-from ekf_jax.core import families as _core
+from ekf_jax.numerics import checks
+from ekf_jax.numerics import families as _kinds
+from ekf_jax.numerics.family import Family
 
 __all__ = ["binomial", "custom", "gaussian", "logistic", "multinomial", "poisson"]
 
 
-def logistic() -> _core.Family:
+def logistic() -> Family:
     """Two classes, the default. Labels are -1/+1, 0/1, booleans or probabilities."""
-    return _core.LOGISTIC
+    return _kinds.LOGISTIC
 
 
-def gaussian(variance: ArrayLike = 1.0) -> _core.Family:
+def gaussian(variance: ArrayLike = 1.0) -> Family:
     """Real labels, with loss (y - z)² / (2 variance). The EKF is then ridge regression."""
-    return _core.Normal(checks.positive("variance", variance))
+    return _kinds.Normal(checks.positive("variance", variance))
 
 
-def poisson() -> _core.Family:
+def poisson() -> Family:
     """Counts with mean exp(z). The loss is half the deviance.
 
     The EKF and SOS linearise each row at its posterior mode, since a step taken from the
     prediction overflows on the first large count.
     """
-    return _core.Poisson()
+    return _kinds.Poisson()
 
 
-def binomial(count: int) -> _core.Family:
+def binomial(count: int) -> Family:
     """Successes in `count` attempts.
 
     If the count differs between rows, use the logistic family with the share of successes as
     the label and the count as the weight.
     """
-    return _core.Binomial(checks.positive("count", checks.count("count", count)))
+    return _kinds.Binomial(checks.positive("count", checks.count("count", count)))
 
 
-def multinomial(classes: int) -> _core.Family:
+def multinomial(classes: int) -> Family:
     """Labels 0 to `classes - 1`. θ has shape (classes, dim), and there is a logit per class."""
-    return _core.Multinomial(checks.count("classes", classes, 2))
+    return _kinds.Multinomial(checks.count("classes", classes, 2))
 
 
 def custom(
@@ -49,7 +50,7 @@ def custom(
     *,
     sample: Callable[[Array, Array], Array] | None = None,
     steep: bool = False,
-) -> _core.Family:
+) -> Family:
     """The family with loss A(z) - y z.
 
     Args:
@@ -57,4 +58,4 @@ def custom(
         sample: `sample(key, z)` draws a label; only streams need it.
         steep: Linearise at the posterior mode, as for Poisson. Set it if A'' is unbounded.
     """
-    return (_core.SteepCustom if steep else _core.Custom)(log_partition, sample)
+    return (_kinds.SteepCustom if steep else _kinds.Custom)(log_partition, sample)

@@ -10,8 +10,8 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from ekf_jax.core.archive import PathLike, replacing
-from ekf_jax.drivers.result import Result
+from ekf_jax.drivers.study.result import Result
+from ekf_jax.storage.atomic import PathLike, replacing
 
 __all__ = ["heat_map", "regret"]
 

@@ -16,9 +16,9 @@ except ImportError as error:
     ) from error
 
 from ekf_jax import families
-from ekf_jax.drivers import batches
+from ekf_jax.drivers.run import batches
+from ekf_jax.learners.adaptor import as_learner
 from ekf_jax.learners.auto import auto
-from ekf_jax.learners.protocol import as_learner
 
 __all__ = ["EXPECTED_FAILED_CHECKS", "KalmanClassifier"]
 

@@ -11,12 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ekf_jax.core import checks
-from ekf_jax.core.arithmetic import full_precision
-from ekf_jax.core.families import LOGISTIC
-from ekf_jax.core.moments import predictive_logit
-from ekf_jax.learners.mixture import MixtureState
-from ekf_jax.learners.protocol import state_dtype
+from ekf_jax.learners.contract import state_dtype
+from ekf_jax.numerics import checks
+from ekf_jax.numerics.arithmetic import full_precision
+from ekf_jax.numerics.families import LOGISTIC
+from ekf_jax.numerics.moments import predictive_logit
 
 __all__ = ["logit_interval", "logit_variance", "probability", "sample", "theta_interval"]
 
@@ -47,8 +46,8 @@ def _moments(state: Any, x: Array) -> tuple[Array, Array]:
 
 
 def _probability(state: Any, x: Array) -> Array:
-    if isinstance(state, MixtureState):
-        return state.average(lambda member: _probability(member, x))
+    if hasattr(state, "mean_over_members"):  # A mixture's posterior is not one Gaussian.
+        return state.mean_over_members(lambda member: _probability(member, x))
     mean, variance = state.logit_moments(x)
     if mean.ndim:
         raise ValueError("the predictive probability is for one trial of a two-class learner")

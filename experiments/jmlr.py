@@ -46,7 +46,8 @@ def errors(stream: Any, trials: int, horizons: np.ndarray, progress: Path) -> di
 
     norm, bound = float(np.linalg.norm(stream.theta)), stream.dim**0.5
     ons = ej.ons(1.1 * norm, bound)
-    online = zip(NAMES, (ej.ekf(), ej.truncated_ekf(), ons, ej.averaged(ons)), strict=False)
+    learners: list[ej.Learner] = [ej.ekf(), ej.truncated_ekf(), ons, ej.averaged(ons)]
+    online = zip(NAMES, learners, strict=False)
     found = {name: study(name, learner, horizons) for name, learner in online}
     # SGD's step depends on the horizon, so it is run again for each one.
     for name, rate in zip(NAMES[4:], (1 / (2 * bound**2), norm / bound), strict=True):

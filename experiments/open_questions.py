@@ -10,9 +10,9 @@ from jax import Array
 from scipy.special import expit
 
 import ekf_jax as ej
-from ekf_jax.core.families import LOGISTIC
-from ekf_jax.core.history import History
-from ekf_jax.core.newton import Objective, minimise
+from ekf_jax.numerics.families import LOGISTIC
+from ekf_jax.numerics.history import History
+from ekf_jax.numerics.newton import Objective, minimise
 from experiments.report import Report, command
 
 

@@ -1,14 +1,59 @@
+"""Compilation is most of the suite's cost, so it is shared, and cut short where it can be."""
+
+import os
+import shutil
+import tempfile
+
 import jax
 import pytest
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--unoptimised",
+        action="store_true",
+        help="compile several times faster into slower code, and skip the tests marked `optimised`",
+    )
+
+
+def _set(name, value):
+    """For this process, and for the workers and other processes that it starts."""
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)
+
+
+def pytest_configure(config):
+    # Globally, since a setting made by `with` does not reach other threads or processes.
+    _set("jax_numpy_rank_promotion", "raise")
+    if hasattr(config, "workerinput"):
+        return
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.mkdtemp(prefix="ekf-jax-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+        _set("jax_compilation_cache_dir", folder)
+    _set("jax_persistent_cache_min_compile_time_secs", 0.1)
+    if config.option.unoptimised:
+        flags = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
+        if jax.version.__version_info__ < (0, 11):  # Later ones abort on this flag.
+            flags.append("--xla_cpu_use_fusion_emitters=false")
+        os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags])
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.option.unoptimised:
+        left_out = [item for item in items if item.get_closest_marker("optimised")]
+        config.hook.pytest_deselected(items=left_out)
+        items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(autouse=True)
 def precision(request):
     """Tests run in 64-bit mode, and with strict broadcasting, unless marked `default_jax`."""
     if request.node.get_closest_marker("default_jax"):
-        yield
+        with jax.numpy_rank_promotion("allow"):
+            yield
     else:
-        with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
+        with jax.enable_x64(True):
             yield
 
 

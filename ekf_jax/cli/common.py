@@ -16,9 +16,9 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
-from ekf_jax.core.archive import replacing
-from ekf_jax.files.cells import inert
-from ekf_jax.files.dataset import Dataset, Request
+from ekf_jax.storage.atomic import replacing
+from ekf_jax.tables.cells import inert
+from ekf_jax.tables.dataset import Dataset, Request
 
 
 def names(text: str) -> list[str]:

@@ -9,11 +9,11 @@ import numpy as np
 
 import ekf_jax as ej
 from ekf_jax.cli import common
-from ekf_jax.core.pytree import alike
-from ekf_jax.files.dataset import Dataset
-from ekf_jax.files.model import TableModel
-from ekf_jax.files.reader import Table, TableError, fold
-from ekf_jax.files.scores import Scores
+from ekf_jax.numerics.pytree import alike
+from ekf_jax.tables.dataset import Dataset
+from ekf_jax.tables.model import TableModel
+from ekf_jax.tables.reader import Table, TableError, fold
+from ekf_jax.tables.scores import Scores
 
 _LEARNERS = ("auto", "auto-drift", "ekf")
 _SHOWN = 60

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ekf_jax.cli import common
-from ekf_jax.files import cells
-from ekf_jax.files.dataset import Dataset
-from ekf_jax.files.model import TableModel
-from ekf_jax.files.reader import Table
+from ekf_jax.tables import cells
+from ekf_jax.tables.dataset import Dataset
+from ekf_jax.tables.model import TableModel
+from ekf_jax.tables.reader import Table
 
 
 def register(commands: Any) -> None:

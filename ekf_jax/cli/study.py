@@ -12,10 +12,10 @@ import numpy as np
 
 import ekf_jax as ej
 from ekf_jax.cli import common
-from ekf_jax.core import checks
-from ekf_jax.files.dataset import Dataset
-from ekf_jax.files.reader import Table
+from ekf_jax.numerics import checks
 from ekf_jax.streams import WS1, WS2
+from ekf_jax.tables.dataset import Dataset
+from ekf_jax.tables.reader import Table
 
 
 def _adam(learning_rate: float = 0.01) -> ej.Learner:

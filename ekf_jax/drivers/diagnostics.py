@@ -7,18 +7,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ekf_jax.core import checks
-from ekf_jax.core.arithmetic import symmetric
-from ekf_jax.core.families import LOGISTIC, Family
-from ekf_jax.core.gaussian import Gaussian, gain_ratio
-from ekf_jax.core.history import History
-from ekf_jax.core.pytree import node, static
-from ekf_jax.drivers.rows import Rows
-from ekf_jax.learners.protocol import Learner
+from ekf_jax.learners.contract import Learner, State
+from ekf_jax.numerics import checks
+from ekf_jax.numerics.arithmetic import symmetric
+from ekf_jax.numerics.families import LOGISTIC
+from ekf_jax.numerics.family import Family
+from ekf_jax.numerics.gaussian import Gaussian
+from ekf_jax.numerics.history import History
+from ekf_jax.numerics.pytree import node, static
+from ekf_jax.numerics.rows import Rows
 
 
 @node
 class Extremes:
+    """The largest values so far. Those of the two norms are squared."""
+
     features: Array
     parameter: Array
     logit: Array
@@ -80,30 +83,12 @@ class Diagnostics:
         return Extremes(*norms, larger(old.logit, abs(logit)), count, pairs, seen)
 
 
-@node
-class Watched(Learner):
-    """A learner whose state is paired with its extremes so far."""
-
-    inner: Learner
-    watch: Diagnostics
-    family: Family
-
-    def _logit(self, state: tuple[Any, Extremes], x: Array) -> Array:
-        return self.inner._logit(state[0], x)
-
-    def _step(self, state: tuple[Any, Extremes], x: Array, target: Array, weight: Array) -> Any:
-        extremes = self.watch.observe(state[1], state[0].theta, x, weight, None)
-        return self.inner._step(state[0], x, target, weight), extremes
-
-
 def assumptions(state: Gaussian, family: Family, X: Array, t: Array) -> dict[str, Array]:
     """t λ_min(E[P_{t+1} X Xᵀ]) and t² E|P_{t+1} X|², over draws `X` of the next row's features."""
 
     def gain(x: Array) -> Array:
-        along = state.form.project(x)
-        return along.direction * gain_ratio(
-            family.curvature(state.theta @ x), along.variance, state.form.reach
-        )
+        w = family.curvature(state.theta @ x)
+        return state.form.add_precision(x, w)[1](jnp.ones_like(w))
 
     gains = t * jax.vmap(gain)(X)
     least = jnp.linalg.eigvalsh(symmetric(gains.T @ X / len(X)))[0]
@@ -111,14 +96,16 @@ def assumptions(state: Gaussian, family: Family, X: Array, t: Array) -> dict[str
 
 
 def assumptions_on_rows(
-    samples: int, family: Family, state: Gaussian, rows: Rows
+    samples: int, learner: Learner[State], state: State, rows: Rows
 ) -> dict[str, Array]:
     """The same after a run, with evenly spaced rows of those that it learnt from as the draws."""
-    X, _, weights = rows.observed(family)
+    if (belief := learner.belief(state)) is None:
+        return {}
+    X, _, weights = rows.observed(learner.family)
     learnt = jnp.cumsum(weights != 0)
     ranks = (jnp.arange(samples, dtype=X.dtype) + 0.5) / samples * learnt[-1]
     draws = X[jnp.searchsorted(learnt, ranks, side="right")]
-    return assumptions(state, family, draws, (learnt[-1] + 1).astype(X.dtype))
+    return assumptions(belief, learner.family, draws, (learnt[-1] + 1).astype(X.dtype))
 
 
 def diagnostics(

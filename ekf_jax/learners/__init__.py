@@ -1,1 +1,1 @@
-"""Online learners: pure transitions of a state, behind one protocol."""
+"""Online learners: pure transitions of a state, behind the contract in `contract.py`."""

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from ekf_jax.core.families import LOGISTIC, Family, Logistic, Multinomial, resolve
+from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.mixture import mixture
 from ekf_jax.learners.one_vs_rest import OneVsRest
-from ekf_jax.learners.protocol import Learner
 from ekf_jax.learners.scale_free import ScaleFree
+from ekf_jax.numerics.families import LOGISTIC, Logistic, Multinomial, resolve
+from ekf_jax.numerics.family import Family
 
 # Prior variances of the effect of one spread of a column on the logit.
 _VARIANCES = 0.002 * 5.0 ** np.arange(8)

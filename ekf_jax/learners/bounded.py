@@ -1,25 +1,24 @@
 """Second-order rivals that must be told a radius B for θ and a bound D_X on |x|."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from ekf_jax.core import checks
-from ekf_jax.core.arithmetic import Sum, inverse
-from ekf_jax.core.ball import minimise_in_ball
-from ekf_jax.core.families import LOGISTIC
-from ekf_jax.core.gaussian import Gaussian
-from ekf_jax.core.pytree import node
-from ekf_jax.core.roots import increasing_root
-from ekf_jax.learners.filter import Prior
-from ekf_jax.learners.protocol import Learner
+from ekf_jax.learners.contract import Learner, State
+from ekf_jax.learners.prior import Prior
+from ekf_jax.numerics import checks
+from ekf_jax.numerics.arithmetic import Sum, inverse
+from ekf_jax.numerics.ball import minimise_in_ball
+from ekf_jax.numerics.families import LOGISTIC
+from ekf_jax.numerics.gaussian import Gaussian
+from ekf_jax.numerics.pytree import node
+from ekf_jax.numerics.roots import increasing_root
 
 
 @node
-class Bounded(Learner):
+class Bounded(Learner[State]):
     radius: Array
     feature_bound: Array
 
@@ -37,13 +36,13 @@ def _bounds(radius: ArrayLike, feature_bound: ArrayLike) -> tuple[Array, Array]:
 
 
 @node
-class ONS(Bounded):
+class ONS(Bounded[Gaussian]):
     """The state's P is A⁻¹/γ, which stays in range however small γ is."""
 
-    def _start(self, dim: int, horizon: int | None, dtype: Any) -> Gaussian:
+    def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> Gaussian:
         return Prior(jnp.zeros((), dtype), 4 * self.gamma * self.radius**2).gaussian((dim,))
 
-    def _step(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
+    def step(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
         g = weight * LOGISTIC.gradient(state.theta, x, target)
         state = state.absorb(g, self.gamma, -jnp.ones_like(weight))
         outside = (state.theta @ state.theta > self.radius**2) & (weight != 0)
@@ -78,11 +77,11 @@ class Surrogate:
 
 
 @node
-class FTAL(Bounded):
-    def _start(self, dim: int, horizon: int | None, dtype: Any) -> Surrogate:
+class FTAL(Bounded[Surrogate]):
+    def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> Surrogate:
         return Surrogate(jnp.zeros(dim, dtype), jnp.zeros((dim, dim), dtype), jnp.zeros(dim, dtype))
 
-    def _step(self, state: Surrogate, x: Array, target: Array, weight: Array) -> Surrogate:
+    def step(self, state: Surrogate, x: Array, target: Array, weight: Array) -> Surrogate:
         g = weight * LOGISTIC.gradient(state.theta, x, target)
         A = state.quadratic + self.gamma * jnp.outer(g, g)
         b = state.linear + (self.gamma * (g @ state.theta) - 1) * g
@@ -99,18 +98,18 @@ def ftal(radius: ArrayLike = 10.0, feature_bound: ArrayLike = 1.0) -> Learner:
 
 
 @node
-class AIOLI(Bounded):
-    def _start(self, dim: int, horizon: int | None, dtype: Any) -> Gaussian:
+class AIOLI(Bounded[Gaussian]):
+    def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> Gaussian:
         return Prior(jnp.zeros((), dtype), self.radius**2 / 2).gaussian((dim,))
 
-    def _logit(self, state: Gaussian, x: Array) -> Array:
+    def logit(self, state: Gaussian, x: Array) -> Array:
         mean, variance = state.logit_moments(x)
         return increasing_root(
             lambda z: z - mean + variance * jnp.tanh(z / 2), jnp.zeros_like(mean), mean
         )
 
-    def _step(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
-        z = self._logit(state, x)
+    def step(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
+        z = self.logit(state, x)
         c = LOGISTIC.curvature(z) / (1 + self.radius * self.feature_bound)
         r = LOGISTIC.residual(z, target) + c * (z - state.theta @ x)
         return state.absorb(x, weight * c, weight * r)

@@ -3,19 +3,27 @@
 from jax import Array
 from jax.typing import ArrayLike
 
-from ekf_jax.core.families import Family
-from ekf_jax.core.gaussian import Gaussian, absorb_row
-from ekf_jax.core.pytree import node
+from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.filter import Filter, settings
-from ekf_jax.learners.protocol import Learner
+from ekf_jax.numerics.family import Family
+from ekf_jax.numerics.gaussian import Gaussian
+from ekf_jax.numerics.pytree import node
 
 
 @node
 class EKF(Filter):
-    def _absorb(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
-        # (a) P⁻¹ ← P⁻¹ + p(1 - p) x xᵀ, with p = sigmoid(θᵀx)
-        # (b) θ ← θ + P x y sigmoid(-y θᵀx)
-        return absorb_row(state, self.family, x, target, weight, anchor=state.theta @ x)
+    """The comments give the paper's formulas, for the logistic family and a weight of 1."""
+
+    def absorb(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
+        logit, target = self.family.expansion_point(state, x, target, weight)  # θᵀx
+        x, w = self.family.curvature_terms(logit, x)  # w = p(1 - p), p = sigmoid(θᵀx)
+        r = self.family.residual(logit, target)  # r = y / (1 + exp(y θᵀx))
+        P, gain = state.form.add_precision(x, weight * w)  # (a) P⁻¹ ← P⁻¹ + w x xᵀ
+        return state.moved(gain(weight * r), P)  # (b) θ ← θ + P x r
+
+    def is_textbook_ekf(self) -> bool:
+        plain_matrix = self.prior.form == "covariance" and not self.prior.compensated
+        return plain_matrix and not (self.drifts or self.family.shape or self.family.steep)
 
 
 def ekf(
@@ -28,7 +36,7 @@ def ekf(
     forgetting: ArrayLike | None = None,
     process_noise: ArrayLike | None = None,
     family: Family | str = "logistic",
-) -> Learner:
+) -> Learner[Gaussian]:
     """The Extended Kalman Filter: Algorithm 2 of de Vilmarest and Wintenberger. O(d²) a step.
 
     With p = sigmoid(θᵀx) and w = p(1 - p):

@@ -1,65 +1,24 @@
 """What the Kalman filters share: a prior, a model of drift, and the order of a step."""
 
 import dataclasses
-import math
-from typing import Any, TypedDict, Unpack
+from typing import TypedDict, Unpack
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from ekf_jax.core import checks
-from ekf_jax.core.arithmetic import Sum, inverse, is_largest
-from ekf_jax.core.covariance import FORMS, as_diagonal, as_matrix, make_form
-from ekf_jax.core.families import Family, resolve
-from ekf_jax.core.gaussian import G, Gaussian
-from ekf_jax.core.pytree import node, select, static
-from ekf_jax.learners.protocol import Learner
+from ekf_jax.learners.contract import Learner
+from ekf_jax.learners.prior import Prior, check_size
+from ekf_jax.numerics import checks
+from ekf_jax.numerics.arithmetic import is_largest
+from ekf_jax.numerics.covariance import FORMS, as_diagonal
+from ekf_jax.numerics.families import resolve
+from ekf_jax.numerics.family import Family
+from ekf_jax.numerics.gaussian import G, Gaussian
+from ekf_jax.numerics.pytree import node, select
 
 # Forgetting is exact until a variance is this many times the prior's.
 _CEILING = 10
-
-
-def _check_size(name: str, value: Array, size: int) -> None:
-    if value.shape not in ((), (size,), (size, size)):
-        raise ValueError(f"{name} has shape {value.shape}, but there are {size} parameters")
-
-
-@node
-class Prior:
-    """θ₁ and P₁, and the form in which P is kept."""
-
-    mean: Array
-    variance: Array
-    form: str = static(default="covariance")
-    rank: int | None = static(default=None)
-    compensated: bool = static(default=False)
-
-    @classmethod
-    def of(cls, mean: ArrayLike, variance: ArrayLike, **form: Any) -> "Prior":
-        return cls(
-            checks.finite("prior_mean", mean, ndim=2),
-            checks.covariance("prior_variance", variance),
-            **form,
-        )
-
-    def centre(self, shape: tuple[int, ...]) -> Array:
-        if self.mean.shape not in ((), shape[-1:], shape):
-            raise ValueError(f"prior_mean has shape {self.mean.shape}, but θ has shape {shape}")
-        _check_size("prior_variance", self.variance, math.prod(shape))
-        return jnp.broadcast_to(self.mean, shape)
-
-    def precision(self, size: int) -> Array:
-        return (
-            inverse(self.variance)
-            if self.variance.ndim == 2
-            else as_matrix(1 / self.variance, size)
-        )
-
-    def gaussian(self, shape: tuple[int, ...]) -> Gaussian:
-        mean = Sum.of(self.centre(shape), compensated=self.compensated)
-        form = make_form(self.form, self.variance, math.prod(shape), self.rank, self.compensated)
-        return Gaussian(mean, form)
 
 
 def _forget(state: G, rate: Array, ceiling: Array) -> G:
@@ -79,7 +38,7 @@ def _forget(state: G, rate: Array, ceiling: Array) -> G:
 
 
 @node
-class Filter(Learner):
+class Filter(Learner[Gaussian]):
     """A learner whose state is (θ, P). Subclasses say how a row is absorbed."""
 
     prior: Prior
@@ -91,13 +50,13 @@ class Filter(Learner):
     def drifts(self) -> bool:
         return self.forgetting is not None or self.process_noise is not None
 
-    def _start(self, dim: int, horizon: int | None, dtype: Any) -> Gaussian:
+    def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> Gaussian:
         state = self.prior.gaussian((*self.family.shape, dim))
         if self.process_noise is not None:
-            _check_size("process_noise", self.process_noise, state.theta.size)
+            check_size("process_noise", self.process_noise, state.theta.size)
         return state
 
-    def _drift(self, state: G, weight: Array) -> G:
+    def drift(self, state: G, weight: Array) -> G:
         """The belief one step later, before its row is seen. A skipped row takes no time."""
         new = state
         if self.forgetting is not None:
@@ -107,14 +66,22 @@ class Filter(Learner):
             new = dataclasses.replace(new, form=new.form.widen(self.process_noise))
         return select(weight == 0, state, new) if self.drifts else state
 
-    def _absorb(self, state: Any, x: Array, target: Array, weight: Array) -> Any:
+    def absorb(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
+        """The belief after the row, from the belief before it."""
         raise NotImplementedError
 
-    def _step(self, state: Any, x: Array, target: Array, weight: Array) -> Any:
-        return self._absorb(self._drift(state, weight), x, target, weight)
+    def step(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
+        return self.absorb(self.drift(state, weight), x, target, weight)
 
-    def _is_sound(self, state: Gaussian) -> Array:
-        return Learner._is_sound(self, state) & (state.form.variances >= 0).all()
+    def is_sound(self, state: Gaussian) -> Array:
+        return super().is_sound(state) & (state.form.variances >= 0).all()
+
+    def with_features(self, state: Gaussian, dim: int) -> Gaussian:
+        # Drift moves unused features off their prior, and classes interleave them in P.
+        if self.drifts or self.family.shape:
+            return super().with_features(state, dim)
+        larger = state.extended_by(self.start(dim, None, state.theta.dtype))
+        return dataclasses.replace(state, mean=larger.mean, form=larger.form)
 
 
 class Options(TypedDict, total=False):
@@ -131,7 +98,7 @@ class Options(TypedDict, total=False):
 
 def settings(
     prior_variance: ArrayLike, **options: Unpack[Options]
-) -> tuple[Prior, Family, Any, Any]:
+) -> tuple[Prior, Family, Array | None, Array | None]:
     """The fields of a `Filter`, checked."""
     checks.known_options(options, Options)
     form, rank = (

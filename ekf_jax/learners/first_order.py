@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from ekf_jax.core import checks
-from ekf_jax.core.arithmetic import safe_sqrt
-from ekf_jax.core.families import Family, resolve
-from ekf_jax.core.pytree import cast, node, select, static
-from ekf_jax.learners.protocol import Learner
+from ekf_jax.learners.contract import Learner
+from ekf_jax.numerics import checks
+from ekf_jax.numerics.arithmetic import safe_sqrt
+from ekf_jax.numerics.families import resolve
+from ekf_jax.numerics.family import Family
+from ekf_jax.numerics.pytree import cast, node, select, static
 
 
 @node
@@ -22,16 +23,16 @@ class Iterate:
 
 
 @node
-class OGD(Learner):
+class OGD(Learner[Iterate]):
     learning_rate: Array
     decay: Array
     radius: Array | None
     family: Family
 
-    def _start(self, dim: int, horizon: int | None, dtype: Any) -> Iterate:
+    def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> Iterate:
         return Iterate(jnp.zeros((*self.family.shape, dim), dtype), jnp.int32(0))
 
-    def _step(self, state: Iterate, x: Array, target: Array, weight: Array) -> Iterate:
+    def step(self, state: Iterate, x: Array, target: Array, weight: Array) -> Iterate:
         t = state.memory + 1
         rate = self.learning_rate * jnp.exp(-self.decay * jnp.log(t.astype(x.dtype)))
         theta = state.theta - rate * weight * self.family.gradient(state.theta, x, target)
@@ -60,7 +61,7 @@ def ogd(
 
 
 @node
-class FromOptax(Learner):
+class FromOptax(Learner[Iterate]):
     hyperparameters: dict[str, Array]
     family: Family
     optimiser: Any = static()
@@ -73,11 +74,11 @@ class FromOptax(Learner):
         )
         return optax.with_extra_args_support(made)
 
-    def _start(self, dim: int, horizon: int | None, dtype: Any) -> Iterate:
+    def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> Iterate:
         theta = jnp.zeros((*self.family.shape, dim), dtype)
         return Iterate(theta, cast(self._transformation().init(theta), dtype))
 
-    def _step(self, state: Iterate, x: Array, target: Array, weight: Array) -> Iterate:
+    def step(self, state: Iterate, x: Array, target: Array, weight: Array) -> Iterate:
         def loss(theta: Array) -> Array:
             return weight * self.family.loss(theta @ x, target)
 
@@ -90,7 +91,7 @@ class FromOptax(Learner):
         )
         return select(weight == 0, state, new)
 
-    def _is_sound(self, state: Iterate) -> Array:
+    def is_sound(self, state: Iterate) -> Array:
         return jnp.isfinite(state.theta).all()  # Some optimisers keep infinities on purpose.
 
 

@@ -1,17 +1,16 @@
 """Regularised Follow The Leader: the batch fit, recomputed after every row."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from ekf_jax.core.families import Family, resolve
-from ekf_jax.core.history import History
-from ekf_jax.core.newton import Objective, minimise
-from ekf_jax.core.pytree import node
-from ekf_jax.learners.filter import Prior
-from ekf_jax.learners.protocol import Learner, refuse_quadratic_cost
+from ekf_jax.learners.contract import Learner, refuse_quadratic_cost
+from ekf_jax.learners.prior import Prior
+from ekf_jax.numerics.families import resolve
+from ekf_jax.numerics.family import Family
+from ekf_jax.numerics.history import History
+from ekf_jax.numerics.newton import Objective, minimise
+from ekf_jax.numerics.pytree import node
 
 
 @node
@@ -21,15 +20,15 @@ class Leader:
 
 
 @node
-class FTL(Learner):
+class FTL(Learner[Leader]):
     prior: Prior
     family: Family
 
-    def _start(self, dim: int, horizon: int | None, dtype: Any) -> Leader:
+    def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> Leader:
         theta = self.prior.centre((*self.family.shape, dim))
         return Leader(theta, History.empty(dim, horizon, self.family, dtype))
 
-    def _step(self, state: Leader, x: Array, target: Array, weight: Array) -> Leader:
+    def step(self, state: Leader, x: Array, target: Array, weight: Array) -> Leader:
         history = state.history.append(x, target, weight)
         penalty = self.prior.centre(state.theta.shape), self.prior.precision(state.theta.size)
         theta, converged = minimise(
@@ -38,7 +37,7 @@ class FTL(Learner):
         theta = jnp.where(converged & jnp.isfinite(state.theta), theta, jnp.nan)
         return Leader(jnp.where(weight == 0, state.theta, theta), history)
 
-    def _check_cost(self, dim: int, steps: int) -> None:
+    def check_cost(self, dim: int, steps: int) -> None:
         refuse_quadratic_cost("FTL", dim, steps)
 
 

@@ -5,19 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from ekf_jax.core import checks
-from ekf_jax.core.families import Family, Logistic, Multinomial
-from ekf_jax.core.pytree import alike, node, stack, static
-from ekf_jax.learners.protocol import Learner, as_learner
-
-
-def _log_sum_exp(values: Array) -> Array:
-    """Over the first axis."""
-    top = jax.lax.stop_gradient(values.max(0))
-    return top + jnp.log(jnp.exp(values - top[None]).sum(0))
+from ekf_jax.learners.adaptor import as_learner
+from ekf_jax.learners.contract import Learner
+from ekf_jax.numerics import checks
+from ekf_jax.numerics.arithmetic import log_sum_exp
+from ekf_jax.numerics.families import Logistic, Multinomial
+from ekf_jax.numerics.family import Family
+from ekf_jax.numerics.pytree import alike, node, stack, static
 
 
 def _map(function: Callable[..., Any], stacked: bool, *members: Any) -> Any:
@@ -46,7 +44,7 @@ class MixtureState:
     def weights(self) -> Array:
         return jnp.exp(self.log_weights)
 
-    def average(self, function: Callable[[Any], Array]) -> Array:
+    def mean_over_members(self, function: Callable[[Any], Array]) -> Array:
         """The posterior mean of a function of the members' states, for each trial."""
         return self._for_trials(
             lambda s: jnp.tensordot(s.weights, _each(function, s.stacked, s.members), 1)
@@ -59,11 +57,11 @@ class MixtureState:
 
     @property
     def theta(self) -> Array:
-        return self.average(lambda member: member.theta)
+        return self.mean_over_members(lambda member: member.theta)
 
     @property
     def intercept(self) -> Array:
-        return self.average(lambda member: member.intercept)
+        return self.mean_over_members(lambda member: member.intercept)
 
     @property
     def covariance(self) -> Array:
@@ -72,14 +70,14 @@ class MixtureState:
                 offset = (member.theta - state.theta).ravel()
                 return member.covariance + jnp.outer(offset, offset)
 
-            return state.average(about_mean)
+            return state.mean_over_members(about_mean)
 
         return self._for_trials(moment)
 
     @property
     def variances(self) -> Array:
         return self._for_trials(
-            lambda s: s.average(lambda m: m.variances + (m.theta - s.theta) ** 2)
+            lambda s: s.mean_over_members(lambda m: m.variances + (m.theta - s.theta) ** 2)
         )
 
     def logit_moments(self, x: Array) -> tuple[Array, Array]:
@@ -95,7 +93,7 @@ class MixtureState:
 
 
 @node
-class Mixture(Learner):
+class Mixture(Learner[MixtureState]):
     """`members` is one learner with a leading axis if `stacked`, else a tuple of learners."""
 
     members: Any
@@ -104,49 +102,68 @@ class Mixture(Learner):
     family: Family
     stacked: bool = static()
 
-    def _start(self, dim: int, horizon: int | None, dtype: Any) -> MixtureState:
-        members = _map(lambda m: m._start(dim, horizon, dtype), self.stacked, self.members)
+    def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> MixtureState:
+        members = _map(lambda m: m.start(dim, horizon, dtype), self.stacked, self.members)
         return MixtureState(jnp.log(self.weights), members, self.stacked)
 
     def _logits(self, state: MixtureState, x: Array) -> Array:
         return _each(
-            lambda member, s: member._logit(s, x), self.stacked, self.members, state.members
+            lambda member, s: member.logit(s, x), self.stacked, self.members, state.members
         )
 
-    def _logit(self, state: MixtureState, x: Array) -> Array:
-        logits = self._logits(state, x)
-        if self.family.shape:
-            return _log_sum_exp(state.log_weights[:, None] + jax.nn.log_softmax(logits))
-        plus = state.log_weights - self.family.loss(logits, jnp.ones_like(logits))
-        minus = state.log_weights - self.family.loss(logits, jnp.zeros_like(logits))
-        return _log_sum_exp(plus) - _log_sum_exp(minus)
+    def logit(self, state: MixtureState, x: Array) -> Array:
+        return self.family.mixed(state.log_weights, self._logits(state, x))
 
-    def _step(self, state: MixtureState, x: Array, target: Array, weight: Array) -> MixtureState:
+    def step(self, state: MixtureState, x: Array, target: Array, weight: Array) -> MixtureState:
         scores = state.log_weights - weight * self.family.loss(self._logits(state, x), target[None])
-        scores -= _log_sum_exp(scores)
+        scores -= log_sum_exp(scores)
         if self.switching is not None:
             scores = jnp.log((1 - self.switching) * jnp.exp(scores) + self.switching * self.weights)
         members = _map(
-            lambda m, s: m._step(s, x, target, weight), self.stacked, self.members, state.members
+            lambda m, s: m.step(s, x, target, weight), self.stacked, self.members, state.members
         )
         return MixtureState(
             jnp.where(weight == 0, state.log_weights, scores), members, self.stacked
         )
 
-    def _is_sound(self, state: MixtureState) -> Array:
+    def is_sound(self, state: MixtureState) -> Array:
         sound = _each(
-            lambda member, s: member._is_sound(s), self.stacked, self.members, state.members
+            lambda member, s: member.is_sound(s), self.stacked, self.members, state.members
         )
         return sound.all() & jnp.isfinite(state.log_weights).all()
 
-    def _dim(self, state: MixtureState) -> int | None:
-        if self.stacked:
-            return self.members._dim(state.members)
-        return next(filter(None, map(lambda m, s: m._dim(s), self.members, state.members)), None)
+    def with_features(self, state: MixtureState, dim: int) -> MixtureState:
+        members = _map(
+            lambda m, s: m.with_features(s, dim), self.stacked, self.members, state.members
+        )
+        return MixtureState(state.log_weights, members, self.stacked)
+
+    def _kinds(self, members: Any) -> Sequence[Any]:
+        """Stacked members are alike, so one answers for all about shapes and costs."""
+        return [members] if self.stacked else members
+
+    def feature_count(self, state: MixtureState) -> int | None:
+        pairs = zip(self._kinds(self.members), self._kinds(state.members), strict=True)
+        return next(filter(None, (member.feature_count(own) for member, own in pairs)), None)
+
+    def kept_rows(self, state: MixtureState) -> list[tuple[Array, int]]:
+        pairs = zip(self._kinds(self.members), self._kinds(state.members), strict=True)
+        return [buffer for member, own in pairs for buffer in member.kept_rows(own)]
+
+    def check_cost(self, dim: int, steps: int) -> None:
+        for member in self._kinds(self.members):
+            member.check_cost(dim, steps)
+
+    def check_rows(self, labels: np.ndarray, weights: np.ndarray) -> None:
+        for member in self._kinds(self.members):
+            member.check_rows(labels, weights)
 
 
 def mixture(
-    learners: Sequence[Any], *, weights: ArrayLike | None = None, switching: ArrayLike | None = None
+    learners: Sequence[object],
+    *,
+    weights: ArrayLike | None = None,
+    switching: ArrayLike | None = None,
 ) -> Learner:
     """Predict the mean of the learners' probabilities, each weighted by its likelihood so far.
 

@@ -5,10 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from ekf_jax.core.families import Family
-from ekf_jax.core.pytree import node
-from ekf_jax.learners.protocol import Learner
+from ekf_jax.learners.contract import Learner
+from ekf_jax.numerics.family import Family
+from ekf_jax.numerics.pytree import node, repeated
 
 
 @node
@@ -38,26 +39,26 @@ class PerClass:
 
 
 @node
-class OneVsRest(Learner):
+class OneVsRest(Learner[PerClass]):
     """Each class is told from the others; the softmax then normalises their probabilities."""
 
     binary: Learner
     family: Family
 
-    def _start(self, dim: int, horizon: int | None, dtype: Any) -> PerClass:
-        state = self.binary._start(dim, horizon, dtype)
-        return PerClass(
-            jax.tree.map(lambda a: jnp.broadcast_to(a, self.family.shape + a.shape), state)
-        )
+    def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> PerClass:
+        return PerClass(repeated(self.binary.start(dim, horizon, dtype), *self.family.shape))
 
-    def _logit(self, state: PerClass, x: Array) -> Array:
-        logits = jax.vmap(self.binary._logit, (0, None))(state.classes, x)
+    def logit(self, state: PerClass, x: Array) -> Array:
+        logits = jax.vmap(self.binary.logit, (0, None))(state.classes, x)
         return -self.binary.family.loss(logits, jnp.ones_like(logits))
 
-    def _step(self, state: PerClass, x: Array, target: Array, weight: Array) -> PerClass:
+    def step(self, state: PerClass, x: Array, target: Array, weight: Array) -> PerClass:
         return PerClass(
-            jax.vmap(self.binary._step, (0, None, 0, None))(state.classes, x, target, weight)
+            jax.vmap(self.binary.step, (0, None, 0, None))(state.classes, x, target, weight)
         )
 
-    def _dim(self, state: PerClass) -> int | None:
-        return self.binary._dim(state.classes)
+    def with_features(self, state: PerClass, dim: int) -> PerClass:
+        return PerClass(jax.vmap(lambda own: self.binary.with_features(own, dim))(state.classes))
+
+    def feature_count(self, state: PerClass) -> int | None:
+        return self.binary.feature_count(state.classes)

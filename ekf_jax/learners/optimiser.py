@@ -9,14 +9,14 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from ekf_jax.core import checks
-from ekf_jax.core.arithmetic import Sum, full_precision
-from ekf_jax.core.covariance import Form
-from ekf_jax.core.families import Family
-from ekf_jax.core.gaussian import Gaussian, class_directions
-from ekf_jax.core.pytree import cast
 from ekf_jax.learners.ekf import EKF
 from ekf_jax.learners.filter import settings
+from ekf_jax.numerics import checks
+from ekf_jax.numerics.arithmetic import Sum, full_precision
+from ekf_jax.numerics.covariance import Form
+from ekf_jax.numerics.family import Family
+from ekf_jax.numerics.gaussian import Gaussian
+from ekf_jax.numerics.pytree import cast
 
 if TYPE_CHECKING:
     import optax
@@ -36,11 +36,8 @@ def _curvature_rows(
     family: Family, logits: Array, jacobian: Array, weights: Array
 ) -> tuple[Array, Array]:
     """X and w such that the Gauss-Newton matrix of the batch is Xᵀ diag(w) X."""
-    if not family.shape:
-        return jacobian, weights * family.curvature(logits)
-    p = family.mean(logits)
-    rows = jax.vmap(class_directions)(p) @ jacobian
-    return rows.reshape(p.size, -1), (weights[:, None] * p).ravel()
+    X, w = jax.vmap(family.model_curvature_terms)(logits, jacobian)
+    return X.reshape(w.size, -1), (weights[:, None] * w.reshape(len(weights), -1)).ravel()
 
 
 def ekf_optimiser(
@@ -130,10 +127,10 @@ def ekf_optimiser(
         gradient = ravel_pytree(updates)[0].astype(dtype) * (
             len(logits) if reduction == "mean" else 1
         )
-        prior = learner._drift(Gaussian(Sum(jnp.zeros_like(gradient)), state.form), own.sum()).form
+        prior = learner.drift(Gaussian(Sum(jnp.zeros_like(gradient)), state.form), own.sum()).form
         # Take the step under the old P, and then let each row's curvature pull it back.
         step = -prior.project(gradient).direction
-        new = Gaussian(Sum(step), prior).absorb_all(X, w, -w * (X @ step))
+        new = Gaussian(Sum(step), prior).absorb(X, w, -w * (X @ step))
         return unravel(new.theta.astype(flat.dtype)), EKFOptimiserState(new.form)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

@@ -7,22 +7,23 @@ precision to the value that its column's present spread calls for.
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from ekf_jax.core.arithmetic import is_largest
-from ekf_jax.core.families import LOGISTIC
-from ekf_jax.core.gaussian import Gaussian
-from ekf_jax.core.moments import predictive_logit
-from ekf_jax.core.pytree import node, select, static
-from ekf_jax.learners.filter import Prior
-from ekf_jax.learners.protocol import Learner
+from ekf_jax.learners.contract import Learner
+from ekf_jax.learners.prior import Prior
 from ekf_jax.learners.variants import match_moments
+from ekf_jax.numerics.arithmetic import is_largest, laid_over
+from ekf_jax.numerics.families import LOGISTIC
+from ekf_jax.numerics.gaussian import Gaussian
+from ekf_jax.numerics.moments import predictive_logit
+from ekf_jax.numerics.pytree import node, select, static
 
-# Columns that never vary must change nothing, so the first prior cannot depend on their number.
+# The intercept's first prior assumes this many columns. If it counted the real ones, adding a
+# column that never varies would change the predictions.
 _USUAL_COLUMNS = 16
 
 
@@ -120,7 +121,7 @@ class ScaleFreeState:
 
 
 @node
-class ScaleFree(Learner):
+class ScaleFree(Learner[ScaleFreeState]):
     """The prior variance of a coefficient is `variance` over its column's squared spread.
 
     With `fading`, P grows by the factor exp(fading / d) at each step. The prior fades with the
@@ -133,24 +134,22 @@ class ScaleFree(Learner):
 
     family = LOGISTIC
 
-    def _wanted(self, columns: Columns, active: Any) -> Array:
+    def _wanted(self, columns: Columns, active: Array | int) -> Array:
         """The prior precisions. The intercept is the logit of the first row, so it varies more."""
         intercept = 1 / (4 + self.variance * (1 + 2 * active))
         return jnp.concatenate([intercept[None], columns.spread**2 / self.variance])
 
-    def _start(self, dim: int, horizon: int | None, dtype: Any) -> ScaleFreeState:
+    def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> ScaleFreeState:
         zeros = jnp.zeros(dim, dtype)
         columns = Columns(zeros, zeros, zeros, zeros, zeros + 1, zeros, zeros[0])
         precision = self._wanted(columns, _USUAL_COLUMNS)
         prior = Prior(zeros[0], 1 / precision, "square_root", None, self.compensated)
         return ScaleFreeState(prior.gaussian((dim + 1,)), columns, precision)
 
-    def _logit(self, state: ScaleFreeState, x: Array) -> Array:
+    def logit(self, state: ScaleFreeState, x: Array) -> Array:
         return predictive_logit(*state.logit_moments(x))
 
-    def _step(
-        self, state: ScaleFreeState, x: Array, target: Array, weight: Array
-    ) -> ScaleFreeState:
+    def step(self, state: ScaleFreeState, x: Array, target: Array, weight: Array) -> ScaleFreeState:
         columns = state.columns.meeting(x)
         belief = match_moments(state.filter, columns.features(x), target, weight)
         columns = select(weight == 0, state.columns, columns.after(x))
@@ -175,5 +174,14 @@ class ScaleFree(Learner):
         )
         return ScaleFreeState(belief, columns, precision + change)
 
-    def _dim(self, state: ScaleFreeState) -> int:
+    def with_features(self, state: ScaleFreeState, dim: int) -> ScaleFreeState:
+        # A column that has always been 0 has no statistics yet, and is still at its prior.
+        fresh = self.start(dim, None, state.precision.dtype)
+        return ScaleFreeState(
+            state.filter.extended_by(fresh.filter),
+            jax.tree.map(laid_over, state.columns, fresh.columns),
+            laid_over(state.precision, fresh.precision),
+        )
+
+    def feature_count(self, state: ScaleFreeState) -> int:
         return state.columns.origin.shape[-1]

@@ -1,18 +1,25 @@
 """Filters that make the EKF's rank-one update with other scalars."""
 
 import dataclasses
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from ekf_jax.core import checks
-from ekf_jax.core.gaussian import Gaussian, terms_at_mode
-from ekf_jax.core.moments import matched_terms, predictive_logit
-from ekf_jax.core.pytree import node
+from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.filter import Filter, Options, settings
-from ekf_jax.learners.protocol import Learner, logistic_only
+from ekf_jax.numerics import checks
+from ekf_jax.numerics.families import Logistic, resolve
+from ekf_jax.numerics.family import Family
+from ekf_jax.numerics.gaussian import Gaussian
+from ekf_jax.numerics.moments import matched_terms, predictive_logit
+from ekf_jax.numerics.pytree import node
+
+
+def _logistic_only(name: str, family: Family | str) -> None:
+    if not isinstance(resolve(family), Logistic):
+        raise ValueError(f"{name} supports only the logistic family; use ej.ekf(family=...)")
 
 
 def match_moments(state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
@@ -22,30 +29,36 @@ def match_moments(state: Gaussian, x: Array, target: Array, weight: Array) -> Ga
 
 @node
 class MomentMatching(Filter):
-    def _logit(self, state: Gaussian, x: Array) -> Array:
+    def logit(self, state: Gaussian, x: Array) -> Array:
         return predictive_logit(*state.logit_moments(x))
 
-    def _absorb(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
+    def absorb(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
         return match_moments(state, x, target, weight)
 
 
-def moment_matching(prior_variance: ArrayLike = 1.0, **options: Unpack[Options]) -> Learner:
+def moment_matching(
+    prior_variance: ArrayLike = 1.0, **options: Unpack[Options]
+) -> Learner[Gaussian]:
     """Assumed-density filtering: the logit gets its exact posterior mean and variance.
 
     It predicts the logit of the posterior mean of the sigmoid, and does not overshoot under a
     wide prior. The arguments are those of `ej.ekf`; the family must be logistic.
     """
-    logistic_only("moment_matching", options.get("family", "logistic"))
+    _logistic_only("moment_matching", options.get("family", "logistic"))
     return MomentMatching(*settings(prior_variance, **options))
 
 
 @node
 class IteratedEKF(Filter):
-    def _absorb(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
-        return state.absorb(x, *terms_at_mode(self.family, *state.logit_moments(x), target, weight))
+    def absorb(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
+        logit, variance = state.logit_moments(x)
+        mode = self.family.posterior_mode(logit, variance, target, weight)
+        w = self.family.curvature(mode)
+        r = self.family.residual(mode, target) + w * (mode - logit)  # The expansion's slope at θᵀx.
+        return state.absorb(x, weight * w, weight * r)
 
 
-def iterated_ekf(prior_variance: ArrayLike = 1.0, **options: Unpack[Options]) -> Learner:
+def iterated_ekf(prior_variance: ArrayLike = 1.0, **options: Unpack[Options]) -> Learner[Gaussian]:
     """The EKF iterated to convergence: θ moves to the mode of each one-row posterior.
 
     The arguments are those of `ej.ekf`; the family must have a single logit.
@@ -65,13 +78,12 @@ class CountedGaussian(Gaussian):
 class TruncatedEKF(Filter):
     exponent: Array
 
-    def _start(self, dim: int, horizon: int | None, dtype: Any) -> CountedGaussian:
-        state = Filter._start(self, dim, horizon, dtype)
+    def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> CountedGaussian:
+        state = super().start(dim, horizon, dtype)
         return CountedGaussian(state.mean, state.form, jnp.int32(0))
 
-    def _absorb(
-        self, state: CountedGaussian, x: Array, target: Array, weight: Array
-    ) -> CountedGaussian:
+    def absorb(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
+        assert isinstance(state, CountedGaussian)
         logit, t = state.theta @ x, (state.count + 1).astype(x.dtype)
         w = jnp.maximum(self.family.curvature(logit), jnp.exp(-self.exponent * jnp.log(t)))
         state = state.absorb(x, weight * w, weight * self.family.residual(logit, target))
@@ -80,11 +92,11 @@ class TruncatedEKF(Filter):
 
 def truncated_ekf(
     prior_variance: ArrayLike = 1.0, *, exponent: ArrayLike = 0.49, **options: Unpack[Options]
-) -> Learner:
+) -> Learner[Gaussian]:
     """The EKF with max(p(1 - p), t^-exponent) in the update of P.
 
     From de Vilmarest and Wintenberger, "Stochastic Online Optimization using Kalman Recursion",
     JMLR 2021. The other arguments are those of `ej.ekf`; the family must be logistic.
     """
-    logistic_only("truncated_ekf", options.get("family", "logistic"))
+    _logistic_only("truncated_ekf", options.get("family", "logistic"))
     return TruncatedEKF(*settings(prior_variance, **options), checks.positive("exponent", exponent))

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ekf_jax.core import checks
-from ekf_jax.core.families import LOGISTIC, draw_sign
-from ekf_jax.core.noise import Noise
-from ekf_jax.core.pytree import node
+from ekf_jax.numerics import checks
+from ekf_jax.numerics.families import LOGISTIC, draw_sign
+from ekf_jax.numerics.noise import Noise
+from ekf_jax.numerics.pytree import node
 from ekf_jax.streams.features import Features
 from ekf_jax.streams.models import parameter
 from ekf_jax.streams.protocol import Row

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ekf_jax.core import checks
-from ekf_jax.core.noise import normal
-from ekf_jax.core.pytree import node, static
+from ekf_jax.numerics import checks
+from ekf_jax.numerics.noise import normal
+from ekf_jax.numerics.pytree import node, static
 
 
 @node

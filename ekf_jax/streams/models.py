@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ekf_jax.core import checks
-from ekf_jax.core.families import LOGISTIC, Family, draw_sign, resolve
-from ekf_jax.core.history import History
-from ekf_jax.core.newton import best_fit
-from ekf_jax.core.noise import Noise, normal
-from ekf_jax.core.pytree import cast, node
+from ekf_jax.numerics import checks
+from ekf_jax.numerics.families import LOGISTIC, draw_sign, resolve
+from ekf_jax.numerics.family import Family
+from ekf_jax.numerics.history import History
+from ekf_jax.numerics.newton import best_fit
+from ekf_jax.numerics.noise import Noise, normal
+from ekf_jax.numerics.pytree import cast, node
 from ekf_jax.streams.features import Features
 from ekf_jax.streams.protocol import Row
 

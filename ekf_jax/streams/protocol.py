@@ -4,11 +4,14 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from ekf_jax.core import checks
-from ekf_jax.core.families import LOGISTIC, Family, resolve
-from ekf_jax.core.noise import Noise
-from ekf_jax.core.pytree import Packed, cast, node, pack
+from ekf_jax.numerics import checks
+from ekf_jax.numerics.families import LOGISTIC, resolve
+from ekf_jax.numerics.family import Family
+from ekf_jax.numerics.noise import Noise
+from ekf_jax.numerics.packed import Packed, pack
+from ekf_jax.numerics.pytree import cast, node
 
 
 class Row(NamedTuple):
@@ -54,7 +57,7 @@ class Source:
     def is_adaptive(self) -> bool:
         return self._part("respond") is not None
 
-    def init(self, key: Array, dtype: Any) -> Any:
+    def init(self, key: Array, dtype: DTypeLike) -> Any:
         return cast(self._part("init", lambda _: None)(key), dtype)
 
     def draw(self, state: Any, noise: Noise) -> tuple[Any, Row]:
@@ -74,7 +77,7 @@ class Source:
             return row
         return row._replace(y=jnp.asarray(self._part("respond")(row, logit), row.x.dtype))
 
-    def comparator(self, state: Any, dtype: Any) -> Array | None:
+    def comparator(self, state: Any, dtype: DTypeLike) -> Array | None:
         theta = self._part("comparator", lambda _: None)(state)
         return None if theta is None else jnp.asarray(theta, dtype)
 

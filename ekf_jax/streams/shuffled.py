@@ -5,10 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ekf_jax.core import checks
-from ekf_jax.core.families import Family, resolve
-from ekf_jax.core.noise import Noise
-from ekf_jax.core.pytree import node
+from ekf_jax.numerics import checks
+from ekf_jax.numerics.families import resolve
+from ekf_jax.numerics.family import Family
+from ekf_jax.numerics.noise import Noise
+from ekf_jax.numerics.pytree import node
 from ekf_jax.streams.protocol import Row
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import ekf_jax as ej
-from ekf_jax.drivers import run as driver
+from ekf_jax.executor import spread
 from tests.support import Descent, close, data, literal
 
 X, y = data()
@@ -24,7 +24,7 @@ X, y = data()
     ],
 )
 def test_every_fast_path_equals_the_plain_one(trials, steps, dim, dtype, monkeypatch):
-    monkeypatch.setattr(driver, "_THREADED_WORK", 0)
+    monkeypatch.setattr(spread, "THREADED_WORK", 0)
     X, y = data(steps, dim, (trials,))
     rng = np.random.default_rng(0)
     options = {"mask": rng.random(y.shape) < 0.9, "weights": rng.random(y.shape)}

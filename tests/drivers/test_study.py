@@ -7,7 +7,7 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import ekf_jax as ej
-from ekf_jax.drivers import plan
+from ekf_jax.executor import spread
 from tests.support import close, compilations, data, literal
 
 STREAM = ej.streams.logistic([0.5, -1.0, 1.0])
@@ -74,7 +74,7 @@ def test_a_trial_depends_only_on_the_key_and_its_number(monkeypatch):
     few, many = study(trials=3), study(trials=150, steps=200, checkpoints=range(1, 200))
     close(few.regret["it"], many.regret["it"][:3, few.steps - 1])
     assert len(np.unique(many.regret["it"][:, -1])) == 150
-    monkeypatch.setattr(plan, "_BYTES_IN_FLIGHT", 1)
+    monkeypatch.setattr(spread, "BYTES_IN_FLIGHT", 1)
     close(study(trials=3, key=0).regret, few.regret)
     assert not np.allclose(study(trials=3, key=1).regret["it"], few.regret["it"])
 
@@ -91,6 +91,7 @@ def test_other_numbers_need_no_compilation():
     assert 0 < count == len(seen)
 
 
+@pytest.mark.optimised
 def test_float32_sums_over_ten_million_steps():
     class Steady:
         dim = 1

@@ -60,6 +60,7 @@ def test_a_change_of_units_with_its_prior_changes_nothing(make):
     close(ej.run(make(units**-2), X * units, y).logits, ej.run(make(np.ones(3)), X, y).logits)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("form", ["covariance", "square_root"])
 def test_compensated_float32_over_ten_million_steps(form):
     ones = np.ones((10**7, 1), "float32")

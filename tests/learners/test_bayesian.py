@@ -68,6 +68,7 @@ def test_mixture_loses_at_most_ln_k_more_than_its_best_member(members, seed):
     close(total, np.log(3) - logsumexp(-totals))
 
 
+@pytest.mark.optimised
 @pytest.mark.default_jax
 @pytest.mark.parametrize(("theta", "limit"), [(ej.streams.WS1, 65), (ej.streams.WS2, 46)])
 def test_auto_regret(theta, limit):
@@ -77,6 +78,7 @@ def test_auto_regret(theta, limit):
     assert result.mean("auto", "expected_regret")[-1] <= limit
 
 
+@pytest.mark.optimised
 @pytest.mark.default_jax
 def test_auto_on_the_constant_stream():
     assert ej.run(ej.auto(), np.ones((10**6, 1)), np.ones(10**6)).losses.sum() <= 5

@@ -35,6 +35,7 @@ def test_smoother_equals_the_joint_gaussian_posterior():
     close(path.covariance, np.einsum("titj->tij", joint.reshape(10, 3, 10, 3)))
 
 
+@pytest.mark.optimised
 @pytest.mark.default_jax
 def test_auto_picks_its_rate_of_forgetting():
     theta, size = np.array([0.5, 1, -1]), {"key": 0, "trials": 40, "steps": 5000}

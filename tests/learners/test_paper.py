@@ -35,6 +35,7 @@ def test_sos_across_blocks_of_its_history():
     close(ej.run(ej.sos(), X, y).logits, literal(X, y, np.zeros(2), np.eye(2), sos=True)[0])
 
 
+@pytest.mark.optimised
 def test_losses_on_the_constant_stream():
     ones = np.ones((10**6, 1))
     totals = np.asarray(ej.run(ej.ekf(), ones, ones[:, 0]).losses).cumsum()[[99, 9999, 19_999, -1]]
@@ -44,6 +45,7 @@ def test_losses_on_the_constant_stream():
     )
 
 
+@pytest.mark.optimised
 @pytest.mark.default_jax
 @pytest.mark.parametrize(
     ("theta", "errors", "regrets"),

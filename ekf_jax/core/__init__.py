@@ -1,1 +1,0 @@
-"""Losses, linear algebra and other numerics. Nothing here knows about learners."""

@@ -1,0 +1,1 @@
+"""A learner over stored rows: `run`, and what is built on it."""

@@ -1,0 +1,131 @@
+"""Estimates that use all the rows: the best fixed θ, and the smoothed path of a moving one."""
+
+import warnings
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ekf_jax import executor
+from ekf_jax.drivers.run.fit import run
+from ekf_jax.learners.filter import Filter
+from ekf_jax.numerics import checks
+from ekf_jax.numerics.families import resolve
+from ekf_jax.numerics.family import Family
+from ekf_jax.numerics.gaussian import Gaussian
+from ekf_jax.numerics.history import History
+from ekf_jax.numerics.newton import BestFit, best_fit
+from ekf_jax.numerics.pytree import cast
+from ekf_jax.numerics.rows import Rows
+
+
+def _hindsight(share: executor.Share, family: Family, rows: Rows) -> BestFit:
+    if rows.X.ndim == 3:
+        return lax.map(lambda own: _hindsight(share, family, own), rows)
+    rows = rows.floating()
+    family = cast(family, rows.X.dtype)
+    history = History.of(*rows.observed(family))
+    return best_fit(family, history, history.count)
+
+
+def hindsight(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    mask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    family: Family | str = "logistic",
+) -> BestFit:
+    """The fixed θ of least total loss: `theta`, `loss` and `converged`.
+
+    Separable rows have no such θ, so it minimises the loss plus λ/2 Σ_j θ_j² mean(x_j²), with
+    λ = 1e-8 in float64 and 1e-3 in float32. The solver is Newton's with a line search, and its
+    derivatives are implicit. The arguments are those of `ej.run`.
+    """
+    rows, family = Rows.of(X, y, weights, mask), resolve(family)
+    if not rows.X.size:
+        raise ValueError("the fit in hindsight needs at least one row")
+    if eager := not executor.is_transformed():
+        rows.check(family)
+    fit = executor.over_trials(_hindsight, (), family, rows, X=rows.X)
+    if eager and not np.all(fit.converged):
+        warnings.warn(
+            "the fit in hindsight did not converge", checks.BreakdownWarning, stacklevel=2
+        )
+    return fit
+
+
+class Smoothed(NamedTuple):
+    """θ at each step, given all the rows.
+
+    Attributes:
+        theta: Shape (steps, dim), after any axis of trials.
+        covariance: Shape (steps, dim, dim).
+        ok: False where the arithmetic broke down.
+    """
+
+    theta: Array
+    covariance: Array
+    ok: Array
+
+
+def _belief(state: Gaussian) -> Gaussian:
+    return Gaussian(state.mean, state.form)
+
+
+def _backward(
+    share: executor.Share, learner: Filter, data: tuple[Gaussian, Rows]
+) -> tuple[Array, Array]:
+    filtered, rows = data
+    if rows.X.ndim == 3:
+        return jax.vmap(lambda own: _backward(share, learner, own))(data)
+    learner = cast(learner, filtered.theta.dtype)
+    weights = rows.floating().observed(learner.family)[2]
+
+    def step(
+        later: tuple[Array, Array], now: tuple[Gaussian, Array]
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        state, weight = now
+        P, predicted = state.covariance, learner.drift(state, weight).covariance
+        gain = jax.scipy.linalg.solve(predicted, P, assume_a="pos").T
+        theta = state.theta + (gain @ (later[0] - state.theta).ravel()).reshape(state.theta.shape)
+        covariance = P + gain @ (later[1] - predicted) @ gain.T
+        smoothed = theta, (covariance + covariance.T) / 2
+        return smoothed, smoothed
+
+    last = jax.tree.map(lambda a: a[-1], filtered)
+    end, earlier = (last.theta, last.covariance), jax.tree.map(lambda a: a[:-1], filtered)
+    path = lax.scan(step, end, (earlier, weights[1:]), reverse=True)[1]
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), path, end)
+
+
+def smooth(
+    learner: object,
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    mask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+) -> Smoothed:
+    """The Rauch-Tung-Striebel smoother, for a filter with `process_noise=` or `forgetting=`.
+
+    It keeps a covariance for every step. The arguments are those of `ej.run`.
+    """
+    if not isinstance(learner, Filter) or learner.prior.form not in ("covariance", "square_root"):
+        raise ValueError(
+            'smooth needs a Kalman filter, such as ej.ekf, in "covariance" or "square_root" form'
+        )
+    rows = Rows.of(X, y, weights, mask)
+    if not rows.X.size:
+        raise ValueError("smoothing needs at least one row")
+    needed = 24.0 * rows.X.size * rows.X.shape[-1] * np.prod(learner.family.shape) ** 2
+    checks.fits_in_memory("a covariance for every step", needed, "smooth fewer rows at a time")
+    fit = run(learner, X, y, mask=mask, weights=weights, record=_belief)
+    theta, covariance = executor.over_trials(_backward, (), learner, (fit.recorded, rows), X=rows.X)
+    ok = fit.ok & jnp.isfinite(covariance).all((-1, -2, -3))
+    if not executor.is_transformed() and np.any(fit.ok & ~ok):
+        warnings.warn("the smoother broke down: use float64", checks.BreakdownWarning, stacklevel=2)
+    return Smoothed(theta, covariance, ok)

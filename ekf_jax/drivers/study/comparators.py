@@ -1,0 +1,35 @@
+"""What regret is measured against: the stream's θ*, or the best fixed θ in hindsight."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from ekf_jax.numerics.family import Family
+from ekf_jax.numerics.history import History
+from ekf_jax.numerics.newton import best_fit
+from ekf_jax.numerics.pytree import cast
+from ekf_jax.streams.protocol import Source
+
+
+@jax.jit(static_argnums=1)
+def _comparator(source: Source, dtype: DTypeLike) -> Array | None:
+    source = cast(source, dtype)
+    return source.comparator(source.init(jax.random.key(0), dtype), dtype)
+
+
+def has_comparator(source: Source, dtype: DTypeLike) -> bool:
+    return _comparator.eval_shape(source, dtype) is not None
+
+
+def best_losses(family: Family, history: History, checkpoints: Array) -> dict[str, Array]:
+    """The least total loss of a fixed θ at each checkpoint, in JAX's default precision."""
+    family, history = cast((family, history), float)
+
+    def solve(theta: Array, rows: Array) -> tuple[Array, dict[str, Array]]:
+        fit = best_fit(family, history, rows, theta)
+        return fit.theta, {"best": fit.loss, "converged": fit.converged}
+
+    return lax.scan(
+        solve, jnp.zeros((*family.shape, history.blocks.features.shape[1])), checkpoints
+    )[1]

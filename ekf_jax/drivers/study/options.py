@@ -1,0 +1,95 @@
+"""A study's options, and its size and randomness once they are checked."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, TypedDict
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from ekf_jax.drivers.diagnostics import Diagnostics
+from ekf_jax.numerics import checks
+from ekf_jax.numerics.pytree import Numbers
+from ekf_jax.storage.atomic import PathLike
+
+_MAX_STEPS = 2**31 - 2
+
+
+class Options(TypedDict, total=False):
+    """The optional arguments of `ej.study` and `ej.sweep`.
+
+    Attributes:
+        checkpoints: The steps at which results are kept: by default ten a decade. `steps` is
+            always the last.
+        dtype: float32 or float64; by default JAX's.
+        comparator: "hindsight" for the best fixed θ at each checkpoint, even if θ* is known.
+        diagnostics: True, or `ej.diagnostics(...)`, to record what `ej.bounds` needs.
+        resume: A file in which progress is saved every few seconds, and from which the same call
+            goes on after an interruption.
+        progress: Called now and then with a learner's name and the fraction done.
+        fast: False takes the plain path, `vmap` of the loop, which gives the same numbers.
+            `ej.paths_taken` tells which path each learner took.
+    """
+
+    checkpoints: Sequence[int] | np.ndarray | None
+    dtype: DTypeLike | None
+    comparator: str
+    diagnostics: Diagnostics | bool | None
+    resume: PathLike | None
+    progress: Callable[[str, float], None] | None
+    fast: bool
+
+
+def _checkpoints(given: Sequence[int] | np.ndarray | None, steps: int) -> np.ndarray:
+    if steps > _MAX_STEPS:
+        raise checks.TooLargeError(f"steps must be at most {_MAX_STEPS:,}; got {steps:,}")
+    if given is None:
+        spaced = np.round(10 ** np.arange(0, np.log10(steps) - 0.03, 0.1))
+        return np.unique([*spaced.astype(int), steps])
+    points = [checks.count("a checkpoint", point) for point in np.ravel(given)]
+    if any(point > steps for point in points):
+        raise ValueError(f"checkpoints must not exceed steps = {steps}; got {max(points)}")
+    return np.unique([*points, steps])
+
+
+def _root(key: Any) -> Numbers:
+    """Two words from a JAX key, or from a whole number as `jax.random.key` would make them."""
+    if isinstance(key, int | np.integer):
+        return np.array(divmod(checks.count("key", key, 0) % 2**64, 2**32), np.uint32)
+    try:
+        words = jax.random.key_data(key)
+    except (TypeError, ValueError):
+        raise TypeError(f"key must be a whole number or a jax.random.key; got {key!r}") from None
+    if words.ndim != 1:
+        raise ValueError("key must be a single key: a study derives one for each trial")
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """Every cell of a sweep has the same `trials` trials, drawn from the two words `root`."""
+
+    root: Numbers
+    cells: int
+    trials: int
+    checkpoints: np.ndarray
+    dtype: np.dtype
+    fast: bool
+
+    @classmethod
+    def of(cls, key: object, cells: int, trials: int, steps: int, options: Options) -> "Design":
+        checks.known_options(options, Options)
+        steps = checks.count("steps", steps)
+        dtype = checks.float_dtype(options.get("dtype"), strict=True)
+        points, fast = _checkpoints(options.get("checkpoints"), steps), options.get("fast", True)
+        return cls(_root(key), cells, checks.count("trials", trials), points, dtype, fast)
+
+    @property
+    def steps(self) -> int:
+        return int(self.checkpoints[-1])
+
+    @property
+    def total(self) -> int:
+        return self.cells * self.trials

@@ -1,0 +1,160 @@
+"""What the executor compiles for a study: to begin some trials, advance them, and conclude."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from ekf_jax import executor
+from ekf_jax.drivers.study import trial
+from ekf_jax.drivers.study.comparators import best_losses
+from ekf_jax.drivers.study.options import Design
+from ekf_jax.drivers.study.trial import Setup, Trial
+from ekf_jax.executor import Share
+from ekf_jax.numerics.history import History
+from ekf_jax.numerics.pytree import Numbers, cast, node, repeated, static
+
+Varying = tuple[bool, ...]
+Columns = list[Array]  # The setup's varying leaves, with an axis of trials.
+Outputs = dict[str, Array]
+
+
+class Cells(NamedTuple):
+    """The setups of a sweep's cells: the leaves that all share, and those that vary."""
+
+    shared: Setup  # The first cell's.
+    varying: tuple[bool, ...]
+    columns: list[np.ndarray]  # Each varying leaf, with a first axis of cells.
+
+    @classmethod
+    def of(cls, setups: list[Setup]) -> "Cells":
+        leaves = list(zip(*map(jax.tree.leaves, setups), strict=True))
+        varying = tuple(
+            not all(a is same[0] or np.array_equal(a, same[0]) for a in same) for same in leaves
+        )
+        columns = [np.stack(same) for same, flag in zip(leaves, varying, strict=True) if flag]
+        return cls(setups[0], varying, columns)
+
+    def of_trials(self, design: Design, rows: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        """The columns and the trials' numbers, for rows that count through each cell in turn."""
+        cell, index = np.divmod(rows, design.trials)
+        return [column[cell] for column in self.columns], index.astype(np.int32)
+
+
+def _joined(varying: Varying, shared: Setup, columns: Columns, dtype: DTypeLike) -> Setup:
+    """The setup with an axis of trials on its varying leaves."""
+    own = iter(columns)
+    return cast(executor.map_varying(lambda _: next(own), shared, varying), dtype)
+
+
+def _task(
+    setup: Setup, varying: Varying, trials: Trial, stops: Array, count: Array
+) -> executor.Task:
+    learner_keeps_rows = setup.learner is not None and bool(setup.learner.kept_rows(trials.state))
+    watch_keeps_rows = setup.diagnostics is not None and setup.diagnostics.all_pairs
+    return executor.Task(
+        setup,
+        trials,
+        executor.Drawn(stops, count, trial.snapshot),
+        trial.step,
+        len(trials.seed),
+        varying,
+        keeps_rows=setup.keeps_rows or learner_keeps_rows or watch_keeps_rows,
+    )
+
+
+def begin(
+    share: Share,
+    varying: Varying,
+    horizon: int,
+    dtype: DTypeLike,
+    shared: tuple[Setup, Array],
+    own: tuple[Columns, Array],
+) -> Trial:
+    (setup, root), (columns, indices) = shared, own
+
+    def start(setup: Setup, index: Array) -> Trial:
+        return trial.start(setup, root, index, horizon, dtype)
+
+    return executor.each_trial(start, _joined(varying, setup, columns, dtype), varying, indices)
+
+
+def advance(
+    share: Share, varying: Varying, shared: tuple[Setup, Array, Array], own: tuple[Columns, Trial]
+) -> tuple[Trial, Outputs]:
+    (setup, stops, count), (columns, trials) = shared, own
+    setup = _joined(varying, setup, columns, trials.dtype)
+    return share.take_steps(_task(setup, varying, trials, stops, count))
+
+
+def conclude(
+    share: Share, varying: Varying, shared: tuple[Setup, Array], own: tuple[Columns, History]
+) -> Outputs:
+    """The fit in hindsight, one trial at a time."""
+    setup, checkpoints = shared
+
+    def one(own: tuple[Columns, History]) -> Outputs:
+        family = _joined(varying, setup, own[0], float).source.family
+        return best_losses(family, own[1], checkpoints)
+
+    return lax.map(one, own)
+
+
+def _all_three(
+    share: Share,
+    varying: Varying,
+    horizon: int,
+    dtype: DTypeLike,
+    shared: tuple[Setup, Array, Array],
+    own: tuple[Columns, Array],
+) -> Outputs:
+    (setup, root, stops), columns = shared, own[0]
+    trials = begin(share, varying, horizon, dtype, (setup, root), own)
+    count = jnp.int32(len(stops) - 1)
+    trials, outputs = advance(share, varying, (setup, stops, count), (columns, trials))
+    if trials.history is not None:
+        outputs |= conclude(share, varying, (setup, stops[1:]), (columns, trials.history))
+    return outputs
+
+
+def in_one_call(cells: Cells, design: Design) -> dict[str, Numbers]:
+    """All the trials at once, for a study inside the caller's transformations."""
+    stops = np.array([0, *design.checkpoints], np.int32)
+    outputs = executor.over_trials(
+        _all_three,
+        (cells.varying, design.steps, design.dtype),
+        (cells.shared, design.root, stops),
+        cells.of_trials(design, np.arange(design.total)),
+        X=None,
+        fast=design.fast,
+    )
+    return dict(outputs)
+
+
+@node
+class Survey:
+    """The shapes of one trial and of its snapshot, and the path that its like would take."""
+
+    trial: Trial
+    snapshot: Outputs
+    path: executor.Path = static()
+
+
+@jax.jit(static_argnums=(1, 2, 3, 4))
+def _survey(
+    setup: Setup, horizon: int, dtype: DTypeLike, target: executor.Target, trials: int
+) -> Survey:
+    setup, t = cast(setup, dtype), jnp.int32(0)
+    first = trial.start(setup, jnp.zeros(2, jnp.uint32), t, horizon, dtype)
+    varying = (False,) * len(jax.tree.leaves(setup))
+    task = _task(setup, varying, repeated(first, trials), jnp.stack([t, t]), t)
+    return Survey(first, trial.snapshot(setup, first, t), executor.choose(task, target))
+
+
+def survey(setup: Setup, design: Design, target: executor.Target, trials: int) -> Survey:
+    """Traces once for each structure, and computes nothing."""
+    # Beyond this many trials any width of tile wastes little, so one survey serves them all.
+    return _survey.eval_shape(setup, design.steps, design.dtype, target, min(trials, 1024))

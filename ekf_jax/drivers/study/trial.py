@@ -1,0 +1,160 @@
+"""One trial of a study: draw a row, predict it, learn from it, and add up the regret."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from ekf_jax.drivers.diagnostics import Diagnostics, Extremes, assumptions
+from ekf_jax.learners.contract import Learner
+from ekf_jax.numerics.arithmetic import Sum
+from ekf_jax.numerics.family import observe
+from ekf_jax.numerics.history import History
+from ekf_jax.numerics.noise import Noise, as_key, threefry, uniform_pairs, unpair
+from ekf_jax.numerics.pytree import node, static
+from ekf_jax.streams.protocol import Row, Source
+
+# Counters that no step uses, for the keys of a trial's other randomness.
+_STREAM_KEY, _SAMPLE_KEY = 2**32 - 1, 2**32 - 2
+_SAMPLES = 1024
+
+
+@node
+class Setup:
+    """What is simulated. Without a learner, only the rows are kept, for the fit in hindsight."""
+
+    learner: Learner | None
+    source: Source
+    diagnostics: Diagnostics | None
+    hindsight: bool = static()
+
+    @property
+    def keeps_rows(self) -> bool:
+        """Whether this trial holds the rows for the fit in hindsight."""
+        return self.learner is None or (self.hindsight and self.source.is_adaptive)
+
+
+@node
+class Trial:
+    """`regret` is the learner's total loss if the comparator is found in hindsight."""
+
+    seed: Array
+    next_uniforms: Array  # Drawn a step ahead, so that they are stored and not drawn for each use.
+    stream: Any
+    state: Any
+    regret: Sum
+    expected: Sum | None
+    history: History | None
+    extremes: Extremes | None
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.regret.value.dtype
+
+
+def _split(seed: Array, purpose: int, index: Array | int) -> Array:
+    return jnp.stack(threefry(seed, jnp.uint32(purpose), jnp.asarray(index, jnp.uint32)))
+
+
+def _draw(source: Source, stream: Any, seed: Array, pairs: Array, t: Array) -> tuple[Any, Row]:
+    return source.draw(stream, Noise(unpair(pairs, source.draws), t, seed))
+
+
+def start(setup: Setup, root: Array, index: Array, horizon: int, dtype: DTypeLike) -> Trial:
+    """The trial number `index`. All of its randomness comes from `root` and that number."""
+    source, zero = setup.source, jnp.zeros((), dtype)
+    seed = jax.random.key_data(jax.random.fold_in(as_key(root), index))
+    stream = source.init(as_key(_split(seed, _STREAM_KEY, 0)), dtype)
+    pairs = uniform_pairs(seed, jnp.int32(0), source.draws, dtype)
+    state = None if setup.learner is None else setup.learner.start(source.dim, horizon, dtype)
+    located = source.comparator(stream, dtype) is not None
+    known = located and _draw(source, stream, seed, pairs, jnp.int32(0))[1].mean is not None
+    watch = setup.diagnostics
+    return Trial(
+        seed,
+        pairs,
+        stream,
+        state,
+        Sum.of(zero),
+        Sum.of(zero) if known and setup.learner is not None else None,
+        History.empty(source.dim, horizon, source.family, dtype) if setup.keeps_rows else None,
+        None if watch is None else watch.start(state, source.dim, horizon, located=located),
+    )
+
+
+def step(setup: Setup, trial: Trial, t: Array) -> tuple[Trial, None]:
+    learner, source, family = setup.learner, setup.source, setup.source.family
+    stream, row = _draw(source, trial.stream, trial.seed, trial.next_uniforms, t)
+    uniforms = uniform_pairs(trial.seed, t + 1, source.draws, trial.dtype)
+    trial = dataclasses.replace(trial, stream=stream, next_uniforms=uniforms)
+    if learner is not None:
+        logit = learner.logit(trial.state, row.x)
+        row = source.respond(row, logit)
+    target, weight = observe(family, row.y, jnp.ones_like(row.y))
+    if trial.history is not None:
+        # A row without a label keeps its place, so that checkpoints count the same rows.
+        kept = jnp.maximum(weight, jnp.finfo(trial.dtype).tiny)
+        trial = dataclasses.replace(trial, history=trial.history.append(row.x, target, kept))
+    if learner is None:
+        return trial, None
+    state = learner.step(trial.state, row.x, target, weight)
+    return dataclasses.replace(_scored(setup, trial, row, logit, target, weight), state=state), None
+
+
+def _scored(
+    setup: Setup, trial: Trial, row: Row, logit: Array, target: Array, weight: Array
+) -> Trial:
+    """With this row's prediction added to the regrets and to the diagnostics."""
+    family, truth = setup.source.family, setup.source.comparator(trial.stream, trial.dtype)
+    expected, extremes = trial.expected, trial.extremes
+    if setup.hindsight or truth is None:
+        lost = family.loss(logit, target)
+    else:
+        lost = family.excess(logit, truth @ row.x, target)
+    if expected is not None and truth is not None and row.mean is not None:
+        expected = expected.add(weight * family.excess(logit, truth @ row.x, row.mean))
+    if extremes is not None and setup.diagnostics is not None:
+        extremes = setup.diagnostics.observe(extremes, trial.state.theta, row.x, weight, truth)
+    regret = trial.regret.add(weight * lost)
+    return dataclasses.replace(trial, regret=regret, expected=expected, extremes=extremes)
+
+
+def _fresh_features(source: Source, trial: Trial, t: Array, count: int) -> Array:
+    """Draws from the law of the next row, given the past."""
+
+    def one(index: Array) -> Array:
+        seed = _split(trial.seed, _SAMPLE_KEY, index)
+        return _draw(
+            source, trial.stream, seed, uniform_pairs(seed, t, source.draws, trial.dtype), t
+        )[1].x
+
+    return jax.vmap(one)(jnp.arange(count))
+
+
+def snapshot(setup: Setup, trial: Trial, t: Array) -> dict[str, Array]:
+    """What is kept at a checkpoint, after t rows."""
+    if setup.learner is None:
+        return {}
+    assert trial.regret.error is not None
+    ok = setup.learner.is_sound(trial.state) & jnp.isfinite(trial.regret.value)
+    kept = {"regret": trial.regret.value, "rounding": trial.regret.error, "ok": ok}
+    if trial.expected is not None:
+        kept["expected_regret"] = trial.expected.value
+    truth, theta = (
+        setup.source.comparator(trial.stream, trial.dtype),
+        getattr(trial.state, "theta", None),
+    )
+    if truth is not None and theta is not None:
+        kept["squared_error"] = ((theta - truth) ** 2).sum()
+    if setup.diagnostics is not None and trial.extremes is not None:
+        kept |= trial.extremes.report()
+        samples = _SAMPLES if setup.diagnostics.samples is None else setup.diagnostics.samples
+        belief = setup.learner.belief(trial.state)
+        if samples and belief is not None and setup.source.length is None:
+            X = _fresh_features(setup.source, trial, t, samples)
+            kept |= assumptions(belief, setup.source.family, X, (t + 1).astype(X.dtype))
+    return kept

@@ -1,0 +1,33 @@
+"""The executor: take this step over these trials, on this hardware.
+
+Drivers describe the work as a `Task`, inside a function that `over_trials` or a `Team` compiles
+and spreads. `plain.py` defines the result, and `fast/` has quicker ways to the same numbers.
+Nothing outside this folder knows of XLA.
+"""
+
+from ekf_jax.executor.hardware import gathered, host_of_each, is_transformed, merge_hosts
+from ekf_jax.executor.path import Path, paths_taken
+from ekf_jax.executor.program import Share, Target, choose
+from ekf_jax.executor.sharding import sharded_like_rows
+from ekf_jax.executor.spread import Team, over_trials
+from ekf_jax.executor.task import Drawn, Stored, Task, each_trial, map_varying
+
+__all__ = [
+    "Drawn",
+    "Path",
+    "Share",
+    "Stored",
+    "Target",
+    "Task",
+    "Team",
+    "choose",
+    "each_trial",
+    "gathered",
+    "host_of_each",
+    "is_transformed",
+    "map_varying",
+    "merge_hosts",
+    "over_trials",
+    "paths_taken",
+    "sharded_like_rows",
+]

@@ -1,0 +1,66 @@
+"""Loads the fast paths on first use, and finds out whether this JAX still has what they need."""
+
+import concurrent.futures
+import functools
+import importlib
+import threading
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+_lock = threading.Lock()
+_warned: set[str] = set()
+
+
+class Available(NamedTuple):
+    """`missing` says why there are no fast paths, if there are none."""
+
+    missing: str | None
+    cpu_options: dict[str, int]
+
+
+def warn_once(kind: str, message: str) -> None:
+    with _lock:
+        first = kind not in _warned
+        _warned.add(kind)
+    if first:
+        warnings.warn(f"{message}. The numbers are the same", RuntimeWarning, stacklevel=2)
+
+
+def first_line(error: Exception) -> str:
+    return f"{type(error).__name__}: {str(error).partition(chr(10))[0][:200]}"
+
+
+def _in_fresh_thread(function: Callable[[], T]) -> T:
+    """Away from the caller's transformations, mesh and settings, which belong to its thread."""
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()
+
+
+def _probe() -> tuple[Available, str | None]:
+    """What is there, and what to tell the user. Any error counts: it is JAX that has changed."""
+    try:
+        importlib.import_module("ekf_jax.executor.fast.deferred")
+        hints = importlib.import_module("ekf_jax.executor.fast.hints")
+        try:
+            hints.probe(hints.WIDE_VECTORS)
+            return Available(None, hints.WIDE_VECTORS), None
+        except Exception as error:
+            hints.probe({})
+            notice = f"refuses a compiler option ({first_line(error)}), so work may be slower"
+            return Available(None, {}), notice
+    except Exception as error:
+        missing = f"lacks what the fast paths need ({first_line(error)})"
+        return Available(f"this JAX {missing}", {}), f"{missing}, so the plain path is taken"
+
+
+@functools.cache
+def available() -> Available:
+    found, notice = _in_fresh_thread(_probe)
+    if notice is not None:
+        warn_once("probe", f"JAX {jax.__version__} {notice}")
+    return found

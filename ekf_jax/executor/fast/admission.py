@@ -1,0 +1,90 @@
+"""The list of what the fast paths are known to handle. Anything else takes the plain path.
+
+The tests run every operation that is named here down each fast path.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from ekf_jax.executor.fast.unrolled import REDUCTIONS
+from ekf_jax.executor.rewrite import Traced, all_equations, aval
+from ekf_jax.numerics.pytree import is_traced
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+ELEMENTWISE = _names(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil
+    clamp complex convert_element_type copy cos cosh div eq erf erf_inv erfc exp exp2 expm1 floor ge
+    gt imag integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow real rem
+    round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt
+    square stop_gradient sub tan tanh xor"""
+)
+# These may call a library, so they are never put in a fused loop.
+NEVER_FUSED = _names("acos acosh asin asinh atan atan2 atanh cbrt cosh sinh tan")
+SUMS = frozenset({"dot_general", *REDUCTIONS})
+RESHAPING = _names("broadcast_in_dim concatenate reshape slice squeeze transpose")
+OTHER_MOVES = _names("iota pad rev split stack unstack")
+# For each call, the parameter that holds its program.
+CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+# The rest keep JAX's own rules: in lanes they go through `jax.vmap`.
+_CONTROL = _names("cond custom_linear_solve platform_index scan while")
+_INDEXING = _names(
+    """argmax argmin cumsum dynamic_slice dynamic_update_slice eq_to gather le_to lt_to reduce_prod
+    scatter scatter-add sort"""
+)
+_LINEAR_ALGEBRA = _names("cholesky eigh lu qr svd triangular_solve")
+_RANDOM = _names(
+    "lgamma nextafter random_bits random_fold_in random_split random_unwrap random_wrap"
+)
+
+KNOWN = frozenset().union(
+    ELEMENTWISE, SUMS, RESHAPING, OTHER_MOVES, CALLS, _CONTROL, _INDEXING, _LINEAR_ALGEBRA, _RANDOM
+)
+# The keys are those of `Noise.key`. Other kinds of key give other numbers under `vmap`.
+_DTYPES = _names(
+    """bool int8 int16 int32 int64 uint8 uint16 uint32 uint64 float32 float64 complex64 complex128
+    key<fry>"""
+)
+
+
+def is_key(array: jax.core.ShapedArray | jax.Array) -> bool:
+    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def _unknown(eqn: core.JaxprEqn) -> str | None:
+    name, arrays = eqn.primitive.name, [*map(aval, (*eqn.invars, *eqn.outvars))]
+    if name not in KNOWN:
+        return name
+    if other := {str(a.dtype) for a in arrays} - _DTYPES:
+        return f"the dtype {min(other)}"
+    if name == "bitcast_convert_type" and arrays[0].shape != arrays[1].shape:
+        return f"{name} to another width"
+    return None
+
+
+def refusal(step: Traced, snapshot: Traced | None, carry: object) -> str | None:
+    """Why no fast path can take these functions of one trial; None if one can."""
+    programs = [step.closed] if snapshot is None else [step.closed, snapshot.closed]
+    if any(program.effects for program in programs):
+        return "the step has side effects, such as printing"
+    if any(is_traced(program.consts) for program in programs):
+        return "the step closes over a traced value"
+    if unknown := next(filter(None, map(_unknown, all_equations(step.closed))), None):
+        return f"the step uses {unknown}, which the fast paths are not known to handle"
+    for array in (*step.closed.in_avals, *step.closed.out_avals):
+        if is_key(array) or str(array.dtype) not in _DTYPES:
+            return f"the settings, the state or the record hold the dtype {array.dtype}"
+    before, after = (
+        (jax.tree.structure(tree), [(a.shape, a.dtype) for a in jax.tree.leaves(tree)])
+        for tree in (carry, step.results[0])
+    )
+    if before != after:
+        return "the step changes the type of its state"
+    if not before[1] or not all(np.prod(shape) for shape, _ in before[1]):
+        return "the state, or an array in it, is empty"
+    return None

@@ -1,0 +1,97 @@
+"""Which path a task takes on a platform. A new path gets a rule in `choose` and in `follow`."""
+
+import dataclasses
+
+from ekf_jax.executor import plain
+from ekf_jax.executor.fast import admission, blocked, tiles
+from ekf_jax.executor.fast.fusion import MAX_UNROLL, fuses_as_it_is, fuses_in_lanes, longest_sum
+from ekf_jax.executor.fast.linalg import small_in_line
+from ekf_jax.executor.path import Path
+from ekf_jax.executor.rewrite import Traced
+from ekf_jax.executor.task import Carry, Output, Settings, Task, example
+from ekf_jax.numerics.pytree import size
+
+# LLVM unrolls loops of up to 32 lanes instead of vectorising them.
+_WIDTHS = (64, 56, 48, 40)
+# Entering and leaving a tile costs as much as this many more lanes.
+_TILE_OVERHEAD = 4
+# The most numbers in a trial's carry for which a tile of lanes stays in cache.
+MAX_LANE_CARRY = 2200
+MIN_LANE_TRIALS = 12
+# Below this length of products, one trial alone leaves the processor waiting for results.
+_SHORT = 4
+# For one trial, unrolled products of these lengths beat XLA's own.
+_UNROLLED = range(16, 48)
+# The EKF's shortcuts save nothing on fewer rows.
+_MIN_EKF_STEPS = 8
+
+
+def traced(task: Task[Settings, Carry, Output]) -> Task[Settings, Carry, Output]:
+    """The task with its functions traced, once, for the choice and the path to share."""
+    examples = task.examples()
+    if not task.rows.per_trial:
+        snapshot = Traced.of(task.drawn.snapshot, *examples)
+        task = task.replace(rows=dataclasses.replace(task.drawn, snapshot=snapshot))
+    return task.replace(step=Traced.of(task.step, *examples))
+
+
+def refusal(task: Task) -> str | None:
+    """Why a traced task can take only the plain path, on any platform and at any size."""
+    step, snapshot = task.step, None if task.rows.per_trial else task.drawn.snapshot
+    assert isinstance(step, Traced)
+    assert isinstance(snapshot, Traced | None)
+    return admission.refusal(step, snapshot, example(task.carry))
+
+
+def is_ekf_from(dim: int, task: Task) -> bool:
+    """Whether it is the textbook EKF on stored rows, with at least this many features."""
+    if not task.is_textbook_ekf:
+        return False
+    return task.stored.steps >= _MIN_EKF_STEPS and task.stored.rows.X.shape[-1] >= dim
+
+
+def choose(task: Task, platform: str) -> Path:
+    if (reason := refusal(task)) is not None:
+        return Path("plain", reason)
+    if is_ekf_from(MAX_UNROLL + 1, task):
+        reason = "the EKF has enough features for matrix products to pay"
+        return Path("blocks", reason, fused=platform == "cpu" and blocked.fuses(task))
+    if platform != "cpu":
+        return Path("plain", "the other paths are tuned for CPUs")
+    return _on_one_core(task)
+
+
+def _on_one_core(task: Task) -> Path:
+    assert isinstance(task.step, Traced)
+    closed, trials = task.step.closed, task.trials
+
+    def lanes(width: int, reason: str) -> Path:
+        return Path("lanes", reason, width, fuses_in_lanes(closed, width))
+
+    small = size(example(task.carry)) <= MAX_LANE_CARRY and not task.keeps_rows
+    if small and trials >= MIN_LANE_TRIALS:
+        width = min(_WIDTHS, key=lambda width: -(-trials // width) * (width + _TILE_OVERHEAD))
+        return lanes(width, "many trials with small states fill the vector registers")
+    if small and trials > 1 and longest_sum(closed) < _SHORT and fuses_in_lanes(closed, trials):
+        return lanes(trials, "the step is so short that a few trials overlap their waiting")
+    fused = fuses_as_it_is(task.step.rewritten(small_in_line).closed)
+    if task.keeps_rows:
+        return Path("serial", "each trial reads only the past rows that it has", fused=fused)
+    if fuses_in_lanes(closed, 1) and (longest_sum(closed) in _UNROLLED or not fused):
+        return lanes(1, "for few trials or a large state, this step is quickest unrolled")
+    if small and trials > 1 and not fused:
+        return Path(
+            "plain", "there are few trials, and the step cannot be compiled as one function"
+        )
+    reason = "there are few trials" if small else "the state is too large for a tile of trials"
+    return Path("serial", reason, fused=fused)
+
+
+def follow(path: Path, task: Task[Settings, Carry, Output], platform: str) -> tuple[Carry, Output]:
+    match path.name:
+        case "blocks":
+            return blocked.take_steps(task, one_at_a_time=platform == "cpu", fused=path.fused)
+        case "lanes" | "serial":
+            return (tiles.over_stored if task.rows.per_trial else tiles.over_drawn)(path, task)
+        case _:
+            return plain.take_steps(task)

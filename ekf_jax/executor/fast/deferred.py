@@ -1,0 +1,170 @@
+"""A task inside the caller's transformations, whose path is settled only when it is compiled.
+
+A fast loop is built for one size and one platform, and has no derivatives. So the task stays whole,
+as a JAX primitive, through whatever the caller does to it. `vmap` adds to its trials, derivatives
+come from the plain path or from `tangent.py`, and the choice is made for the final task.
+`jax.custom_jvp` would not do: inside another rule, an enclosing `scan` can strip it.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+from ekf_jax.executor import hardware, plain
+from ekf_jax.executor.fast import choice, tangent
+from ekf_jax.executor.path import Choice, Path
+from ekf_jax.executor.task import Carry, Output, Settings, Task
+from ekf_jax.numerics.arithmetic import full_precision
+from ekf_jax.numerics.pytree import nbytes
+
+# Under `vmap`, rows that all members of the batch share are copied for each, up to this size.
+_MAX_COPIED_BYTES = 2**28
+
+_primitive = core.Primitive("take_steps")
+_primitive.multiple_results = True
+
+
+class _Call(NamedTuple):
+    """The primitive's one parameter: all of the task but its arrays."""
+
+    structure: Any
+    chosen: Choice
+    x64: bool
+
+    def task(self, leaves: Sequence[Any]) -> Task:
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def plain(self, *leaves: Array) -> list[Array]:
+        return jax.tree.leaves(plain.take_steps(self.task(leaves)))
+
+
+def _blank(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
+    return task.carry, task.blank_outputs()
+
+
+def take_steps(task: Task[Settings, Carry, Output], chosen: Choice) -> tuple[Carry, Output]:
+    """For a traced task. `chosen` follows its path as that changes."""
+    if choice.refusal(task) is not None:
+        return plain.take_steps(task)
+    leaves, structure = jax.tree.flatten(task)
+    results = _primitive.bind(
+        *leaves, call=_Call(structure, chosen, hardware.setting("enable_x64"))
+    )
+    return jax.tree.unflatten(jax.tree.structure(jax.eval_shape(_blank, task)), results)
+
+
+def _shapes(*leaves: Any, call: _Call) -> list[Any]:
+    with jax.enable_x64(call.x64):
+        return jax.make_jaxpr(_blank)(call.task(leaves)).out_avals
+
+
+def _derivative(
+    primals: list[Array], tangents: list[Any], *, call: _Call
+) -> tuple[list[Array], list[Array]]:
+    task = call.task(primals)
+    if choice.is_ekf_from(tangent.MIN_DIM, task):
+        call.chosen.path = Path("tangent", "the EKF's derivatives have a closed form")
+        forward = choice.traced(tangent.recording(task))
+        last, kept = take_steps(forward, Choice(call.chosen.path))
+        dtask = call.task([*map(ad.instantiate_zeros, tangents)])
+        pushed = tangent.push_forward(task, dtask, last, kept)
+        return jax.tree.leaves((last, kept.logit)), jax.tree.leaves(pushed)
+    call.chosen.path = Path("plain", "it is differentiated")
+    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
+
+    def function(changed: dict[int, Array]) -> list[Array]:
+        return call.plain(*(changed.get(i, leaf) for i, leaf in enumerate(primals)))
+
+    return jax.jvp(function, ({i: primals[i] for i in moving},), (moving,))
+
+
+def _batched(
+    batch: Any, leaves: list[Array], axes: list[int | None], *, call: _Call
+) -> tuple[list[Array], list[int | None]]:
+    if all(axis is None for axis in axes):
+        results = _primitive.bind(*leaves, call=call)
+        return results, [None] * len(results)
+    leaves = [
+        a if axis is None else jnp.moveaxis(a, axis, 0)
+        for a, axis in zip(leaves, axes, strict=True)
+    ]
+    task, mapped = call.task(leaves), call.task([axis is not None for axis in axes])
+    if (reason := _cannot_merge(task, mapped, batch)) is not None:
+        call.chosen.path = Path("plain", reason)
+        results = jax.vmap(call.plain, tuple(None if axis is None else 0 for axis in axes))(*leaves)
+    else:
+        merged = _merge(task, mapped, batch.size)
+        call.chosen.path = choice.choose(merged, hardware.local_devices()[0].platform)
+        results = [
+            a.reshape(batch.size, task.trials, *a.shape[1:])
+            for a in jax.tree.leaves(take_steps(merged, call.chosen))
+        ]
+    return results, [0] * len(results)
+
+
+def _cannot_merge(task: Task, mapped: Any, batch: Any) -> str | None:
+    if not batch.size:
+        return "vmap has an empty batch"
+    if batch.spmd_name or batch.explicit_mesh_axis:
+        return "vmap's batch is divided among devices"
+    if task.rows.per_trial:
+        pairs = zip(jax.tree.leaves(task.rows), jax.tree.leaves(mapped.rows), strict=True)
+        if batch.size * nbytes([a for a, flag in pairs if not flag]) > _MAX_COPIED_BYTES:
+            return "vmap's batch shares rows that are too large to copy for each member"
+    return None
+
+
+def _merge(task: Task, mapped: Any, count: int) -> Task:
+    """One task with `count` times the trials. `mapped` flags the leaves that have the new axis."""
+
+    def merge(a: Array, is_mapped: bool, has_trials: bool = True) -> Array:
+        a = a if is_mapped else a[None]
+        a = a if has_trials else a[:, None]
+        a = jnp.broadcast_to(a, (count, task.trials, *a.shape[2:]))
+        return a.reshape(count * task.trials, *a.shape[2:])
+
+    leaves, structure = jax.tree.flatten(task.settings)
+    flags = list(zip(jax.tree.leaves(mapped.settings), task.varying, strict=True))
+    settings = [merge(a, *own) if any(own) else a for a, own in zip(leaves, flags, strict=True)]
+    return task.replace(
+        settings=jax.tree.unflatten(structure, settings),
+        carry=jax.tree.map(merge, task.carry, mapped.carry),
+        rows=jax.tree.map(merge, task.rows, mapped.rows) if task.rows.per_trial else task.rows,
+        trials=count * task.trials,
+        varying=tuple(map(any, flags)),
+    )
+
+
+def _is_partitioned(axes: Any) -> bool:
+    """Whether the compiler will divide this program among devices, which a fast loop cannot be."""
+    if hasattr(axes, "manual_axes"):  # Inside `shard_map`.
+        return any(n > 1 for name, n in axes.mesh.shape.items() if name not in axes.manual_axes)
+    return axes.num_devices > 1
+
+
+def _lower(platform: str, context: Any, *values: Any, call: _Call) -> Any:
+    @full_precision
+    def compute(*leaves: Array) -> list[Array]:
+        task = call.task(leaves)
+        if _is_partitioned(context.module_context.axis_context):
+            call.chosen.path = Path("plain", "the compiler divides the program among devices")
+        else:
+            call.chosen.path = choice.choose(task, platform)
+        return jax.tree.leaves(choice.follow(call.chosen.path, task, platform))
+
+    with jax.enable_x64(call.x64):
+        return mlir.lower_fun(compute, multiple_results=True)(context, *values)
+
+
+_primitive.def_impl(lambda *leaves, call: call.plain(*leaves))
+_primitive.def_abstract_eval(_shapes)
+ad.primitive_jvps[_primitive] = _derivative
+batching.fancy_primitive_batchers[_primitive] = _batched
+mlir.register_lowering(_primitive, functools.partial(_lower, "cpu"), "cpu", cacheable=False)
+mlir.register_lowering(_primitive, functools.partial(_lower, "gpu"), cacheable=False)

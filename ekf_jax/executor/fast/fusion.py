@@ -1,0 +1,103 @@
+"""Whether an admitted step can be compiled, with its loop, as one function."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from jax.extend import core
+
+from ekf_jax.executor.fast.admission import (
+    CALLS,
+    ELEMENTWISE,
+    NEVER_FUSED,
+    OTHER_MOVES,
+    RESHAPING,
+    SUMS,
+    is_key,
+)
+from ekf_jax.executor.fast.hints import MAX_FUSED_BYTES
+from ekf_jax.executor.rewrite import aval, shapes
+
+# Longer sums take longer to compile than lanes win back.
+MAX_UNROLL = 72
+# XLA hands larger products, of two vectors or with a matrix, to a library. A fused loop cannot
+# call it.
+_MAX_VECTORS, MAX_MATRIX = 4095, 24 * 512
+
+_ARITHMETIC = (ELEMENTWISE - NEVER_FUSED) | SUMS | RESHAPING | OTHER_MOVES
+_PLAIN = (_ARITHMETIC - SUMS) | {"dynamic_slice", "xla_metadata_value"}
+_LOOPS = {"while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",)}
+
+
+def terms(eqn: core.JaxprEqn) -> int:
+    """How many terms the equation's sum has (1 if it is no sum)."""
+    if (name := eqn.primitive.name) not in SUMS:
+        return 1
+    axes = eqn.params["dimension_numbers"][0][0] if name == "dot_general" else eqn.params["axes"]
+    return math.prod(shapes(eqn)[0].shape[i] for i in axes)
+
+
+def live(closed: core.ClosedJaxpr) -> list[core.JaxprEqn]:
+    """The equations that the outputs or an effect depend on, in order."""
+    needed = {id(v) for v in closed.jaxpr.outvars}
+    kept = []
+    for eqn in reversed(closed.jaxpr.eqns):
+        if eqn.effects or any(id(v) in needed for v in eqn.outvars):
+            needed.update(id(v) for v in eqn.invars)
+            kept.append(eqn)
+    return kept[::-1]
+
+
+def _equations(closed: core.ClosedJaxpr) -> Iterator[core.JaxprEqn]:
+    for eqn in live(closed):
+        if eqn.primitive.name in CALLS:
+            yield from _equations(eqn.params[CALLS[eqn.primitive.name]])
+        else:
+            yield eqn
+
+
+def _bytes(arrays: Iterable[Any]) -> int:
+    """Of the largest."""
+    return max((a.size * a.dtype.itemsize for a in arrays), default=0)
+
+
+def longest_sum(closed: core.ClosedJaxpr) -> int:
+    return max(map(terms, _equations(closed)), default=1)
+
+
+def is_arithmetic(closed: core.ClosedJaxpr) -> bool:
+    """Whether, in lanes, it is nothing but elementwise arithmetic and slicing."""
+    return all(
+        e.primitive.name in _ARITHMETIC
+        and 0 < terms(e) <= MAX_UNROLL
+        and not any(map(is_key, shapes(e)))
+        for e in _equations(closed)
+    )
+
+
+def fuses_in_lanes(closed: core.ClosedJaxpr, width: int) -> bool:
+    # An array that only passes through the step may still be copied.
+    arrays = [*closed.out_avals, *(aval(v) for e in _equations(closed) for v in e.outvars)]
+    return is_arithmetic(closed) and _bytes(arrays) * width <= MAX_FUSED_BYTES
+
+
+def _fuses(eqn: core.JaxprEqn) -> bool:
+    name, params = eqn.primitive.name, eqn.params
+    if name == "cond":
+        return all(map(fuses_as_it_is, params["branches"]))
+    if name in _LOOPS:
+        return all(fuses_as_it_is(params[part]) for part in _LOOPS[name])
+    if name == "dynamic_update_slice":
+        return True
+    if name != "dot_general":
+        return name in _PLAIN and _bytes(map(aval, eqn.outvars)) <= MAX_FUSED_BYTES
+    sizes = [a.size for a in shapes(eqn)]
+    batch = len(params["dimension_numbers"][1][0])
+    by_vector = sorted(a.ndim - batch for a in shapes(eqn)) in ([1, 1], [1, 2])
+    most = _MAX_VECTORS if sizes[0] == sizes[1] else MAX_MATRIX
+    return by_vector and batch < 2 and 0 < min(sizes) <= max(sizes) <= most
+
+
+def fuses_as_it_is(closed: core.ClosedJaxpr) -> bool:
+    """For one trial without lanes: with loops, branches and products by a vector; no reduction."""
+    return all(map(_fuses, _equations(closed)))

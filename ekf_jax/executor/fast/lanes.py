@@ -1,0 +1,176 @@
+"""A `vmap` that keeps the trials on the last axis of every intermediate value.
+
+With trials last, each operation on a small matrix is a loop over full SIMD vectors.
+`jax.vmap(in_axes=-1)` loses that layout at the first product, so this module replays the
+function's jaxpr with one rule for each primitive, and unrolls products and reductions into
+elementwise arithmetic. Learners and streams are thus written once, for a single trial.
+
+The replay drops custom derivative rules: differentiate the original function instead.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+
+from ekf_jax.executor.fast import unrolled
+from ekf_jax.executor.fast.admission import CALLS, ELEMENTWISE, RESHAPING, SUMS, is_key
+from ekf_jax.executor.fast.fusion import MAX_UNROLL, is_arithmetic, live, terms
+from ekf_jax.executor.fast.hints import stored
+from ekf_jax.executor.rewrite import Traced, aval
+
+
+class _Value(NamedTuple):
+    array: Array
+    in_lanes: bool  # Whether it has a last axis of trials, or is shared by all of them.
+    computed: bool = False  # Whether XLA may repeat the arithmetic behind it wherever it is used.
+
+
+def _shaped(eqn: core.JaxprEqn, args: list[Array], lanes: int) -> Array | None:
+    """The rule for a primitive that moves or sums data; None if there is none."""
+    name, params, a = eqn.primitive.name, eqn.params, args[0]
+    shape = (*aval(eqn.outvars[0]).shape, lanes)
+    if name == "dot_general":
+        dtype = aval(eqn.outvars[0]).dtype
+        return unrolled.dot(params["dimension_numbers"], dtype, *args)
+    if name in SUMS:
+        return unrolled.reduce(name, tuple(params["axes"]), a)
+    if name == "broadcast_in_dim":
+        return lax.broadcast_in_dim(a, shape, (*params["broadcast_dimensions"], len(shape) - 1))
+    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        return a.reshape(shape)
+    if name == "transpose":
+        return a.transpose(*params["permutation"], a.ndim - 1)
+    if name == "concatenate":
+        return lax.concatenate(args, params["dimension"])
+    if name == "slice":
+        strides = params["strides"] and (*params["strides"], 1)
+        return lax.slice(
+            a, (*params["start_indices"], 0), (*params["limit_indices"], lanes), strides
+        )
+    return None
+
+
+def _bind(eqn: core.JaxprEqn, *args: Array) -> list[Array]:
+    out = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
+    return list(out) if eqn.primitive.multiple_results else [out]
+
+
+def _spread(value: _Value, lanes: int) -> Array:
+    if value.in_lanes:
+        return value.array
+    return jnp.broadcast_to(jnp.asarray(value.array)[..., None], (*jnp.shape(value.array), lanes))
+
+
+def _cond(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[Array]:
+    """A two-way `cond`. A true branch that is more than arithmetic runs only where it is taken."""
+    taken, (usual, rare) = _spread(values[0], lanes) > 0, eqn.params["branches"]
+
+    def replay(branch: core.ClosedJaxpr) -> list[Array]:
+        return [_spread(v, lanes) for v in _replay(branch, values[1:], lanes)]
+
+    outputs = replay(usual)
+    if is_arithmetic(rare):
+        pairs = zip(replay(rare), outputs, strict=True)
+        return [lax.select(jnp.broadcast_to(taken, b.shape), a, b) for a, b in pairs]
+
+    def next_lane(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        waiting, outputs = carry
+        lane = waiting.argmax()
+        own = core.jaxpr_as_fun(rare)(
+            *(v.array[..., lane] if v.in_lanes else v.array for v in values[1:])
+        )
+        pairs = zip(outputs, own, strict=True)
+        return waiting.at[lane].set(False), [whole.at[..., lane].set(a) for whole, a in pairs]
+
+    return lax.while_loop(lambda carry: carry[0].any(), next_lane, (taken, outputs))[1]
+
+
+def _is_plain_cond(eqn: core.JaxprEqn) -> bool:
+    return (
+        eqn.primitive.name == "cond"
+        and len(eqn.params["branches"]) == 2
+        and "branches_platforms" not in eqn.params
+    )
+
+
+def _vmapped(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[Array]:
+    axes = tuple(-1 if v.in_lanes else None for v in values)
+    mapped = jax.vmap(functools.partial(_bind, eqn), axes, -1, axis_size=lanes)
+    return mapped(*(v.array for v in values))
+
+
+def _is_unrolled(eqn: core.JaxprEqn) -> bool:
+    return eqn.primitive.name in SUMS and 0 < terms(eqn) <= MAX_UNROLL
+
+
+def _in_lanes(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[Array]:
+    """An equation of which some input has lanes."""
+    name, shape = eqn.primitive.name, (*aval(eqn.outvars[0]).shape, lanes)
+    if name in ELEMENTWISE or name in ("broadcast_in_dim", "concatenate"):
+        values = [
+            _Value(stored(v.array), True) if v.computed and v.array.size < math.prod(shape) else v
+            for v in values
+        ]
+    if name in ELEMENTWISE:
+        return _bind(eqn, *(jnp.broadcast_to(_spread(v, lanes), shape) for v in values))
+    # A branch that all trials decide alike stays a branch, as it does under `vmap`.
+    if _is_plain_cond(eqn) and values[0].in_lanes:
+        return _cond(eqn, values, lanes)
+    if name in RESHAPING or _is_unrolled(eqn):
+        shaped = _shaped(eqn, [_spread(v, 1 if name in SUMS else lanes) for v in values], lanes)
+        if shaped is not None:
+            return [jnp.broadcast_to(shaped, shape)]
+    return _vmapped(eqn, values, lanes)
+
+
+def _apply(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[_Value]:
+    name = eqn.primitive.name
+    if name in CALLS:
+        return _replay(eqn.params[CALLS[name]], values, lanes)
+    if not any(v.in_lanes for v in values):
+        if _is_unrolled(eqn):  # A fused loop can hold no reduction, even one of shared values.
+            return [_Value(_in_lanes(eqn, values, 1)[0][..., 0], False)]
+        return [_Value(a, False) for a in _bind(eqn, *(v.array for v in values))]
+    if any(is_key(aval(var)) for var in (*eqn.invars, *eqn.outvars)):
+        return [_Value(a, True) for a in _vmapped(eqn, values, lanes)]
+    computed = name in ELEMENTWISE or (name not in SUMS and any(v.computed for v in values))
+    return [_Value(a, True, computed) for a in _in_lanes(eqn, values, lanes)]
+
+
+def _replay(closed: core.ClosedJaxpr, args: list[_Value], lanes: int) -> list[_Value]:
+    jaxpr = closed.jaxpr
+    known = {v: _Value(c, False) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
+    known.update(zip(jaxpr.invars, args, strict=True))
+
+    def read(var: core.Var | core.Literal) -> _Value:
+        if isinstance(var, core.Literal):
+            return _Value(jnp.asarray(var.val, aval(var).dtype), False)
+        return known[var]
+
+    for eqn in live(closed):
+        known.update(
+            zip(eqn.outvars, _apply(eqn, [read(v) for v in eqn.invars], lanes), strict=True)
+        )
+    return [read(v) for v in jaxpr.outvars]
+
+
+def in_lanes(function: Traced, has_lanes: object, lanes: int) -> Callable[..., Any]:
+    """A function of one trial, for `lanes` trials at once.
+
+    `has_lanes` is a tree prefix of the arguments, with a flag for each part.
+    """
+
+    def replay(*args: object) -> Any:
+        flags = jax.tree.leaves(jax.tree.broadcast(has_lanes, args))
+        values = [_Value(a, flag) for a, flag in zip(jax.tree.leaves(args), flags, strict=True)]
+        return function.unflatten(
+            [_spread(v, lanes) for v in _replay(function.closed, values, lanes)]
+        )
+
+    return replay

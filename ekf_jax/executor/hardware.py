@@ -1,0 +1,120 @@
+"""Cores, threads, devices and hosts."""
+
+import concurrent.futures
+import contextlib
+import os
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# JAX's settings belong to a thread. These change the results, or which programs are accepted.
+_SETTINGS = (
+    "default_device",
+    "default_prng_impl",
+    "enable_x64",
+    "numpy_dtype_promotion",
+    "numpy_rank_promotion",
+    "threefry_partitionable",
+)
+
+
+def setting(name: str) -> Any:
+    """The value of one of JAX's settings in this thread."""
+    return getattr(jax.config, f"jax_{name}")
+
+
+def cores() -> int:
+    """The CPU cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def local_devices() -> tuple[jax.Device, ...]:
+    """This process's devices, or only the one that `jax.default_device` names."""
+    chosen = setting("default_device")
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.local_devices(backend=chosen))
+    return (chosen,)
+
+
+def _is_placed(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array) and leaf.committed
+
+
+def platform_of(arguments: object) -> str:
+    """Where a call on these arguments would run."""
+    placed = next(filter(_is_placed, jax.tree.leaves(arguments)), None)
+    return next(iter(local_devices() if placed is None else placed.devices())).platform
+
+
+def gathered(tree: T) -> T:
+    """With the arrays that are tied to some devices copied to the host, to go to any other."""
+    return jax.tree.map(lambda a: jax.device_get(a) if _is_placed(a) else a, tree)
+
+
+def is_transformed() -> bool:
+    """Whether the caller is inside `jit`, `grad`, `vmap` or the like."""
+    with jax.core.eval_context():
+        outermost = get_opaque_trace_state()
+    return get_opaque_trace_state() != outermost
+
+
+def in_threads(
+    function: Callable[[T, threading.Event], R],
+    items: Sequence[T],
+    threads: int,
+    tick: Callable[[], None] = lambda: None,
+) -> list[R]:
+    """`function(item, stop)` for each item. XLA spreads a small loop over cores in no other way.
+
+    This thread calls `tick` several times a second meanwhile. After an error or Ctrl-C, `stop` is
+    set, work that has not begun is dropped, and the rest is waited for.
+    """
+    settings, stop = {name: setting(name) for name in _SETTINGS}, threading.Event()
+
+    def call(item: T) -> R:
+        with contextlib.ExitStack() as stack:
+            for name, value in settings.items():
+                stack.enter_context(getattr(jax, name)(value))
+            return jax.block_until_ready(function(item, stop))
+
+    pool = concurrent.futures.ThreadPoolExecutor(threads)
+    try:
+        futures = [pool.submit(call, item) for item in items]
+        pending = set(futures)
+        while pending:
+            finished, pending = concurrent.futures.wait(
+                pending, 0.1, concurrent.futures.FIRST_EXCEPTION
+            )
+            for future in finished:
+                future.result()
+            tick()
+        return [future.result() for future in futures]
+    finally:
+        stop.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def host_of_each(trials: int) -> np.ndarray:
+    """The host that computes each trial."""
+    return np.arange(trials) * jax.process_count() // trials
+
+
+def merge_hosts(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """On every host, each trial's row of each array as the host that computed it has it."""
+    if jax.process_count() == 1:
+        return arrays
+    from jax.experimental import multihost_utils
+
+    def merge(a: np.ndarray) -> np.ndarray:
+        # As bytes, so that float64 crosses unchanged where JAX is in 32-bit mode.
+        copies = multihost_utils.process_allgather(np.ascontiguousarray(a).view(np.uint8))
+        return np.asarray(copies).view(a.dtype)[host_of_each(len(a)), np.arange(len(a))]
+
+    return {name: merge(a) for name, a in sorted(arrays.items())}

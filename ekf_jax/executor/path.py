@@ -1,0 +1,77 @@
+"""The name of the way in which a task is computed, and the record that users can ask for."""
+
+import contextlib
+import contextvars
+import dataclasses
+from collections.abc import Iterable, Iterator
+from typing import Literal
+
+
+@dataclasses.dataclass(frozen=True)
+class Path:
+    """How the steps of a run, or of one learner of a study, were computed.
+
+    Attributes:
+        name: "plain" is `vmap` of a loop. "lanes" takes `width` trials at a time, on the last
+            axis. "serial" takes one trial at a time. "blocks" takes many rows of the EKF at a
+            time. "tangent" is the EKF's derivative in closed form.
+        reason: Why this path was taken.
+        width: The trials in a tile of lanes; otherwise 1.
+        fused: Whether the loop was compiled as one function.
+    """
+
+    name: Literal["plain", "lanes", "serial", "blocks", "tangent"]
+    reason: str
+    width: int = 1
+    fused: bool = False
+
+    def __str__(self) -> str:
+        width = f" of {self.width}" if self.name == "lanes" else ""
+        return f"{self.name}{width}{', fused' if self.fused else ''}: {self.reason}"
+
+
+@dataclasses.dataclass(eq=False)
+class Choice:
+    """One task's path. The caller's `vmap`, `grad` or device may still change it."""
+
+    path: Path
+
+
+_records: contextvars.ContextVar[tuple[list[Choice], ...]] = contextvars.ContextVar(
+    "records", default=()
+)
+
+
+def is_recorded() -> bool:
+    return bool(_records.get())
+
+
+def record(choices: Iterable[Choice]) -> None:
+    for choice in choices:
+        for own in _records.get():
+            own.append(choice)
+
+
+@contextlib.contextmanager
+def paths_taken() -> Iterator[list[Path]]:
+    """Find out which paths `ej.run`, `ej.study` and `ej.sweep` take in a block, and why.
+
+    When the block ends, the list has a path for each run, and for each learner of a study. A
+    study whose comparator is found in hindsight adds one for drawing its rows. Calls inside your
+    own `jit` appear only if the block traces them.
+
+    Examples:
+        >>> import ekf_jax as ej
+        >>> with ej.paths_taken() as paths:
+        ...     fit = ej.run(ej.ekf(), [[1.0], [1.0]], [1, 1], fast=False)
+        >>> print(paths[0])
+        plain: fast=False
+    """
+    choices: list[Choice] = []
+    paths: list[Path] = []
+    token = _records.set((*_records.get(), choices))
+    try:
+        yield paths
+    finally:
+        _records.reset(token)
+        paths.extend(choice.path for choice in choices)

@@ -1,0 +1,76 @@
+"""Traced programs: what they are made of, and swapping operations however deep they lie."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax.extend import core
+
+# For an equation, a function of its inputs that does the same; or None to keep it.
+Rule = Callable[[core.JaxprEqn], Callable[..., Any] | None]
+
+
+def aval(var: Any) -> jax.core.ShapedArray:
+    """A variable's shape and dtype."""
+    return var.aval
+
+
+def shapes(eqn: core.JaxprEqn) -> list[jax.core.ShapedArray]:
+    """The shapes and dtypes of the equation's inputs."""
+    return [*map(aval, eqn.invars)]
+
+
+def rewrite(rule: Rule, part: Any) -> Any:
+    """A jaxpr, an equation or a parameter after the rule; the same object if nothing changes."""
+    if isinstance(part, core.JaxprEqn):
+        if (function := rule(part)) is not None:
+            (call,) = jax.make_jaxpr(jax.jit(function))(*shapes(part)).eqns
+            return part.replace(primitive=call.primitive, params=call.params)
+        values = rewrite(rule, old := list(part.params.values()))
+        params = dict(zip(part.params, values, strict=True))
+        return part if values is old else part.replace(params=params)
+    if isinstance(part, core.Jaxpr):
+        eqns = rewrite(rule, old := part.eqns)
+        return part if eqns is old else part.replace(eqns=eqns)
+    if isinstance(part, core.ClosedJaxpr):
+        jaxpr = rewrite(rule, part.jaxpr)
+        return part if jaxpr is part.jaxpr else part.replace(jaxpr=jaxpr)
+    if isinstance(part, list | tuple):
+        items = [rewrite(rule, item) for item in part]
+        if any(new is not item for new, item in zip(items, part, strict=True)):
+            return getattr(part, "_make", type(part))(items)
+    return part
+
+
+def all_equations(part: object) -> Iterator[core.JaxprEqn]:
+    """The equations of a jaxpr, and of the loops, branches and calls inside it."""
+    if isinstance(part, core.Jaxpr | core.ClosedJaxpr):
+        for eqn in part.eqns:
+            yield eqn
+            yield from all_equations(list(eqn.params.values()))
+    elif isinstance(part, list | tuple):
+        for item in part:
+            yield from all_equations(item)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Traced:
+    """A function that has been traced once. Calling it runs no Python code of the original."""
+
+    closed: core.ClosedJaxpr
+    results: Any  # Their shapes.
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *examples: object) -> "Traced":
+        # A new wrapper each time, or JAX would reuse a trace whose closure has since changed.
+        return cls(*jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples))
+
+    def __call__(self, *args: object) -> Any:
+        return self.unflatten(core.jaxpr_as_fun(self.closed)(*jax.tree.leaves(args)))
+
+    def unflatten(self, leaves: list[jax.Array]) -> Any:
+        return jax.tree.unflatten(jax.tree.structure(self.results), leaves)
+
+    def rewritten(self, rule: Rule) -> "Traced":
+        return Traced(rewrite(rule, self.closed), self.results)

@@ -1,0 +1,171 @@
+"""What a driver asks of the executor: a step for one trial, the trials, and their rows."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ekf_jax.numerics.pytree import node, static
+from ekf_jax.numerics.rows import Rows
+
+Settings = TypeVar("Settings")
+Carry = TypeVar("Carry")
+Output = TypeVar("Output")
+T = TypeVar("T")
+
+# A flag for each leaf of the settings: whether it has an axis of trials, as in a sweep.
+Varying = tuple[bool, ...]
+
+
+@node
+class Stored:
+    """Rows of shape (trials, steps, ...). The task gives what each step outputs.
+
+    With an `offset`, the task's trials are those from there on, so that threads share one array.
+    """
+
+    rows: Rows
+    offset: Array | None = None
+
+    per_trial: ClassVar[bool] = True
+
+    @property
+    def example(self) -> Rows:
+        return example(self.rows, 2)
+
+    @property
+    def steps(self) -> int:
+        return self.rows.X.shape[1]
+
+    @property
+    def first(self) -> Array:
+        return jnp.int32(0) if self.offset is None else self.offset
+
+
+@node
+class Drawn:
+    """Rows that the step draws itself: it is given only their number.
+
+    The steps run from stops[0] to stops[count]. The task gives the `snapshot` at each stop after
+    the first, in shape (trials, len(stops) - 1, ...). Stops beyond `count` are padding.
+    """
+
+    stops: Array
+    count: Array
+    snapshot: Callable[[Any, Any, Array], Any] = static()  # (settings, carry, stop) -> arrays
+
+    per_trial: ClassVar[bool] = False
+
+    @property
+    def example(self) -> Array:
+        return example(self.stops)
+
+
+@node
+class Task(Generic[Settings, Carry, Output]):
+    """Apply `step(settings, carry, row)` to each row in turn, for each trial.
+
+    Attributes:
+        carry: Each trial's first carry, along a first axis.
+        keeps_rows: Whether the carry holds a buffer of past rows, of which a step reads a part.
+        is_textbook_ekf: Whether the settings are such a learner, the carry is its state, and the
+            step outputs its logit.
+    """
+
+    settings: Settings
+    carry: Carry
+    rows: Stored | Drawn
+    step: Callable[[Settings, Carry, Any], tuple[Carry, Output]] = static()
+    trials: int = static()
+    varying: Varying = static()
+    keeps_rows: bool = static()
+    is_textbook_ekf: bool = static(default=False)
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def stored(self) -> Stored:
+        assert isinstance(self.rows, Stored)
+        return self.rows
+
+    @property
+    def drawn(self) -> Drawn:
+        assert isinstance(self.rows, Drawn)
+        return self.rows
+
+    def own_rows(self) -> Rows:
+        return window(self.stored.rows, self.stored.offset, self.trials)
+
+    def examples(self) -> tuple[Settings, Carry, Rows | Array]:
+        """The shapes of the step's arguments."""
+        settings = example(map_varying(example, self.settings, self.varying), 0)
+        return settings, example(self.carry), self.rows.example
+
+    def blank_outputs(self) -> Output:
+        """Zeros in the shapes of what the task gives beside its last carry."""
+        if self.rows.per_trial:
+            shapes = jax.eval_shape(self.step, *self.examples())[1]
+            return zeros(shapes, self.trials, self.stored.steps)
+        shapes = jax.eval_shape(self.drawn.snapshot, *self.examples())
+        return zeros(shapes, self.trials, len(self.drawn.stops) - 1)
+
+
+def example(tree: T, axes: int = 1) -> T:
+    """The shapes of a tree without its first axes."""
+
+    def shape(a: Array) -> jax.ShapeDtypeStruct:
+        weak = getattr(a, "weak_type", False)
+        return jax.ShapeDtypeStruct(a.shape[axes:], a.dtype, weak_type=weak)
+
+    return jax.tree.map(shape, tree)
+
+
+def zeros(shapes: T, *leading: int) -> T:
+    return jax.tree.map(lambda a: jnp.zeros((*leading, *a.shape), a.dtype), shapes)
+
+
+def window(tree: T, offset: Array | None, trials: int) -> T:
+    """`trials` trials from `offset` on; all of them if there is no offset."""
+    if offset is None:
+        return tree
+    return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, offset, trials), tree)
+
+
+def put(whole: Array, part: Array, *corner: Array) -> Array:
+    """Write `part` into `whole`, at a corner that is 0 along the axes that are left out."""
+    zero = [jnp.int32(0)] * (part.ndim - len(corner))
+    return lax.dynamic_update_slice(whole, part, (*corner, *zero))
+
+
+def map_varying(function: Callable[[Array], Array], settings: T, varying: Varying) -> T:
+    """Apply a function to the leaves that have an axis of trials."""
+    leaves, structure = jax.tree.flatten(settings)
+    mapped = [function(a) if flag else a for a, flag in zip(leaves, varying, strict=True)]
+    return jax.tree.unflatten(structure, mapped)
+
+
+def each_trial(
+    function: Callable[..., T], settings: object, varying: Varying, *batched: object, axis: int = 0
+) -> T:
+    """`function(settings, *batched)` under `vmap`.
+
+    A single trial is not mapped: its branches then stay branches, and its products are faster.
+    """
+    if jax.tree.leaves(batched)[0].shape[axis] == 1:
+
+        def only(a: Array) -> Array:
+            return jnp.squeeze(a, axis)
+
+        result = function(map_varying(only, settings, varying), *jax.tree.map(only, batched))
+        return jax.tree.map(lambda a: jnp.expand_dims(a, axis), result)
+    leaves, structure = jax.tree.flatten(settings)
+
+    def one(leaves: list[Array], rest: tuple[object, ...]) -> T:
+        return function(jax.tree.unflatten(structure, leaves), *rest)
+
+    axes = [axis if flag else None for flag in varying]
+    return jax.vmap(one, (axes, axis), axis)(leaves, batched)

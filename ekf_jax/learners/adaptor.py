@@ -1,0 +1,87 @@
+"""The adaptor that gives a learner of three methods the rest of the contract."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from ekf_jax.learners.contract import Learner, State
+from ekf_jax.numerics.families import LOGISTIC, resolve
+from ekf_jax.numerics.family import Family
+from ekf_jax.numerics.packed import Packed, pack
+from ekf_jax.numerics.pytree import cast, is_float, node, select
+
+
+def _accepts(function: Callable[..., Any], name: str) -> bool:
+    parameters = inspect.signature(function).parameters
+    return name in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+
+@node
+class ThreeMethods(Learner[State]):
+    """A user's `init`, `predict` and `update`. In the logistic family its labels are -1 and +1.
+
+    What it makes of a skipped row is thrown away. A row that it cannot take makes its state NaN.
+    """
+
+    packed: Packed
+    family: Family
+
+    def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> State:
+        init = self.packed.unpack().init
+        options = {"horizon": horizon, "dtype": dtype}
+        state = init(dim, **{name: v for name, v in options.items() if _accepts(init, name)})
+        return cast(state, dtype)
+
+    def logit(self, state: State, x: Array) -> Array:
+        logit = jnp.asarray(self.packed.unpack().predict(state, x), x.dtype)
+        if logit.shape != self.family.shape:
+            raise ValueError(f"predict must return shape {self.family.shape}; got {logit.shape}")
+        return logit
+
+    def step(self, state: State, x: Array, target: Array, weight: Array) -> State:
+        update, y = self.packed.unpack().update, self.family.label(target)
+        if _accepts(update, "weight"):
+            new, usable = update(state, x, y, weight=weight), ~jnp.isnan(weight)
+        else:
+            new, usable = update(state, x, y), weight == 1
+        if self.family.labels == LOGISTIC.labels:
+            usable &= abs(y) == 1
+        new = jax.tree.map(lambda a, old: jnp.asarray(a, old.dtype), new, state)
+        new = jax.tree.map(lambda a: jnp.where(usable, a, jnp.nan) if is_float(a) else a, new)
+        return select(weight == 0, state, new)
+
+    def feature_count(self, state: State) -> None:
+        return None  # Its `theta`, if it has one, need not have an entry for each feature.
+
+    def check_rows(self, labels: np.ndarray, weights: np.ndarray) -> None:
+        takes_weights = _accepts(self.packed.unpack().update, "weight")
+        if not takes_weights and not np.isin(weights, (0, 1)).all():
+            raise ValueError("row weights need a learner whose update takes weight=")
+        if self.family.labels == LOGISTIC.labels and ((labels > 0) & (labels < 1)).any():
+            raise ValueError("soft labels need a learner that implements ej.Learner in full")
+
+
+def _lacks(learner: object, *methods: str) -> list[str]:
+    return [name for name in methods if not callable(getattr(learner, name, None))]
+
+
+def as_learner(learner: object) -> Learner[Any]:
+    """What a user passed as a learner, with the whole contract."""
+    missing = _lacks(learner, "init", "predict", "update")
+    if missing or isinstance(learner, type):
+        hint = "call it first, as in ej.ekf()" if callable(learner) else f"it has no {missing[0]}"
+        raise TypeError(f"{learner!r} is not a learner: {hint}")
+    if not isinstance(learner, Learner) or _lacks(learner, "start", "step"):
+        return ThreeMethods(pack(learner), resolve(getattr(learner, "family", LOGISTIC)))
+    name = type(learner).__name__
+    if jax.tree_util.all_leaves([learner]):
+        raise TypeError(f"{name} must be a pytree: use jax.tree_util.register_dataclass")
+    if not isinstance(getattr(learner, "family", None), Family):
+        raise TypeError(f"{name} needs a family, such as `family = ej.families.logistic()`")
+    return learner

@@ -1,0 +1,234 @@
+"""The contract between a learner and everything that drives one."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from ekf_jax.numerics import checks
+from ekf_jax.numerics.arithmetic import full_precision
+from ekf_jax.numerics.family import Family, drop_padding, observe
+from ekf_jax.numerics.gaussian import Gaussian
+from ekf_jax.numerics.history import History
+from ekf_jax.numerics.pytree import Numbers, cast, is_float, is_traced, nbytes
+
+State = TypeVar("State")
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+REMEDY = 'Use ej.auto() or form="square_root", compute in float64, or rescale the features.'
+_MAX_OPERATIONS = 1e15
+
+
+def _required(method: Method) -> Method:
+    """Declare a method that is absent until a subclass writes it.
+
+    `abc.abstractmethod` would refuse the subclasses that write only `init`, `predict` and `update`.
+    """
+
+    class Absent:
+        def __get__(self, instance: object, owner: type) -> Method:
+            raise AttributeError(f"{owner.__name__} does not define {method.__name__}")
+
+    absent: Any = Absent()
+    return absent
+
+
+class Learner(Generic[State]):
+    """An online learner: a pytree of settings, with pure functions of a state.
+
+    Users call `init`, `predict` and `update`, which check their input. An object with just those
+    three methods, and no base class, is a learner too.
+
+    Drivers call the other methods, on checked rows of one trial, with the settings cast to the
+    state's dtype. To implement this contract in full, subclass it as a pytree, set `family`, and
+    write `start` and `step`. The rest have defaults, for a state with an attribute `theta`.
+
+    Attributes:
+        family: The model of the labels, from `ej.families`.
+    """
+
+    family: Family
+
+    def init(
+        self, dim: int, *, horizon: int | None = None, dtype: DTypeLike | None = None
+    ) -> State:
+        """The state before any row.
+
+        Args:
+            dim: The number of features.
+            horizon: The most rows that it will see. Only learners that keep history need it.
+            dtype: float32 or float64; by default JAX's.
+        """
+        dim, dtype = checks.count("dim", dim), checks.float_dtype(dtype, strict=True)
+        horizon = None if horizon is None else checks.count("horizon", horizon)
+        state_shapes(self, dim, horizon, dtype)
+        return _init(self, dim, horizon, dtype)
+
+    def predict(self, state: State, x: ArrayLike) -> Array:
+        """The logit for the features `x`, of shape (dim,), or one for each row of a matrix."""
+        return _predict(self, state, _features(x, self.feature_count(state), rows=True))
+
+    def update(self, state: State, x: ArrayLike, y: ArrayLike, weight: ArrayLike = 1.0) -> State:
+        """The state after the row (x, y). A NaN label or a weight of 0 leaves it as it is."""
+        x = _features(x, self.feature_count(state), rows=False)
+        y, weight = checks.as_array("y", y), checks.within("weight", weight, "[0, inf)")
+        if shape := np.shape(y):
+            raise ValueError(f"update takes one label; got shape {shape}. Use ej.run for many")
+        if not is_traced((self.family, y)):
+            self.family.check(y)
+        new, ok = _update(self, state, x, y, weight)
+        if not is_traced(ok) and not ok:
+            checks.finite_features(x)
+            check_horizon(self, new)
+            message = f"the arithmetic broke down in this update. {REMEDY}"
+            warnings.warn(message, checks.BreakdownWarning, stacklevel=2)
+        return new
+
+    @_required
+    def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> State:
+        """The state before any row: a pytree of arrays, whose floating ones have this dtype."""
+        raise NotImplementedError
+
+    @_required
+    def step(self, state: State, x: Array, target: Array, weight: Array) -> State:
+        """The state after one row. A weight of 0 must leave it as it is.
+
+        The target is 0, 1 or a probability in the logistic family, a one-hot vector in the
+        multinomial one, and otherwise the label. An invalid row has the weight NaN.
+        """
+        raise NotImplementedError
+
+    def logit(self, state: State, x: Array) -> Array:
+        """The prediction for one row; by default θᵀx."""
+        return _theta(state) @ x
+
+    def is_sound(self, state: State) -> Array:
+        """Whether the state can be trusted; by default, whether it is finite and within horizon."""
+        flags = [jnp.isfinite(a).all() for a in jax.tree.leaves(state) if is_float(a)]
+        flags += [jnp.all(count <= horizon) for count, horizon in self.kept_rows(state)]
+        return jnp.array(flags, bool).all()
+
+    def feature_count(self, state: State) -> int | None:
+        """The number of features that the state was made for; None if it cannot be told."""
+        theta = jax.eval_shape(_theta_if_any, state)
+        return None if theta is None else theta.shape[-1]
+
+    def with_features(self, state: State, dim: int) -> State:
+        """The state as if the rows so far had had `dim` features, the further ones all 0.
+
+        `ekf-jax fit` needs it when a new category appears. By default it raises.
+        """
+        raise ValueError(f"{type(self).__name__} cannot take more features than it began with")
+
+    def kept_rows(self, state: State) -> list[tuple[Array, int]]:
+        """For each buffer of past rows in the state: the rows seen so far, and its horizon.
+
+        Drivers report a buffer that has overflowed, and run such a learner a trial at a time.
+        """
+        parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, History))
+        return [(part.count, part.horizon) for part in parts if isinstance(part, History)]
+
+    def belief(self, state: State) -> Gaussian | None:
+        """The pair (θ, P), if the state is one. Diagnostics estimate m₁ and M₂ from it."""
+        return state if isinstance(state, Gaussian) else None
+
+    def check_cost(self, dim: int, steps: int) -> None:
+        """Raise `ej.TooLargeError` if this many steps could never be finished."""
+
+    def check_rows(self, labels: np.ndarray, weights: np.ndarray) -> None:
+        """After a failed run: raise `ValueError` if these are rows that it cannot take."""
+
+    def is_textbook_ekf(self) -> bool:
+        """Whether `step` is exactly Algorithm 2, for one logit and a P kept as a plain matrix.
+
+        Drivers may then take blocks of rows at once, and use closed forms for derivatives.
+        """
+        return False
+
+
+def check_horizon(learner: Learner[State], state: State) -> None:
+    for counts, horizon in learner.kept_rows(state):
+        if (count := int(np.max(counts))) > horizon:
+            raise ValueError(
+                f"the learner has seen {count} rows, which is past its horizon of "
+                f"{horizon}: make the state with init(dim, horizon=) for all the rows"
+            )
+
+
+def refuse_quadratic_cost(name: str, dim: int, steps: int) -> None:
+    """For a learner that reads all its past rows at each step."""
+    work = float(steps) ** 2 * (dim**2 + 20)
+    if work > _MAX_OPERATIONS:
+        raise checks.TooLargeError(
+            f"{name} over {steps:,} steps would need about {work:.0e} operations, or "
+            f"{work / 1e10 / 86400:,.0f} days at 10 GFLOPS, and {steps * (dim + 2) * 4e-9:,.1f} GB "
+            "of memory for each trial: use fewer steps, ej.sos(tolerance=0.1), or ej.ekf()"
+        )
+
+
+def state_shapes(
+    learner: Learner[State], dim: int, horizon: int | None, dtype: DTypeLike, copies: int = 1
+) -> State:
+    """The shapes of a state, after checking that some copies of it fit in memory."""
+    learner.check_cost(dim, horizon or 0)
+    shapes = _init.eval_shape(learner, dim, horizon, dtype)
+    remedy = 'shorten the horizon, or use form="diagonal" or "low_rank" for many features'
+    checks.fits_in_memory("the learner's state", 2 * copies * nbytes(shapes), remedy)
+    return shapes
+
+
+def state_dtype(state: object) -> np.dtype:
+    floats = (
+        leaf.dtype for leaf in jax.tree.leaves(state) if hasattr(leaf, "dtype") and is_float(leaf)
+    )
+    return checks.float_dtype(next(floats, None))
+
+
+def _theta(state: Any) -> Array:
+    return state.theta
+
+
+def _theta_if_any(state: object) -> Array | None:
+    return getattr(state, "theta", None)
+
+
+def _features(x: ArrayLike, dim: int | None, *, rows: bool) -> Numbers:
+    array = checks.as_array("x", x)
+    if array.ndim == 0 or (array.ndim > 1 and not rows) or dim not in (None, array.shape[-1]):
+        raise ValueError(f"x must have shape ({dim or 'dim'},) for this state; got {array.shape}")
+    if rows and not is_traced(array):
+        checks.finite_features(array)
+    return array
+
+
+@jax.jit(static_argnums=(1, 2, 3))
+@full_precision
+def _init(learner: Learner[State], dim: int, horizon: int | None, dtype: DTypeLike) -> State:
+    return cast(learner, dtype).start(dim, horizon, dtype)
+
+
+@jax.jit
+@full_precision
+def _predict(learner: Learner[State], state: State, x: Array) -> Array:
+    dtype = state_dtype(state)
+    logit = cast(learner, dtype).logit
+    for _ in range(x.ndim - 1):
+        logit = jax.vmap(logit, (None, 0))
+    return logit(state, x.astype(dtype))
+
+
+@jax.jit
+@full_precision
+def _update(
+    learner: Learner[State], state: State, x: Array, y: Array, weight: Array
+) -> tuple[State, Array]:
+    dtype = state_dtype(state)
+    learner = cast(learner, dtype)
+    target, weight = observe(learner.family, y.astype(dtype), weight.astype(dtype))
+    state = learner.step(state, drop_padding(x.astype(dtype), weight), target, weight)
+    return state, learner.is_sound(state)

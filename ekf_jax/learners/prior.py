@@ -1,0 +1,56 @@
+"""The Gaussian prior from which second-order learners start."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ekf_jax.numerics import checks
+from ekf_jax.numerics.arithmetic import Sum, inverse
+from ekf_jax.numerics.covariance import as_matrix, make_form
+from ekf_jax.numerics.gaussian import Gaussian
+from ekf_jax.numerics.pytree import node, static
+
+
+def check_size(name: str, value: Array, size: int) -> None:
+    if value.shape not in ((), (size,), (size, size)):
+        raise ValueError(f"{name} has shape {value.shape}, but there are {size} parameters")
+
+
+@node
+class Prior:
+    """θ₁ and P₁, and the form in which P is kept."""
+
+    mean: Array
+    variance: Array
+    form: str = static(default="covariance")
+    rank: int | None = static(default=None)
+    compensated: bool = static(default=False)
+
+    @classmethod
+    def of(cls, mean: ArrayLike, variance: ArrayLike, **form: Any) -> "Prior":
+        return cls(
+            checks.finite("prior_mean", mean, ndim=2),
+            checks.covariance("prior_variance", variance),
+            **form,
+        )
+
+    def centre(self, shape: tuple[int, ...]) -> Array:
+        if self.mean.shape not in ((), shape[-1:], shape):
+            raise ValueError(f"prior_mean has shape {self.mean.shape}, but θ has shape {shape}")
+        check_size("prior_variance", self.variance, math.prod(shape))
+        return jnp.broadcast_to(self.mean, shape)
+
+    def precision(self, size: int) -> Array:
+        return (
+            inverse(self.variance)
+            if self.variance.ndim == 2
+            else as_matrix(1 / self.variance, size)
+        )
+
+    def gaussian(self, shape: tuple[int, ...]) -> Gaussian:
+        mean = Sum.of(self.centre(shape), compensated=self.compensated)
+        form = make_form(self.form, self.variance, math.prod(shape), self.rank, self.compensated)
+        return Gaussian(mean, form)

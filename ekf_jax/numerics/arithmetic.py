@@ -1,0 +1,89 @@
+"""Small pieces of careful floating-point arithmetic."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ekf_jax.numerics.pytree import node
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def full_precision(function: Callable[P, R]) -> Callable[P, R]:
+    """Keep GPUs from rounding the operands of the function's float32 products to TF32."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with derivative 0 instead of infinity at 0."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def symmetric(matrix: Array) -> Array:
+    """The symmetric part, over the last two axes."""
+    return matrix / 2 + jnp.swapaxes(matrix, -1, -2) / 2
+
+
+def inverse(matrix: Array) -> Array:
+    """The inverse of a positive definite matrix, exactly symmetric; NaN if it is not one."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    root = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
+    return symmetric(root.T @ root)
+
+
+def diagonal(matrix: Array) -> Array:
+    """The diagonal of the last two axes, without the gather of `jnp.diagonal`."""
+    return jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), matrix, 0).sum(-2)
+
+
+def is_largest(values: Array) -> Array:
+    """A mask of the first largest entry of a vector, without the gather of `argmax`."""
+    index = jnp.arange(len(values), dtype=jnp.int32)
+    return index == jnp.where(values == values.max(), index, len(values)).min()
+
+
+def log_sum_exp(values: Array) -> Array:
+    """Over the first axis."""
+    top = jax.lax.stop_gradient(values.max(0))
+    return top + jnp.log(jnp.exp(values - top[None]).sum(0))
+
+
+def laid_over(corner: Array, larger: Array) -> Array:
+    """`larger`, with `corner` in place of its first entries along every axis."""
+    return jax.lax.dynamic_update_slice(larger, corner, (0,) * corner.ndim)
+
+
+@node
+class Sum:
+    """A running sum. With an `error` term it is Kahan's, and keeps increments below one ulp."""
+
+    value: Array
+    error: Array | None = None
+
+    @classmethod
+    def of(cls, value: Array, *, compensated: bool = True) -> Self:
+        return cls(value, jnp.zeros_like(value) if compensated else None)
+
+    def add(self, increment: Array) -> "Sum":
+        if self.error is None:
+            return Sum(self.value + increment)
+        increment = increment - self.error
+        value = self.value + increment
+        return Sum(value, (value - self.value) - increment)
+
+    def scale(self, factor: Array) -> "Sum":
+        return jax.tree.map(lambda a: a * factor, self)
+
+    def laid_over(self, larger: "Sum") -> "Sum":
+        return jax.tree.map(laid_over, self, larger)

@@ -1,0 +1,168 @@
+"""Checks of arguments. Shapes are always checked; values only when they are not traced."""
+
+import numbers
+import os
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from ekf_jax.numerics.pytree import is_traced
+
+
+class BreakdownWarning(RuntimeWarning):
+    """The arithmetic broke down, or a solver did not converge."""
+
+
+class TooLargeError(ValueError, MemoryError):
+    """A request needs more memory or time than it can be given."""
+
+
+def as_array(name: str, value: Any) -> Any:
+    """A numeric array: JAX's if it is one or holds tracers, else NumPy's, which loses no digits."""
+    if isinstance(value, jax.Array) or is_traced(value):
+        return jnp.asarray(value)
+    try:
+        array = np.asarray(value)
+        return array if array.dtype.kind in "biufV" else array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+
+
+def finite(name: str, value: Any, *, ndim: int | None = None) -> Any:
+    """A setting as a floating array; `ndim` is the most axes that it may have."""
+    array = as_array(name, value)
+    if ndim is not None and array.ndim > ndim:
+        wanted = ("a number", "a number or a vector", "a number, a vector or a matrix")[ndim]
+        raise ValueError(f"{name} must be {wanted}; got shape {array.shape}")
+    if is_traced(array):
+        return array * 1.0
+    array = np.asarray(array, float)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite; it holds {array[~np.isfinite(array)][0]}")
+    return array
+
+
+def within(name: str, value: Any, interval: str) -> Any:
+    """A number in an interval that is written as in mathematics, such as "(0, 1]"."""
+    number = finite(name, value, ndim=0)
+    if not is_traced(number):
+        low, high = map(float, interval[1:-1].split(","))
+        above = number >= low if interval[0] == "[" else number > low
+        below = number <= high if interval[-1] == "]" else number < high
+        if not (above and below):
+            raise ValueError(f"{name} must be in {interval}; got {number}")
+    return number
+
+
+def positive(name: str, value: Any) -> Any:
+    return within(name, value, "(0, inf)")
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """A whole number; 1e6 is accepted."""
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not is_traced(value):
+        value = value.item()
+    whole = isinstance(value, numbers.Real) and float(value).is_integer()
+    if isinstance(value, bool) or not whole or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}; got {value!r}")
+    return int(value)
+
+
+def choice(name: str, value: str, options: Collection[str]) -> str:
+    if value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
+    return value
+
+
+def known_options(options: Collection[str], declared: type) -> None:
+    if unknown := set(options) - set(declared.__annotations__):
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+
+
+def shares(name: str, value: Any, number: int) -> Any:
+    """`number` positive weights, equal by default, scaled to sum to 1."""
+    odds = covariance(name, np.ones(number) if value is None else value)
+    if odds.shape != (number,):
+        raise ValueError(f"{name} must have shape ({number},); got {odds.shape}")
+    return odds / odds.sum()
+
+
+def covariance(name: str, value: Any, *, singular: bool = False) -> Any:
+    """A scalar, a diagonal or a matrix that is positive definite (semi-definite if `singular`)."""
+    array = finite(name, value, ndim=2)
+    if array.ndim == 2 and array.shape[0] != array.shape[1]:
+        raise ValueError(f"{name} must be a square matrix; got shape {array.shape}")
+    if is_traced(array):
+        return (array + array.T) / 2
+    kind = "positive semi-definite" if singular else "positive definite"
+    diagonal = np.diag(array) if array.ndim == 2 else array
+    if (diagonal < 0).any() or (not singular and (diagonal == 0).any()):
+        raise ValueError(f"{name} must be {kind}; it has a variance of {diagonal.min():g}")
+    if array.ndim < 2:
+        return array
+    # Judge the correlations, so that the verdict does not depend on units.
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    correlation = array / np.outer(scale, scale)
+    if np.abs(correlation - correlation.T).max() > 1e-5:
+        raise ValueError(f"{name} must be symmetric and {kind}; it is not symmetric")
+    rounding = len(array) * np.finfo(float).eps
+    if np.linalg.eigvalsh(correlation)[0] < (-8 * rounding if singular else rounding):
+        smallest = np.linalg.eigvalsh(array)[0]
+        raise ValueError(f"{name} must be {kind}; its smallest eigenvalue is {smallest:.3g}")
+    return (array + array.T) / 2
+
+
+def finite_features(X: Any, mask: Any = None) -> None:
+    """Raise if a row that is not masked holds a NaN or an infinity."""
+    bad = ~np.isfinite(X)
+    if mask is not None:
+        bad &= np.asarray(mask, bool)[..., None]
+    if bad.any():
+        where = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
+        names = ("trial", "row", "column")[-len(where) :]
+        place = ", ".join(f"{name} {i}" for name, i in zip(names, where, strict=True))
+        raise ValueError(
+            f"features must be finite, but {place} (from 0) is {np.asarray(X)[where]}: "
+            "fill it in, or skip the row with mask="
+        )
+
+
+def float_dtype(dtype: DTypeLike | None = None, *, strict: bool = False) -> np.dtype:
+    """The dtype to compute in: float32 or float64, and JAX's default for anything not floating.
+
+    If `strict`, the caller asked for this dtype by name, and must get it.
+    """
+    if strict and dtype is not None:
+        choice("dtype", np.dtype(dtype).name, ("float32", "float64"))
+        if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+            raise ValueError("float64 needs JAX's 64-bit mode: use `with jax.enable_x64(True):`")
+    if dtype is None or not jnp.issubdtype(dtype, jnp.floating):
+        dtype = float
+    return np.dtype(
+        jax.dtypes.canonicalize_dtype(float if np.dtype(dtype).itemsize > 4 else np.float32)
+    )
+
+
+def memory() -> float:
+    """The bytes that the machine, or the container, has."""
+    limits = [2.0**46]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.exists() and (text := container.read_text().strip()).isdigit():
+        limits.append(int(text))
+    return min(limits)
+
+
+def fits_in_memory(what: str, needed: float, remedy: str) -> None:
+    """Refuse a request for more bytes than there are."""
+    if needed > (available := memory()):
+        raise TooLargeError(
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, "
+            f"and there are {available / 1e9:,.1f} GB: {remedy}"
+        )

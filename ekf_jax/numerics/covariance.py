@@ -1,0 +1,311 @@
+"""Ways to store a covariance matrix P, each with the rank-one update P⁻¹ ← P⁻¹ + w x xᵀ."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ekf_jax.numerics.arithmetic import Sum, diagonal, safe_sqrt, symmetric
+from ekf_jax.numerics.pytree import node
+
+
+class Projection(NamedTuple):
+    """P seen along x."""
+
+    x: Array
+    direction: Array  # P x
+    variance: Array  # xᵀ P x
+    whitened: Array | None = None  # Sᵀ x, in the square-root form
+
+
+def as_matrix(value: Array, dim: int) -> Array:
+    """A scalar, a diagonal or a matrix, as a matrix."""
+    return value if value.ndim == 2 else jnp.eye(dim, dtype=value.dtype) * value.reshape(1, -1)
+
+
+def as_diagonal(value: Array, dim: int) -> Array:
+    """The diagonal of a scalar, a diagonal or a matrix."""
+    return diagonal(value) if value.ndim == 2 else jnp.broadcast_to(value, (dim,))
+
+
+def gain_ratio(w: Array, variance: Array, reach: int) -> Array:
+    """1 / (1 + w xᵀPx); NaN if the variance is negative, or the update would erase its digits.
+
+    The NaN spreads to θ and to every later logit, so that a breakdown cannot be overlooked.
+    """
+    limit = float(jnp.finfo(variance.dtype).eps) ** -reach
+    sound = (variance >= 0) & (w * variance < limit)
+    return 1 / jnp.where(sound, 1 + w * variance, jnp.nan)
+
+
+class Form:
+    """What the filters need of a covariance. `matrix` and `variances` allow leading axes."""
+
+    # The form's range: an update may divide a variance by up to eps^-reach. Beyond that, the
+    # subtraction cancels all of its digits.
+    reach: ClassVar[int] = 2
+
+    @property
+    def matrix(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def variances(self) -> Array:
+        raise NotImplementedError
+
+    def add_precision(self, x: Array, w: Array) -> tuple[Self, Callable[[Array], Array]]:
+        """The P whose inverse is larger by w x xᵀ, and its gain: the function r ↦ P x r.
+
+        If `x` is a matrix, each row is added with its own w, and the gain sums over the rows.
+        """
+        if x.ndim == 2:
+            return self._add_rows(x, w)
+        along = self.project(x)
+        ratio = gain_ratio(w, along.variance, self.reach)
+        return self.shrink(along, w, ratio), lambda r: along.direction * (r * ratio)
+
+    def _add_rows(self, X: Array, w: Array) -> tuple[Self, Callable[[Array], Array]]:
+        def add(P: Self, row: tuple[Array, Array]) -> tuple[Self, Array]:
+            P, gain = P.add_precision(*row)
+            return P, gain(jnp.ones_like(row[1]))
+
+        P, gains = lax.scan(add, self, (X, w))
+
+        def move(moved: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+            # The rows before this one have moved its logit, and so its residual.
+            x, w, r, gain = row
+            return moved + gain * (r - w * (x @ moved)), None
+
+        return P, lambda r: lax.scan(move, jnp.zeros_like(X[0]), (X, w, r, gains))[0]
+
+    def project(self, x: Array) -> Projection:
+        raise NotImplementedError
+
+    def shrink(self, along: Projection, w: Array, ratio: Array) -> Self:
+        """Add w x xᵀ to the precision. `ratio` is 1 / (1 + w xᵀPx)."""
+        raise NotImplementedError
+
+    def stretch(self, factors: Array) -> Self:
+        """D P D, for the diagonal matrix D of `factors`."""
+        raise NotImplementedError
+
+    def widen(self, noise: Array) -> Self:
+        """P + Q, for a scalar, a diagonal or a matrix Q."""
+        raise NotImplementedError
+
+    def extended_by(self, larger: Self) -> Self:
+        """`larger`, with this P for its first variables, which are independent of the rest."""
+        raise ValueError('only the "square_root" form can take more features')
+
+    def sample(self, key: Array, count: int) -> Array:
+        """`count` rows drawn from N(0, P)."""
+        raise NotImplementedError
+
+
+@node
+class Dense(Form):
+    """P itself, updated by the Sherman-Morrison formula."""
+
+    entries: Sum
+
+    reach = 1
+
+    @property
+    def matrix(self) -> Array:
+        # The compiler may round the two triangles differently in their last bit.
+        return symmetric(self.entries.value)
+
+    @property
+    def variances(self) -> Array:
+        return diagonal(self.entries.value)
+
+    def project(self, x: Array) -> Projection:
+        direction = x @ self.entries.value
+        return Projection(x, direction, x @ direction)
+
+    def shrink(self, along: Projection, w: Array, ratio: Array) -> "Dense":
+        # The scalar comes last, so that both triangles get the same change.
+        return Dense(self.entries.add(jnp.outer(along.direction, along.direction) * (-w * ratio)))
+
+    def stretch(self, factors: Array) -> "Dense":
+        return Dense(self.entries.scale(jnp.outer(factors, factors)))
+
+    def widen(self, noise: Array) -> "Dense":
+        return Dense(self.entries.add(as_matrix(noise, len(self.entries.value))))
+
+    def sample(self, key: Array, count: int) -> Array:
+        return SquareRoot(Sum(jnp.linalg.cholesky(self.matrix))).sample(key, count)
+
+
+@node
+class SquareRoot(Form):
+    """A factor S of P = S Sᵀ, updated by Potter's formula. It has twice the range of `Dense`."""
+
+    root: Sum
+
+    @property
+    def matrix(self) -> Array:
+        S = self.root.value
+        return symmetric(jnp.matmul(S, jnp.swapaxes(S, -1, -2), precision="highest"))
+
+    @property
+    def variances(self) -> Array:
+        return (self.root.value**2).sum(-1)
+
+    def project(self, x: Array) -> Projection:
+        whitened = x @ self.root.value
+        return Projection(x, self.root.value @ whitened, whitened @ whitened, whitened)
+
+    def shrink(self, along: Projection, w: Array, ratio: Array) -> "SquareRoot":
+        assert along.whitened is not None
+        step = along.direction * (-w * ratio / (1 + jnp.sqrt(ratio)))
+        return SquareRoot(self.root.add(jnp.outer(step, along.whitened)))
+
+    def stretch(self, factors: Array) -> "SquareRoot":
+        return SquareRoot(self.root.scale(factors[:, None]))
+
+    def widen(self, noise: Array) -> "SquareRoot":
+        """By a QR decomposition, which costs O(d³)."""
+        S = self.root.value
+        if noise.ndim == 2:
+            values, vectors = jnp.linalg.eigh(noise)
+            extra = vectors * safe_sqrt(jnp.maximum(values, 0))[None]
+        else:
+            extra = as_matrix(safe_sqrt(noise), len(S))
+        root = jnp.linalg.qr(jnp.concatenate([S, extra], 1).T, mode="r").T
+        return SquareRoot(Sum.of(root, compensated=self.root.error is not None))
+
+    def extended_by(self, larger: "SquareRoot") -> "SquareRoot":
+        return SquareRoot(self.root.laid_over(larger.root))
+
+    def sample(self, key: Array, count: int) -> Array:
+        S = self.root.value
+        return jax.random.normal(key, (count, len(S)), S.dtype) @ S.T
+
+
+@node
+class Diagonal(Form):
+    """The diagonal of the precision; the rest of each update is dropped."""
+
+    precision: Sum
+
+    @property
+    def matrix(self) -> Array:
+        return jnp.vectorize(jnp.diag, signature="(d)->(d,d)")(self.variances)
+
+    @property
+    def variances(self) -> Array:
+        return 1 / self.precision.value
+
+    def project(self, x: Array) -> Projection:
+        direction = x * self.variances
+        return Projection(x, direction, x @ direction)
+
+    def shrink(self, along: Projection, w: Array, ratio: Array) -> "Diagonal":
+        return Diagonal(self.precision.add(w * along.x**2))
+
+    def stretch(self, factors: Array) -> "Diagonal":
+        return Diagonal(self.precision.scale(factors**-2))
+
+    def widen(self, noise: Array) -> "Diagonal":
+        return Diagonal(self.precision.scale(1 / (1 + noise * self.precision.value)))
+
+    def sample(self, key: Array, count: int) -> Array:
+        deviation = jnp.sqrt(self.variances)[None]
+        return jax.random.normal(key, (count, deviation.size), deviation.dtype) * deviation
+
+
+@node
+class LowRank(Form):
+    """The precision diag(u) + WᵀW, where W has `rank` rows (LoFi, Chang et al. 2023).
+
+    An update appends a row to W, drops W's weakest direction, and adds its squares to u.
+    """
+
+    base: Diagonal
+    rows: Array
+
+    reach = 1
+
+    def _correction(self) -> Array:
+        """C such that P = diag(1/u) - CᵀC, by the Woodbury identity."""
+        return self._whiten(self.base.variances, self.rows * self.base.variances[..., None, :])
+
+    def _gram_root(self, weights: Array) -> Array:
+        """The Cholesky factor of I + W diag(weights) Wᵀ."""
+        W = self.rows
+        gram = jnp.einsum("...ad,...bd->...ab", W * weights[..., None, :], W, precision="highest")
+        return jnp.linalg.cholesky(
+            gram + jnp.broadcast_to(jnp.eye(W.shape[-2], dtype=W.dtype), gram.shape)
+        )
+
+    def _whiten(self, weights: Array, rows: Array) -> Array:
+        return jax.scipy.linalg.solve_triangular(self._gram_root(weights), rows, lower=True)
+
+    @property
+    def matrix(self) -> Array:
+        C = self._correction()
+        return self.base.matrix - jnp.einsum("...ai,...aj->...ij", C, C, precision="highest")
+
+    @property
+    def variances(self) -> Array:
+        return self.base.variances - (self._correction() ** 2).sum(-2)
+
+    def project(self, x: Array) -> Projection:
+        scale = self.base.variances
+        inner = jax.scipy.linalg.cho_solve((self._gram_root(scale), True), self.rows @ (scale * x))
+        direction = scale * (x - inner @ self.rows)
+        return Projection(x, direction, x @ direction)
+
+    def shrink(self, along: Projection, w: Array, ratio: Array) -> "LowRank":
+        rows = jnp.concatenate([self.rows, safe_sqrt(w) * along.x[None]])
+        gram = rows @ rows.T
+        # Empty rows get distinct negative eigenvalues: they go first, and derivatives stay finite.
+        order = jnp.arange(1, len(rows) + 1, dtype=w.dtype) * (1 + jnp.trace(gram))
+        gram = gram - jnp.diag(jnp.where(diagonal(gram) == 0, order, 0))
+        weakest = jnp.linalg.eigh(gram)[1][:, 0]
+        # A reflection moves the weakest direction into the last row.
+        mirror = weakest.at[-1].add(jnp.where(weakest[-1] < 0, -1, 1).astype(w.dtype))
+        rows = rows - jnp.outer(mirror, mirror @ rows) * (2 / (mirror @ mirror))
+        return LowRank(Diagonal(self.base.precision.add(rows[-1] ** 2)), rows[:-1])
+
+    def stretch(self, factors: Array) -> "LowRank":
+        """u stops fading at sqrt(eps) of WᵀW's diagonal: below, Woodbury's identity cancels."""
+        u, rows = self.base.precision.value, self.rows / factors[None]
+        floor = jnp.minimum(u, jnp.finfo(u.dtype).eps ** 0.5 * (rows**2).sum(0))
+        held = u / factors**2 < floor
+        return LowRank(
+            self.base.stretch(jnp.where(held, jnp.sqrt(u / jnp.where(held, floor, u)), factors)),
+            rows,
+        )
+
+    def widen(self, noise: Array) -> "LowRank":
+        kept = 1 / (1 + noise * self.base.precision.value)
+        rows = self._whiten(noise * kept, self.rows * kept[None])
+        return dataclasses.replace(self, base=self.base.widen(noise), rows=rows)
+
+    def sample(self, key: Array, count: int) -> Array:
+        """P times a draw from N(0, P⁻¹)."""
+        first, second = jax.random.split(key)
+        draws = self.base.sample(first, count) * self.base.precision.value[None]
+        draws += jax.random.normal(second, (count, len(self.rows)), draws.dtype) @ self.rows
+        return jax.vmap(lambda x: self.project(x).direction)(draws)
+
+
+FORMS = ("covariance", "square_root", "diagonal", "low_rank")
+
+
+def make_form(name: str, variance: Array, dim: int, rank: int | None, compensated: bool) -> Form:
+    """The form called `name` of a scalar, diagonal or full `variance`."""
+    if name == "covariance":
+        return Dense(Sum.of(as_matrix(variance, dim), compensated=compensated))
+    if name == "square_root":
+        root = jnp.linalg.cholesky(variance) if variance.ndim == 2 else jnp.sqrt(variance)
+        return SquareRoot(Sum.of(as_matrix(root, dim), compensated=compensated))
+    base = Diagonal(Sum.of(1 / as_diagonal(variance, dim), compensated=compensated))
+    if rank is None:
+        return base
+    return LowRank(base, jnp.zeros((min(rank, dim), dim), variance.dtype))

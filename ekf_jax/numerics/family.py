@@ -1,0 +1,149 @@
+"""An exponential family: the loss of a logit z is A(z) - t z, for a log-partition function A.
+
+A *label* is what users pass; its *target* t is the sufficient statistic: 0 or 1 for the
+logistic family, a one-hot vector for the multinomial, the label itself for the rest.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ekf_jax.numerics.gaussian import Gaussian
+from ekf_jax.numerics.noise import Noise
+from ekf_jax.numerics.pytree import Numbers
+from ekf_jax.numerics.roots import increasing_root
+
+
+def _elementwise_derivative(function: Callable[[Array], Array], z: Array) -> Array:
+    return jax.jvp(function, (z,), (jnp.ones_like(z),))[1]
+
+
+class Family:
+    """The loss and its derivatives, all derived from `log_partition` unless overridden."""
+
+    # The curvature changes by at most exp(drift_rate * |change of logit|); None if unknown.
+    drift_rate: ClassVar[float | None] = None
+    # Whether the curvature has no upper bound: see `SteepFamily`.
+    steep: ClassVar[bool] = False
+    labels: ClassVar[str] = "finite numbers"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one logit."""
+        return ()
+
+    def log_partition(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def target(self, y: Array) -> Array:
+        return y
+
+    def label(self, target: Array) -> Array:
+        return target
+
+    def mean(self, z: Array) -> Array:
+        """The expected target, A'(z)."""
+        return _elementwise_derivative(self.log_partition, z)
+
+    def curvature(self, z: Array) -> Array:
+        """The loss's second derivative, A''(z)."""
+        return _elementwise_derivative(self.mean, z)
+
+    def residual(self, z: Array, target: Array) -> Array:
+        """Minus the loss's first derivative, t - A'(z)."""
+        return target - self.mean(z)
+
+    def loss(self, z: Array, target: Array) -> Array:
+        return self.log_partition(z) - target * z
+
+    def expansion_point(
+        self, belief: Gaussian, x: Array, target: Array, weight: Array
+    ) -> tuple[Array, Array]:
+        """The logit at which a filter expands the row's loss, and the target to use there."""
+        return belief.theta @ x, target
+
+    def posterior_mode(self, logit: Array, variance: Array, target: Array, weight: Array) -> Array:
+        """The likeliest logit given this row, under a Gaussian prior of this mean and variance."""
+
+        def stationarity(z: Array) -> Array:
+            return z - logit - variance * weight * self.residual(z, target)
+
+        return increasing_root(stationarity, logit, logit - stationarity(logit))
+
+    def curvature_terms(self, z: Array, x: Array) -> tuple[Array, Array]:
+        """The loss's Hessian in θ as w x xᵀ: (x, w). With several logits, a row for each term."""
+        return x, self.curvature(z)
+
+    def model_curvature_terms(self, z: Array, jacobian: Array) -> tuple[Array, Array]:
+        """The same for any model, from the derivative of its logit in its parameters."""
+        return jacobian, self.curvature(z)
+
+    def hessian(self, z: Array, X: Array, weights: Array) -> Array:
+        """The Hessian in θ of the weighted losses. `X` has a column, and `z` a row, for each."""
+        return jnp.inner(X * (weights * self.curvature(z))[None], X)
+
+    def mixed(self, log_weights: Array, z: Array) -> Array:
+        """The logit of the weighted mean of the laws that the logits along z's first axis give."""
+        raise NotImplementedError
+
+    def gradient(self, theta: Array, x: Array, target: Array) -> Array:
+        """The gradient in θ of the loss of the logit θᵀx."""
+        return jnp.tensordot(-self.residual(theta @ x, target), x, 0)
+
+    def excess(self, z: Array, reference: Array, target: Array) -> Array:
+        """loss(z) - loss(reference). With the mean as the target, its expectation."""
+        return self.loss(z, target) - self.loss(reference, target)
+
+    def sample(self, z: Array, noise: Noise) -> Array:
+        """A label. Of the uniforms, only the first may be used."""
+        raise ValueError("this family cannot draw labels: give ej.families.custom a sample=")
+
+    def is_label(self, y: Numbers) -> Numbers:
+        return jnp.isfinite(y)
+
+    def coding(self, y: Numbers) -> Numbers | int:
+        """1 or 2 for a label that belongs to only one of two ways of writing labels, else 0."""
+        return 0
+
+    def check(self, y: ArrayLike) -> None:
+        """Raise unless every label is valid or missing."""
+        y = np.asarray(y, float)
+        with jax.ensure_compile_time_eval():
+            bad = ~(np.asarray(self.is_label(y)) | np.isnan(y))
+        if bad.any():
+            raise ValueError(f"labels must be {self.labels} (NaN if missing); got {y[bad][0]:g}")
+
+
+class SteepFamily(Family):
+    """With no bound on the curvature, a step from θᵀx can overshoot without limit.
+
+    So filters expand each row's loss at its posterior mode.
+    """
+
+    steep = True
+
+    def expansion_point(
+        self, belief: Gaussian, x: Array, target: Array, weight: Array
+    ) -> tuple[Array, Array]:
+        logit, variance = belief.logit_moments(x)
+        mode = self.posterior_mode(logit, variance, target, weight)
+        # The step starts from θᵀx. With this target, t - A'(mode) is the expansion's slope there.
+        return mode, target + self.curvature(mode) * (mode - logit)
+
+
+def observe(family: Family, y: Array, weight: Array) -> tuple[Array, Array]:
+    """The target and weight of a label. A missing one gets weight 0, and an invalid one NaN."""
+    missing = jnp.isnan(y)
+    valid = (family.is_label(y) & (weight >= 0)) | missing
+    weight = jnp.where(missing, 0, jnp.where(valid, weight, jnp.nan))
+    return family.target(jnp.where(missing, 0, y)), weight
+
+
+def drop_padding(x: Array, weight: Array) -> Array:
+    """A row that is skipped may hold anything: make it finite."""
+    return jnp.where((weight == 0) & ~jnp.isfinite(x), 0, x)

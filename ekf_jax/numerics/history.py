@@ -1,0 +1,150 @@
+"""A fixed buffer of past rows, and sums over it that read only the part in use."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from ekf_jax.numerics.arithmetic import full_precision
+from ekf_jax.numerics.family import Family
+from ekf_jax.numerics.pytree import node, static
+
+Parameters = TypeVar("Parameters")
+Total = TypeVar("Total")
+
+# Rows in a block.
+_BLOCK = 512
+
+
+@node
+class Block:
+    """Rows along the last axis, where they fill the vector registers."""
+
+    features: Array  # (dim, rows)
+    targets: Array
+    weights: Array
+
+
+@node
+class History:
+    """Up to `horizon` weighted rows, in blocks. `count` goes on rising when it is full."""
+
+    blocks: Block
+    count: Array
+    horizon: int = static()
+
+    @classmethod
+    def empty(cls, dim: int, horizon: int | None, family: Family, dtype: DTypeLike) -> "History":
+        if horizon is None:
+            raise ValueError("this learner keeps its rows: call init(dim, horizon=the most rows)")
+        width = min(horizon, _BLOCK)
+        shapes = (dim,), family.shape, ()
+        blocks = Block(*(jnp.zeros((-(-horizon // width), *s, width), dtype) for s in shapes))
+        return cls(blocks, jnp.int32(0), horizon)
+
+    @classmethod
+    def of(cls, X: Array, targets: Array, weights: Array) -> "History":
+        """A full buffer, from rows along the first axis."""
+        count = len(X)
+        width = min(count, _BLOCK)
+
+        def in_blocks(a: Array) -> Array:
+            a = jnp.concatenate([a, jnp.zeros((-count % width, *a.shape[1:]), a.dtype)])
+            return jnp.moveaxis(a.reshape(-1, width, *a.shape[1:]), 1, -1)
+
+        return cls(Block(*map(in_blocks, (X, targets, weights))), jnp.int32(count), count)
+
+    @property
+    def overflowed(self) -> Array:
+        return self.count > self.horizon
+
+    def append(self, x: Array, target: Array, weight: Array) -> "History":
+        """Store a row. One of weight 0 takes no room, and one past the horizon is not stored."""
+        wanted = weight != 0
+        block, column = jnp.divmod(self.count, self.blocks.weights.shape[-1])
+
+        def write(buffer: Array, value: Array) -> Array:
+            start = (block, *[jnp.int32(0)] * value.ndim, column)
+            old = lax.dynamic_slice(buffer, start, (1, *value.shape, 1))
+            new = jnp.where(wanted & (self.count < self.horizon), value[None, ..., None], old)
+            return lax.dynamic_update_slice(buffer, new, start)
+
+        blocks = jax.tree.map(write, self.blocks, Block(x, target, weight))
+        return dataclasses.replace(self, blocks=blocks, count=self.count + wanted.astype(jnp.int32))
+
+    def total(
+        self,
+        term: Callable[[Parameters, Block], Total],
+        parameters: Parameters,
+        rows: Array | None = None,
+    ) -> Total:
+        """Σ term(parameters, block) over the first `rows` rows, by default all of them."""
+        rows = jnp.minimum(self.count if rows is None else rows, self.horizon)
+        return _total(term, parameters, self.blocks, rows)
+
+
+def _block_term(
+    term: Callable[[Parameters, Block], Total], parameters: Parameters, block: Block, rows: Array
+) -> Total:
+    used = jnp.arange(block.weights.size, dtype=jnp.int32) < rows
+    return term(parameters, dataclasses.replace(block, weights=jnp.where(used, block.weights, 0)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _total(term: Callable[[Any, Block], Any], parameters: Any, blocks: Block, rows: Array) -> Any:
+    width = blocks.weights.shape[-1]
+
+    def part(index: Array) -> Any:
+        block = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), blocks)
+        return _block_term(term, parameters, block, rows - index * width)
+
+    def add(index: Array, total: Any) -> Any:
+        return jax.tree.map(operator.add, total, part(index))
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, rows))
+    return lax.fori_loop(jnp.int32(0), -(-rows // width), add, zeros)
+
+
+@_total.defjvp
+@full_precision
+def _total_jvp(term: Callable[[Any, Block], Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """A loop of unknown length has no reverse mode, so derivatives read the whole buffer."""
+    count, width = primals[1].weights.shape
+    remaining = primals[2] - width * jnp.arange(count, dtype=jnp.int32)
+
+    def whole(parameters: Any, blocks: Block) -> Any:
+        each = jax.vmap(functools.partial(_block_term, term, parameters))(blocks, remaining)
+        return jax.tree.map(lambda a: a.sum(0), each)
+
+    return jax.jvp(whole, primals[:2], tangents[:2])
+
+
+def _logits(theta: Array, rows: Block) -> Array:
+    return (theta @ rows.features).T
+
+
+def loss_term(parameters: tuple[Family, Array], rows: Block) -> Array:
+    family, theta = parameters
+    return rows.weights @ family.loss(_logits(theta, rows), rows.targets.T)
+
+
+def gradient_term(parameters: tuple[Family, Array], rows: Block) -> Array:
+    family, theta = parameters
+    residual = family.residual(_logits(theta, rows), rows.targets.T)
+    return -jnp.inner(residual.T * jnp.broadcast_to(rows.weights, residual.T.shape), rows.features)
+
+
+def hessian_term(parameters: tuple[Family, Array], rows: Block) -> Array:
+    family, theta = parameters
+    return family.hessian(_logits(theta, rows), rows.features, rows.weights)
+
+
+def squares_term(_: None, rows: Block) -> tuple[Array, Array]:
+    """Each column's weighted sum of squares, and the total weight."""
+    return rows.features**2 @ rows.weights, rows.weights.sum()

@@ -1,0 +1,75 @@
+"""Counter-based random numbers: a function of the trial's key and the step, and nothing else."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from ekf_jax.numerics.pytree import node
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+# A counter that no uniform uses, from which `Noise.key` is made.
+_KEY_COUNTER = np.uint32(2**32 - 1)
+
+
+def threefry(key: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """Threefry-2x32, as in `jax.random`, with its 20 rounds unrolled into one vector loop."""
+    keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    a, b = a + keys[0], b + keys[1]
+    for i in range(5):
+        for r in _ROTATIONS[i % 2]:
+            a = a + b
+            b = ((b << r) | (b >> (32 - r))) ^ a
+        a, b = a + keys[(i + 1) % 3], b + (keys[(i + 2) % 3] + np.uint32(i + 1))
+    return a, b
+
+
+def _to_uniform(bits: Array, dtype: DTypeLike) -> Array:
+    """The midpoints of 2^23 cells of (0, 1), or in float64 of 2^31 cells that refine them."""
+    kept = 23 if dtype == jnp.float32 else 31
+    return ((bits >> (32 - kept)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-kept
+
+
+def uniform_pairs(key: Array, step: Array, draws: int, dtype: DTypeLike) -> Array:
+    """`draws` uniforms, two to a complex number.
+
+    Threefry gives two words at once. As two real arrays they would be computed apart, and each
+    would repeat all of its rounds.
+    """
+    counter = jnp.arange(max(1, -(-draws // 2)), dtype=jnp.uint32)
+    a, b = threefry(key, jnp.broadcast_to(step.astype(jnp.uint32), counter.shape), counter)
+    return lax.complex(_to_uniform(a, dtype), _to_uniform(b, dtype))
+
+
+@node
+class Noise:
+    """What a stream may use to draw one row.
+
+    Attributes:
+        uniform: The stream's `draws` independent uniform numbers in (0, 1).
+        step: The number of rows drawn before this one.
+    """
+
+    uniform: Array
+    step: Array
+    seed: Array
+
+    @property
+    def key(self) -> Array:
+        """A key for `jax.random`, independent of `uniform`. Flexible, but slower."""
+        words = threefry(self.seed, self.step.astype(jnp.uint32), jnp.asarray(_KEY_COUNTER))
+        return as_key(jnp.stack(words))
+
+
+def as_key(seed: Array) -> Array:
+    return jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+
+def unpair(pairs: Array, draws: int) -> Array:
+    return jnp.concatenate([lax.real(pairs), lax.imag(pairs)])[:draws]
+
+
+def normal(uniform: Array) -> Array:
+    """Standard normal numbers by inversion."""
+    return lax.erf_inv(2 * uniform - 1) * 2**0.5

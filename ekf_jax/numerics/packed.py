@@ -1,0 +1,49 @@
+"""Users' objects as pytrees, whether or not they were written as such."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+
+from ekf_jax.numerics.pytree import is_number, node, static, structure_of
+
+
+class _Identity:
+    """Compares an arbitrary object, and its attributes of the moment, by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        # Holding the parts keeps Python from giving their ids to other objects.
+        self._parts = (value, *getattr(value, "__dict__", {}).values())
+
+    def __hash__(self) -> int:
+        return hash(tuple(map(id, self._parts)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and [*map(id, self._parts)] == [*map(id, other._parts)]
+
+
+@node
+class Packed:
+    """Any object as a pytree: its floats and arrays are leaves, and the rest is static."""
+
+    numbers: tuple[Any, ...]
+    structure: Any = static()
+    rest: tuple[Hashable, ...] = static()
+
+    def unpack(self) -> Any:
+        numbers = iter(self.numbers)
+        leaves = [
+            next(numbers) if r is None else r.value if isinstance(r, _Identity) else r
+            for r in self.rest
+        ]
+        return jax.tree.unflatten(self.structure[0], leaves)
+
+
+def pack(value: Any) -> Packed:
+    def as_static(leaf: Any) -> Hashable:
+        return leaf if isinstance(leaf, int | str) else _Identity(leaf)
+
+    leaves = jax.tree.leaves(value)
+    rest = tuple(None if is_number(leaf) else as_static(leaf) for leaf in leaves)
+    return Packed(tuple(filter(is_number, leaves)), structure_of(value), rest)

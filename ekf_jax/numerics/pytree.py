@@ -1,0 +1,104 @@
+"""Immutable records that JAX can trace, and helpers for whole trees."""
+
+import dataclasses
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+T = TypeVar("T")
+
+# What users pass stays in NumPy until it is traced, so that float64 keeps its digits.
+Numbers = np.ndarray | Array
+
+
+def static(**options: Any) -> Any:
+    """A field that is part of the structure: another value means another compilation."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def node(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree. To be saved, it must be in `storage.names`."""
+    frozen: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    fields = dataclasses.fields(frozen)
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in fixed]
+
+    # `register_dataclass` would let two classes with the same fields pass for one structure.
+    def flatten(value: T) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(value, n) for n in traced], (cls, *(getattr(value, n) for n in fixed))
+
+    def with_keys(value: T) -> tuple[Any, tuple[Any, ...]]:
+        children, structure = flatten(value)
+        return [*zip(map(jax.tree_util.GetAttrKey, traced), children, strict=True)], structure
+
+    def unflatten(structure: Any, children: Any) -> T:
+        value = object.__new__(cls)
+        vars(value).update(zip(traced + fixed, (*children, *structure[1:]), strict=True))
+        return value
+
+    jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
+    return cls
+
+
+def is_traced(tree: object) -> bool:
+    """Whether any leaf stands for a value that is not known yet."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype if hasattr(leaf, "dtype") else type(leaf), jnp.floating)
+
+
+def cast(tree: T, dtype: DTypeLike) -> T:
+    """Convert the floating leaves to `dtype` and the others to arrays."""
+    return jax.tree.map(lambda a: jnp.asarray(a, dtype if is_float(a) else None), tree)
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def size(tree: object) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
+
+
+def nbytes(tree: object) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def structure_of(tree: object) -> Hashable:
+    """JAX's structure, and its hash: only that tells apart dataclasses with the same fields."""
+    structure = jax.tree.structure(tree)
+    return structure, hash(structure)
+
+
+def alike(trees: Sequence[object]) -> bool:
+    """Whether the trees have one structure and the same shapes, so that they can be stacked."""
+    forms = [(structure_of(t), [np.shape(a) for a in jax.tree.leaves(t)]) for t in trees]
+    return all(form == forms[0] for form in forms)
+
+
+def repeated(tree: T, count: int) -> T:
+    """`count` copies along a new first axis."""
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *np.shape(a))), tree)
+
+
+def is_number(leaf: object) -> bool:
+    """Whether a leaf of a user's object is a number to trace, and not part of its structure."""
+    return isinstance(leaf, float | np.ndarray | np.floating | Array)
+
+
+def stack(trees: list[T]) -> T:
+    """Trees that are alike, along a new first axis. NumPy's leaves keep their digits."""
+
+    def join(*leaves: Any) -> Any:
+        return (jnp if any(isinstance(leaf, Array) for leaf in leaves) else np).stack(leaves)
+
+    return jax.tree.map(join, *trees)

@@ -1,0 +1,90 @@
+"""Settings as plain JSON data, precise enough to tell two studies apart."""
+
+import dataclasses
+import functools
+import hashlib
+import types
+from typing import Any
+
+import jax
+import numpy as np
+
+from ekf_jax.numerics.packed import Packed
+from ekf_jax.storage import names
+
+# Arrays of up to this many entries are written out.
+_LISTED = 64
+# Objects may refer to each other in a circle, so deeper ones are only named.
+_DEPTH = 24
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+def _code(code: types.CodeType) -> str:
+    constants = [
+        _code(c)
+        if isinstance(c, types.CodeType)
+        else repr(sorted(map(repr, c)) if isinstance(c, frozenset) else c)
+        for c in code.co_consts
+    ]
+    return _digest(code.co_code + repr((constants, code.co_names)).encode())
+
+
+def _uses(function: types.FunctionType) -> dict[str, Any]:
+    """A function's defaults, its closure, and the global numbers that it reads."""
+    code, numbers = function.__code__, (int, float, np.ndarray, jax.Array)
+    cells = {
+        n: c.cell_contents
+        for n, c in zip(code.co_freevars, function.__closure__ or (), strict=True)
+    }
+    named = {n: v for n in code.co_names if isinstance(v := function.__globals__.get(n), numbers)}
+    return {
+        "defaults": function.__defaults__,
+        **named,
+        **{n: v for n, v in cells.items() if v is not function},
+    }
+
+
+def describe(value: Any, depth: int = 0) -> Any:
+    """Small arrays become lists, and large ones and code become digests."""
+    inner = functools.partial(describe, depth=depth + 1)
+    if value is None or isinstance(value, bool | int | float | str):
+        return value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, Packed):
+        return inner(value.unpack())
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        array = np.asarray(jax.random.key_data(value) if is_key else value)  # type: ignore[arg-type]
+        return (
+            array.tolist()
+            if array.size <= _LISTED
+            else f"array{array.shape} {_digest(array.tobytes())}"
+        )
+    if depth > _DEPTH or isinstance(value, type | types.ModuleType):
+        return getattr(value, "__name__", type(value).__name__)
+    if isinstance(value, dict):
+        return {str(key): inner(v) for key, v in value.items()}
+    if isinstance(value, functools.partial):
+        return inner([value.func, value.args, value.keywords])
+    if isinstance(value, types.FunctionType):
+        return {
+            "function": value.__qualname__,
+            "code": _code(value.__code__),
+            **inner(_uses(value)),
+        }
+    if (layout := names.layout_of(type(value))) is not None:
+        return {"type": layout.name, **inner(layout.parts(value))}
+    if dataclasses.is_dataclass(value):
+        parts = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    elif isinstance(value, list | tuple) and not hasattr(value, "_asdict"):
+        return [inner(v) for v in value]
+    else:
+        parts = value._asdict() if hasattr(value, "_asdict") else getattr(value, "__dict__", {})
+    if not type(value).__module__.startswith("ekf_jax."):
+        own = {name: v for name, v in vars(type(value)).items() if not name.startswith("_")}
+        parts = {
+            n: v for n, v in own.items() if isinstance(v, types.FunctionType | int | float)
+        } | parts
+    return {"type": type(value).__name__, **inner(parts)}

@@ -1,0 +1,153 @@
+"""The names that saved files give to the library's classes and fields.
+
+Files hold only these names, so a class can move or be renamed by editing its place in the table.
+"""
+
+import dataclasses
+import pkgutil
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+# The saved name: where the class is today, and its saved fields. "saved=today" renames a field.
+# The saved names and their order are the format: never change them.
+_TABLE = {
+    "Sum": ("numerics.arithmetic.Sum", "value error"),
+    "Dense": ("numerics.covariance.Dense", "entries"),
+    "SquareRoot": ("numerics.covariance.SquareRoot", "root"),
+    "Diagonal": ("numerics.covariance.Diagonal", "precision"),
+    "LowRank": ("numerics.covariance.LowRank", "base rows"),
+    "Logistic": ("numerics.families.Logistic", ""),
+    "Normal": ("numerics.families.Normal", "variance"),
+    "Poisson": ("numerics.families.Poisson", ""),
+    "Binomial": ("numerics.families.Binomial", "count"),
+    "Multinomial": ("numerics.families.Multinomial", "classes"),
+    "Custom": ("numerics.families.Custom", "function sampler"),
+    "SteepCustom": ("numerics.families.SteepCustom", "function sampler"),
+    "Gaussian": ("numerics.gaussian.Gaussian", "mean form"),
+    "Block": ("numerics.history.Block", "features targets weights"),
+    "History": ("numerics.history.History", "blocks count horizon"),
+    "Noise": ("numerics.noise.Noise", "uniform step seed"),
+    "Foreign": ("learners.adaptor.ThreeMethods", "packed family"),
+    "Averaged": ("learners.averaged.Averaged", "inner"),
+    "Average": ("learners.averaged.Average", "mean count inner"),
+    "ONS": ("learners.bounded.ONS", "radius feature_bound"),
+    "FTAL": ("learners.bounded.FTAL", "radius feature_bound"),
+    "Surrogate": ("learners.bounded.Surrogate", "theta quadratic linear"),
+    "AIOLI": ("learners.bounded.AIOLI", "radius feature_bound"),
+    "EKF": ("learners.ekf.EKF", "prior family forgetting process_noise"),
+    "Prior": ("learners.prior.Prior", "mean variance form rank compensated"),
+    "OGD": ("learners.first_order.OGD", "learning_rate decay radius family"),
+    "FromOptax": ("learners.first_order.FromOptax", "hyperparameters family optimiser"),
+    "Iterate": ("learners.first_order.Iterate", "theta memory"),
+    "FTL": ("learners.ftl.FTL", "prior family"),
+    "Leader": ("learners.ftl.Leader", "theta history"),
+    "Mixture": ("learners.mixture.Mixture", "members weights switching family stacked"),
+    "MixtureState": ("learners.mixture.MixtureState", "log_weights members stacked"),
+    "OneVsRest": ("learners.one_vs_rest.OneVsRest", "binary family"),
+    "PerClass": ("learners.one_vs_rest.PerClass", "classes"),
+    "ScaleFree": ("learners.scale_free.ScaleFree", "variance fading compensated"),
+    "ScaleFreeState": ("learners.scale_free.ScaleFreeState", "filter columns precision"),
+    "Columns": ("learners.scale_free.Columns", "origin unit last mean spread changes count"),
+    "SOS": ("learners.sos.SOS", "prior family"),
+    "SOSState": ("learners.sos.SOSState", "mean form history"),
+    "AnchoredSOS": ("learners.anchored_sos.AnchoredSOS", "prior family tolerance"),
+    "AnchoredState": ("learners.anchored_sos.AnchoredState", "mean form history anchor extent"),
+    "Extent": ("learners.anchored_sos.Enclosure", "low high radius_squared"),
+    "MomentMatching": ("learners.variants.MomentMatching", "prior family forgetting process_noise"),
+    "IteratedEKF": ("learners.variants.IteratedEKF", "prior family forgetting process_noise"),
+    "TruncatedEKF": (
+        "learners.variants.TruncatedEKF",
+        "prior family forgetting process_noise exponent",
+    ),
+    "CountedGaussian": ("learners.variants.CountedGaussian", "mean form count"),
+    "Repeating": ("streams.adversaries.Repeating", "x y period"),
+    "Separable": ("streams.adversaries.Separable", "features normal margin"),
+    "Adaptive": ("streams.adversaries.Adaptive", "features"),
+    "TwoPoints": ("streams.adversaries.TwoPoints", "probability positive negative"),
+    "Features": ("streams.features.Features", "correlation dim kind intercept"),
+    "Model": ("streams.models.Model", "theta features family"),
+    "Drifting": ("streams.models.Drifting", "theta features family variance"),
+    "Switching": ("streams.models.Switching", "theta features family period"),
+    "Misspecified": ("streams.models.Misspecified", "theta features family thetas weights"),
+    "Replay": ("streams.shuffled.Replay", "X y family"),
+    "Diagnostics": ("drivers.diagnostics.Diagnostics", "epsilon theta all_pairs samples"),
+    "Extremes": ("drivers.diagnostics.Extremes", "features parameter logit unlocalised pairs seen"),
+    "Fit": ("drivers.run.fit.Fit", "state logits losses ok recorded diagnostics"),
+    "Result": (
+        "drivers.study.result.Result",
+        "steps regret expected_regret squared_error ok converged diagnostics axes settings",
+    ),
+    "Trial": (
+        "drivers.study.trial.Trial",
+        "seed pairs=next_uniforms stream state regret expected history extremes",
+    ),
+}
+
+
+class Layout(NamedTuple):
+    """How one class is saved. `fields` gives today's attribute for each saved field."""
+
+    name: str
+    place: str
+    fields: dict[str, str]
+
+    def parts(self, value: object) -> dict[str, Any]:
+        return {saved: getattr(value, today) for saved, today in self.fields.items()}
+
+    def build(self, parts: dict[str, Any]) -> Any:
+        cls = pkgutil.resolve_name(self.place)
+        return cls(**{self.fields[saved]: part for saved, part in parts.items()})
+
+
+def _layout(name: str, place: str, fields: str) -> Layout:
+    pairs = (field.split("=") for field in fields.split())
+    module, _, cls = place.rpartition(".")
+    return Layout(name, f"ekf_jax.{module}:{cls}", {pair[0]: pair[-1] for pair in pairs})
+
+
+LAYOUTS = {name: _layout(name, *entry) for name, entry in _TABLE.items()}
+_BY_PLACE = {layout.place: layout for layout in LAYOUTS.values()}
+
+
+def layout_of(cls: type) -> Layout | None:
+    return _BY_PLACE.get(f"{cls.__module__}:{cls.__qualname__}")
+
+
+def map_leaves(function: Callable[[Any], Any], tree: T) -> T:
+    """`jax.tree.map`, with our classes' fields visited in the table's order and not in today's.
+
+    Where a file holds a bare list of arrays, this is their order.
+    """
+
+    def visit(part: Any) -> Any:
+        if (layout := layout_of(type(part))) is None:
+            return function(part)
+        static = {f.name for f in dataclasses.fields(part) if f.metadata.get("static")}
+        traced = (name for name in layout.fields.values() if name not in static)
+        return dataclasses.replace(
+            part, **{name: map_leaves(function, getattr(part, name)) for name in traced}
+        )
+
+    return jax.tree.map(visit, tree, is_leaf=lambda part: layout_of(type(part)) is not None)
+
+
+def leaves(tree: object) -> list[Any]:
+    """The leaves, in the order of `map_leaves`."""
+    found: list[Any] = []
+
+    def note(leaf: T) -> T:
+        found.append(leaf)
+        return leaf
+
+    map_leaves(note, tree)
+    return found
+
+
+def with_leaves(tree: T, saved: list[Any]) -> T:
+    """The tree with other leaves, given in the order of `leaves`."""
+    remaining = iter(saved)
+    return map_leaves(lambda _: next(remaining), tree)

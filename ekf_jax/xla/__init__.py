@@ -1,1 +1,0 @@
-"""All that is specific to XLA: layouts of trials, fused loops, devices and threads."""

@@ -1,0 +1,147 @@
+"""Lanes, rewriting and fused loops, each against the plain program or NumPy."""
+
+import functools
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+
+import ekf_jax as ej
+from ekf_jax.executor.deadlock import one_matrix_at_a_time
+from ekf_jax.executor.fast.fusion import is_arithmetic
+from ekf_jax.executor.fast.lanes import in_lanes
+from ekf_jax.executor.fast.linalg import MAX_SMALL, small_in_line
+from ekf_jax.executor.rewrite import Traced
+from tests.support import Descent, close, data, finish, start_python
+
+
+@pytest.mark.parametrize(
+    ("function", "arithmetic"),
+    [
+        (
+            lambda A, v: (
+                jnp.einsum("ij,kj,k->ik", A, A, v).T.max(0) + jnp.concatenate([v[1:], v[:1]])
+            ),
+            True,
+        ),
+        (lambda A, v: jnp.where(v > 0, jnp.exp(A).reshape(9)[::3], A.sum((0, 1))), True),
+        (
+            lambda A, v: jax.lax.cond(
+                v[0] > 0, lambda: jnp.linalg.solve(A, v), lambda: jnp.sort(v)
+            ),
+            False,
+        ),
+        (lambda A, v: jax.lax.cond(v[0] > 0, lambda: A @ v, lambda: -v), False),
+    ],
+)
+def test_lanes_equal_vmap(function, arithmetic):
+    rng = np.random.default_rng(0)
+    A, v = jnp.asarray(rng.normal(size=(3, 3, 5))), jnp.asarray(rng.normal(size=(3, 5)))
+    one = A[..., 0], v[..., 0]
+    assert is_arithmetic(jax.make_jaxpr(function)(*one)) == arithmetic
+    close(in_lanes(Traced.of(function, *one), True, 5)(A, v), jax.vmap(function, -1, -1)(A, v))
+    shared = in_lanes(Traced.of(function, *one), (False, True), 5)(one[0], v)
+    close(shared, jax.vmap(function, (None, -1), -1)(one[0], v))
+
+
+def lapack_ranks(program, *args):
+    """The rank of the first result of each call to LAPACK, in the program for the CPU."""
+    text = program.trace(*args).lower(lowering_platforms=("cpu",)).as_text()
+    shapes = re.findall(r"custom_call @lapack_.* -> \(?tensor<([\dx]*)", text)
+    return {shape.count("x") for shape in shapes}
+
+
+def positive_definite(*shape):
+    root = np.random.default_rng(0).normal(size=(*shape, shape[-1] + 2))
+    return root @ root.swapaxes(-1, -2)
+
+
+def test_batches_of_factorisations_become_loops():
+    def function(A):
+        def step(A, _):
+            parts = jnp.linalg.eigvalsh(A), jnp.linalg.inv(A), abs(jnp.linalg.qr(A)[0])
+            return 2 * A, (*parts, jax.lax.cond(A.sum() > 0, jnp.linalg.cholesky, abs, A))
+
+        return jax.lax.scan(step, A, length=2)
+
+    A = positive_definite(2, 3, 4)
+    plain = jax.jit(function)
+    looped = jax.jit(Traced.of(function, A).rewritten(one_matrix_at_a_time))
+    assert (lapack_ranks(plain, A), lapack_ranks(looped, A)) == ({4}, {2})
+    close(looped(A), plain(A))
+
+
+def test_factorisations_on_every_core_do_not_deadlock():
+    script = """
+import numpy as np, ekf_jax as ej
+from ekf_jax.executor.hardware import cores
+stream, trials = ej.streams.logistic(ej.streams.WS2), 64 * min(cores(), 8)
+for fast in (True, False):
+    result = ej.study({"ftal": ej.ftal()}, stream, key=0, trials=trials, steps=200, fast=fast)
+    print(result.ok["ftal"].all())
+X = np.random.default_rng(0).normal(size=(trials, 500, 11))
+print(ej.run(ej.ftal(), X, X[..., 0] > 0).ok.all())
+"""
+    assert finish(start_python("-c", script)).split() == ["True"] * 3
+
+
+@pytest.mark.parametrize("side", [1, 5, MAX_SMALL])
+def test_small_linear_algebra_in_line(side):
+    A, B = positive_definite(side), np.random.default_rng(1).normal(size=(side, 3))
+
+    def function(xp, linalg, A, B):
+        cases = [{"lower": lower, "trans": trans} for lower in (True, False) for trans in (0, 1)]
+        # The triangle that a solve is not told of holds other numbers.
+        solved = [linalg.solve_triangular(A, B, **case) for case in cases]
+        products = A @ B, xp.inner(B, B), xp.tensordot(B, A, (0, 0))
+        return xp.linalg.cholesky(A), solved, products, B.sum(0), B.max(1)
+
+    ours = functools.partial(function, jnp, jax.scipy.linalg)
+    program = jax.jit(Traced.of(ours, A, B).rewritten(small_in_line))
+    assert lapack_ranks(program, A, B) == set()
+    close(program(A, B), function(np, scipy.linalg, A, B))
+    assert np.isnan(program(-A, B)[0]).any()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    ("learner", "dim", "horizon"),
+    [
+        (ej.sos(), MAX_SMALL, 20_000),
+        (ej.sos(tolerance=0.1), MAX_SMALL + 1, 600),
+        (ej.ftl(), MAX_SMALL, 600),
+        (ej.ekf(form="square_root"), 110, None),
+        (ej.ekf(form="diagonal"), 4095, None),
+        (ej.ekf(form="diagonal"), 4096, None),
+        (ej.mixture([ej.ekf(1.0), ej.ekf(2.0)]), 78, None),
+    ],
+)
+def test_one_stream_at_the_limits_of_a_fused_loop(learner, dim, horizon, dtype):
+    X, y = data(30, dim)
+    fast, plain = (
+        ej.run(learner, X.astype(dtype), y, horizon=horizon, fast=flag) for flag in (True, False)
+    )
+    close(fast.logits, plain.logits, 1e-9 if dtype == "float64" else 2e-5)
+
+
+MATRIX = np.random.default_rng(0).normal(size=(60, 60)) / 60
+
+
+@pytest.mark.parametrize(
+    "direction",
+    [
+        lambda x: x * (MATRIX[:20] * x[None]).sum(0).reshape(3, 20).sum(1).max(),
+        lambda x: jax.lax.cond(x[0] > 0, lambda: MATRIX @ x, lambda: x),
+        lambda x: jax.lax.while_loop(lambda v: v @ v > 0.1, lambda v: v / 2, x),
+    ],
+)
+def test_one_stream_of_a_users_learner_with_constants_and_loops(direction):
+    class Own(Descent):
+        def update(self, state, x, y):
+            return {"w": state["w"] + self.rate * y * direction(x)}
+
+    X, y = data(30, 60)
+    close(ej.run(Own(0.1), X, y).logits, ej.run(Own(0.1), X, y, fast=False).logits)
