@@ -7,6 +7,8 @@ import tempfile
 import jax
 import pytest
 
+from tests.support import set_cores
+
 
 def pytest_addoption(parser):
     parser.addoption(
@@ -14,6 +16,16 @@ def pytest_addoption(parser):
         action="store_true",
         help="compile several times faster into slower code, and skip the tests marked `optimised`",
     )
+    parser.addoption(
+        "--exhaustive",
+        action="store_true",
+        help="add the tests marked `exhaustive`, and many more seeds",
+    )
+
+
+def pytest_generate_tests(metafunc):
+    if "program_seed" in metafunc.fixturenames:
+        metafunc.parametrize("program_seed", range(90 if metafunc.config.option.exhaustive else 6))
 
 
 def _set(name, value):
@@ -40,10 +52,16 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    if config.option.unoptimised:
-        left_out = [item for item in items if item.get_closest_marker("optimised")]
-        config.hook.pytest_deselected(items=left_out)
-        items[:] = [item for item in items if item not in left_out]
+    unwanted = {"optimised": config.option.unoptimised, "exhaustive": not config.option.exhaustive}
+    left_out = {item for item in items if any(unwanted.get(m.name) for m in item.iter_markers())}
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
+
+
+@pytest.fixture
+def one_core(monkeypatch):
+    """The path depends on the trials that each core gets."""
+    set_cores(monkeypatch, 1)
 
 
 @pytest.fixture(autouse=True)

@@ -1,16 +1,23 @@
 """Data, literal transcriptions of the paper, and other helpers."""
 
 import contextlib
+import dataclasses
 import os
 import subprocess
 import sys
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.special import expit
+
+import ekf_jax as ej
+from ekf_jax.drivers.study import programs
+from ekf_jax.executor import Team
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -59,6 +66,29 @@ class Descent(NamedTuple):
         return {"w": state["w"] + self.rate * y * x * jax.nn.sigmoid(-y * self.predict(state, x))}
 
 
+class Belief(NamedTuple):
+    theta: jax.Array
+    P: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class OwnEKF(ej.Learner[Belief]):
+    """A user's learner that implements the contract in full."""
+
+    variance: float
+    family = ej.families.logistic()
+
+    def start(self, dim, horizon, dtype):
+        return Belief(jnp.zeros(dim, dtype), self.variance * jnp.eye(dim, dtype=dtype))
+
+    def step(self, state, x, target, weight):
+        logit, u = self.logit(state, x), state.P @ x
+        w = weight * self.family.curvature(logit)
+        P = state.P - jnp.outer(u, u) * w / (1 + w * (x @ u))
+        return Belief(state.theta + P @ x * weight * self.family.residual(logit, target), P)
+
+
 @contextlib.contextmanager
 def compilations():
     """A list that gets an entry for each compilation, in any thread."""
@@ -73,6 +103,32 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def with_path(function, *arguments, **options):
+    """The result of a call that runs one learner, and the path that it took."""
+    with ej.paths_taken() as paths:
+        result = function(*arguments, **options)
+    (path,) = paths
+    return result, path
+
+
+def set_cores(monkeypatch, count):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(count), raising=False)
+
+
+@contextlib.contextmanager
+def interrupted_after(step):
+    """The study in this block gets Ctrl-C once a wave has passed the step."""
+    call = Team.call
+
+    def interrupting(team, function, static, shared, own):
+        if function is programs.advance and shared[1][0] > step:
+            raise KeyboardInterrupt
+        return call(team, function, static, shared, own)
+
+    with mock.patch.object(Team, "call", interrupting), pytest.raises(KeyboardInterrupt):
+        yield
 
 
 def start_python(*arguments, cwd=ROOT, **environment):

@@ -1,4 +1,4 @@
-"""Loads the fast paths on first use, and finds out whether this JAX still has what they need."""
+"""Loads the fast paths on first use, and falls back on the plain one if this JAX lets them down."""
 
 import concurrent.futures
 import functools
@@ -23,7 +23,7 @@ class Available(NamedTuple):
     cpu_options: dict[str, int]
 
 
-def warn_once(kind: str, message: str) -> None:
+def _warn_once(kind: str, message: str) -> None:
     with _lock:
         first = kind not in _warned
         _warned.add(kind)
@@ -31,8 +31,19 @@ def warn_once(kind: str, message: str) -> None:
         warnings.warn(f"{message}. The numbers are the same", RuntimeWarning, stacklevel=2)
 
 
-def first_line(error: Exception) -> str:
+def _first_line(error: Exception) -> str:
     return f"{type(error).__name__}: {str(error).partition(chr(10))[0][:200]}"
+
+
+def with_fallback(fast: Callable[[], T], plain: Callable[[str], T]) -> T:
+    """`fast()`; or if it raises, `plain(the cause)` and one warning."""
+    try:
+        return fast()
+    except Exception as error:
+        cause = f"a fast path failed ({_first_line(error)})"
+    result = plain(cause)  # If this raises too, the error is the program's own.
+    _warn_once("failure", f"{cause}, so the plain path is taken")
+    return result
 
 
 def _in_fresh_thread(function: Callable[[], T]) -> T:
@@ -51,10 +62,10 @@ def _probe() -> tuple[Available, str | None]:
             return Available(None, hints.WIDE_VECTORS), None
         except Exception as error:
             hints.probe({})
-            notice = f"refuses a compiler option ({first_line(error)}), so work may be slower"
+            notice = f"refuses a compiler option ({_first_line(error)}), so work may be slower"
             return Available(None, {}), notice
     except Exception as error:
-        missing = f"lacks what the fast paths need ({first_line(error)})"
+        missing = f"lacks what the fast paths need ({_first_line(error)})"
         return Available(f"this JAX {missing}", {}), f"{missing}, so the plain path is taken"
 
 
@@ -62,5 +73,5 @@ def _probe() -> tuple[Available, str | None]:
 def available() -> Available:
     found, notice = _in_fresh_thread(_probe)
     if notice is not None:
-        warn_once("probe", f"JAX {jax.__version__} {notice}")
+        _warn_once("probe", f"JAX {jax.__version__} {notice}")
     return found

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ekf_jax.executor import hardware, plain
-from ekf_jax.executor.availability import available, first_line, warn_once
+from ekf_jax.executor.availability import available, with_fallback
 from ekf_jax.executor.deadlock import one_matrix_at_a_time
 from ekf_jax.executor.path import Choice, Path, is_recorded
 from ekf_jax.executor.rewrite import Traced
@@ -21,6 +21,7 @@ from ekf_jax.numerics.pytree import node, static, structure_of
 
 T = TypeVar("T")
 
+# Programs that did not compile on a fast path, with the cause: no call tries that twice.
 _failures: dict[Hashable, str] = {}
 
 
@@ -48,10 +49,20 @@ def choose(task: Task, target: Target) -> Path:
     """The path that the task would take on a known platform."""
     if target.plain_because is not None:
         return Path("plain", target.plain_because)
-    from ekf_jax.executor.fast import choice
+    from ekf_jax.executor.fast import admission, choice
 
-    assert target.platform is not None
-    return choice.choose(choice.traced(task), target.platform)
+    def fastest() -> Path:
+        assert target.platform is not None
+        admitted = admission.admit(task)
+        if isinstance(admitted, str):
+            return Path("plain", admitted)
+        return choice.choose(admitted, target.platform)
+
+    def unless_the_step_is_at_fault(cause: str) -> Path:
+        jax.eval_shape(task.step, *task.examples())
+        return Path("plain", cause)
+
+    return with_fallback(fastest, unless_the_step_is_at_fault)
 
 
 @dataclasses.dataclass
@@ -73,16 +84,26 @@ class Share:
     def take_steps(self, task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
         """The last carry of each trial, and the outputs."""
         if self.target.plain_because is not None:
-            self.choices.append(Choice(Path("plain", self.target.plain_because)))
-            return plain.take_steps(task)
-        from ekf_jax.executor.fast import choice, deferred
+            return self._plain(task, self.target.plain_because)
+        return with_fallback(lambda: self._fastest(task), functools.partial(self._plain, task))
 
-        task = choice.traced(task)
+    def _plain(self, task: Task[Settings, Carry, Output], reason: str) -> tuple[Carry, Output]:
+        self.choices.append(Choice(Path("plain", reason)))
+        return plain.take_steps(task)
+
+    def _fastest(self, task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
+        from ekf_jax.executor.fast import admission, choice, deferred
+
+        if isinstance(admitted := admission.admit(task), str):
+            return self._plain(task, admitted)
         platform = self.target.platform or hardware.local_devices()[0].platform
-        self.choices.append(chosen := Choice(choice.choose(task, platform)))
+        chosen = Choice(choice.choose(admitted, platform))
         if self.target.platform is None:
-            return deferred.take_steps(task, chosen)
-        return choice.follow(chosen.path, task, platform)
+            result = deferred.take_steps(admitted, chosen)
+        else:
+            result = choice.follow(chosen.path, admitted, platform)
+        self.choices.append(chosen)
+        return result
 
 
 @node
@@ -108,17 +129,16 @@ class Program:
             return jax.jit(functools.partial(_trace, self))(*arguments)
         if target.platform is None or target.plain_because is not None:
             return _compiled(False)(self, *arguments)
-        # A failure is remembered for these shapes, or each call would compile it again.
-        if (cause := _failures.get(self._key(arguments)) if _failures else None) is None:
-            try:
-                return _compiled(target.platform == "cpu")(self, *arguments)
-            except jax.errors.JaxRuntimeError as error:
-                cause = f"a fast path failed ({first_line(error)})"
-        safe = dataclasses.replace(self, target=target._replace(plain_because=cause))
-        result = jax.block_until_ready(safe(*arguments))  # An error here is the program's own.
-        _failures[self._key(arguments)] = cause
-        warn_once("failure", f"{cause}, so the plain path is taken")
-        return result
+
+        def safely(cause: str) -> tuple[Any, Choices]:
+            safe = dataclasses.replace(self, target=target._replace(plain_because=cause))
+            result = jax.block_until_ready(safe(*arguments))
+            _failures[self._key(arguments)] = cause
+            return result
+
+        if _failures and (known := _failures.get(self._key(arguments))):
+            return safely(known)
+        return with_fallback(lambda: _compiled(target.platform == "cpu")(self, *arguments), safely)
 
     def _key(self, arguments: object) -> Hashable:
         return self, structure_of(arguments), *map(np.shape, jax.tree.leaves(arguments))
@@ -143,5 +163,5 @@ def _trace(
             return function(shared, own)
         return Traced.of(function, shared, own).rewritten(one_matrix_at_a_time)(shared, own)
 
-    result = (call if target.split is None else target.split.on_each_device(call))(shared, own)
+    result = (call if target.split is None else target.split.divide(call))(shared, own)
     return result, Choices(tuple(share.choices))

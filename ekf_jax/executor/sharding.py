@@ -13,7 +13,10 @@ T = TypeVar("T")
 
 
 class Split(NamedTuple):
-    """A mesh, and the axes of it over which the trials are divided. The others repeat the work."""
+    """A mesh, and the axes of it over which the trials are divided. The others repeat the work.
+
+    The mesh is abstract inside the caller's transformations.
+    """
 
     mesh: Mesh | AbstractMesh
     trials: PartitionSpec
@@ -21,16 +24,22 @@ class Split(NamedTuple):
     def place(self, shared: object, own: object) -> tuple[object, object]:
         return _put(shared, self.mesh, PartitionSpec()), _put(own, self.mesh, self.trials)
 
-    def on_each_device(self, function: Callable[[object, object], T]) -> Callable[..., T]:
-        """`function(shared, own)`, where each device sees only its trials of `own`."""
-        return jax.shard_map(
-            function,
-            mesh=self.mesh,
-            in_specs=(PartitionSpec(), self.trials),
-            out_specs=self.trials,
-            axis_names=frozenset(self.mesh.axis_names) - frozenset(self.mesh.manual_axes),
-            check_vma=False,
-        )
+    def divide(self, function: Callable[[object, object], T]) -> Callable[..., T]:
+        """`function(shared, own)`, for the trials of `own` on all the devices."""
+        if isinstance(self.mesh, Mesh):  # Each device runs it alone, and can take a fast path.
+            specs = PartitionSpec(), self.trials
+            return jax.shard_map(
+                function, mesh=self.mesh, in_specs=specs, out_specs=self.trials, check_vma=False
+            )
+
+        # The caller's `vmap` may hold some of the mesh's axes, and `shard_map` cannot be told.
+        def by_the_compiler(shared: object, own: object) -> T:
+            with jax.sharding.use_abstract_mesh(self.mesh.abstract_mesh):
+                return jax.sharding.auto_axes(
+                    function, axes=self.mesh.explicit_axes, out_sharding=self.trials
+                )(shared, own)
+
+        return by_the_compiler
 
 
 def _put(tree: T, mesh: Mesh | AbstractMesh, spec: PartitionSpec) -> T:

@@ -116,10 +116,13 @@ class Task(Generic[Settings, Carry, Output]):
 
 def example(tree: T, axes: int = 1) -> T:
     """The shapes of a tree without its first axes."""
+    # Inside `shard_map`, an array's type names the mesh. Without it, JAX would add a `reshard`.
+    mesh = jax.sharding.get_abstract_mesh()
+    sharding = None if mesh.empty else jax.NamedSharding(mesh, jax.P())
 
     def shape(a: Array) -> jax.ShapeDtypeStruct:
         weak = getattr(a, "weak_type", False)
-        return jax.ShapeDtypeStruct(a.shape[axes:], a.dtype, weak_type=weak)
+        return jax.ShapeDtypeStruct(a.shape[axes:], a.dtype, sharding=sharding, weak_type=weak)
 
     return jax.tree.map(shape, tree)
 

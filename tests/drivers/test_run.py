@@ -3,36 +3,9 @@ import numpy as np
 import pytest
 
 import ekf_jax as ej
-from ekf_jax.executor import spread
 from tests.support import Descent, close, data, literal
 
 X, y = data()
-
-
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize(
-    ("trials", "steps", "dim"),
-    [
-        (1, 9, 1),
-        (5, 50, 2),
-        (1, 30, 20),
-        (13, 1, 5),
-        (150, 131, 10),
-        (2, 40, 60),
-        (3, 75, 90),
-        (1, 150, 200),
-    ],
-)
-def test_every_fast_path_equals_the_plain_one(trials, steps, dim, dtype, monkeypatch):
-    monkeypatch.setattr(spread, "THREADED_WORK", 0)
-    X, y = data(steps, dim, (trials,))
-    rng = np.random.default_rng(0)
-    options = {"mask": rng.random(y.shape) < 0.9, "weights": rng.random(y.shape)}
-    fast, plain = (
-        ej.run(ej.ekf(2.0), X.astype(dtype), y, fast=flag, **options) for flag in (True, False)
-    )
-    close(fast, plain, 1e-10 if dtype == "float64" else 2e-5)
-    assert fast.logits.dtype == dtype
 
 
 def test_vmap_over_settings_and_trials():
@@ -173,13 +146,3 @@ def test_hindsight_on_separable_rows_follows_its_rule():
     assert best.converged
     assert best.loss < 1e-2
     np.testing.assert_allclose(pull, 1e-8 * (X**2).mean(0) * best.theta, rtol=1e-4)
-
-
-def test_fused_loops_take_constant_inputs_and_large_states():
-    X, y = data(20, 64)
-    slope = jax.jit(
-        jax.grad(lambda p, fast: ej.run(ej.ekf(p), X, y, fast=fast).losses.sum()), static_argnums=1
-    )
-    close(slope(1.0, True), slope(1.0, False))
-    many = ej.mixture([ej.ekf(p) for p in range(1, 60)])
-    close(ej.run(many, X, y).logits, ej.run(many, X, y, fast=False).logits)

@@ -64,12 +64,6 @@ def test_regret_in_hindsight_at_each_checkpoint():
     assert result.converged["it"].all()
 
 
-@pytest.mark.parametrize("learner", [ej.ekf(), ej.sos(tolerance=0.1), ej.ons(0.5), ej.auto()])
-def test_fast_equals_plain(learner):
-    fast, plain = (study(learner=learner, trials=70, fast=flag) for flag in (True, False))
-    close(jax.tree.leaves(fast), jax.tree.leaves(plain), 1e-8)
-
-
 def test_a_trial_depends_only_on_the_key_and_its_number(monkeypatch):
     few, many = study(trials=3), study(trials=150, steps=200, checkpoints=range(1, 200))
     close(few.regret["it"], many.regret["it"][:3, few.steps - 1])

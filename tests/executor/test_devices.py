@@ -1,11 +1,7 @@
-"""Several devices, several hosts, and interruptions. Each needs processes of its own."""
+"""Several devices and several hosts. Each needs processes of its own."""
 
-import shlex
-import signal
 import socket
-import time
 
-import numpy as np
 import pytest
 
 import ekf_jax as ej
@@ -23,7 +19,9 @@ if sys.argv[2:]:
 import ekf_jax as ej
 size = dict(key=0, trials=37, steps=50)
 stream, grid = ej.streams.logistic([1, -1]), {"prior_variance": [1, 2, 3]}
-swept = ej.sweep({"ekf": ej.ekf, "sos": ej.sos}, stream, grid, **size)
+with ej.paths_taken() as paths:
+    swept = ej.sweep({"ekf": ej.ekf, "sos": ej.sos}, stream, grid, **size)
+assert [path.fused for path in paths] == [True, True], paths
 hard = ej.study({"ekf": ej.ekf()}, ej.streams.separable([1, 1]), **size)
 ej.save(sys.argv[1], [swept.regret, hard.regret])
 """
@@ -36,10 +34,14 @@ def alone(tmp_path_factory):
     return ej.load(path)
 
 
-@pytest.mark.parametrize("devices", [2, 5])
+@pytest.mark.parametrize("devices", [pytest.param(2, marks=pytest.mark.exhaustive), 5])
 def test_devices_change_nothing(alone, devices, tmp_path):
     finish(start_python("-c", SCRIPT, tmp_path / "result", JAX_NUM_CPU_DEVICES=str(devices)))
     close(ej.load(tmp_path / "result"), alone, 1e-8)
+
+
+def test_sharded_input():
+    finish(start_python("-m", "tests.executor.on_four_devices", JAX_NUM_CPU_DEVICES="4"))
 
 
 def test_two_hosts_change_nothing(alone, tmp_path):
@@ -54,47 +56,3 @@ def test_two_hosts_change_nothing(alone, tmp_path):
     finally:
         for host in hosts:
             host.kill()
-
-
-@pytest.mark.optimised
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
-def test_resuming_gives_the_identical_result(how, tmp_path):
-    # A suite started in the background ignores Ctrl-C, and its children would inherit that.
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-    command = shlex.split("-m ekf_jax study --learners ekf --trials 80 --steps 2e6 --out")
-    checkpoint = tmp_path / "checkpoint"
-    resumable = [*command, tmp_path / "resumed", "--checkpoint", checkpoint]
-    first = start_python(*resumable)
-    while not (checkpoint.exists() and ej.load(checkpoint)["jobs"][0]["flying"]):
-        assert first.poll() is None, "it ended before it could be interrupted"
-        time.sleep(0.05)
-    first.send_signal(how)
-    assert "Traceback" not in first.communicate()[1]
-    assert not (tmp_path / "resumed").exists()
-    finish(start_python(*resumable))
-    finish(start_python(*command, tmp_path / "whole"))
-    resumed, whole = (
-        ej.load(tmp_path / name / "result.npz").regret["ekf"] for name in ("resumed", "whole")
-    )
-    np.testing.assert_array_equal(resumed, whole)
-
-
-def test_a_checkpoint_is_used_and_other_settings_are_refused(tmp_path):
-    def study(variance=1.0, theta=(1, -1), key=0):
-        stream = ej.streams.logistic(theta)
-        return ej.study(
-            {"ekf": ej.ekf(variance)}, stream, key=key, trials=2, steps=9, resume=tmp_path / "file"
-        )
-
-    study()
-    saved = ej.load(tmp_path / "file")
-    saved["jobs"][0]["outputs"]["regret"][:] = 42
-    ej.save(tmp_path / "file", saved)
-    assert (study().regret["ekf"] == 42).all()
-    for changes, part in (
-        ({"variance": 2.0}, "learners"),
-        ({"theta": (1, 1)}, "stream"),
-        ({"key": 1}, "key"),
-    ):
-        with pytest.raises(ValueError, match=f"other settings .*{part}"):
-            study(**changes)

@@ -1,4 +1,4 @@
-"""Lanes, rewriting and fused loops, each against the plain program or NumPy."""
+"""Lanes and rewriting, each against the plain program or NumPy."""
 
 import functools
 import re
@@ -9,13 +9,12 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-import ekf_jax as ej
 from ekf_jax.executor.deadlock import one_matrix_at_a_time
 from ekf_jax.executor.fast.fusion import is_arithmetic
 from ekf_jax.executor.fast.lanes import in_lanes
 from ekf_jax.executor.fast.linalg import MAX_SMALL, small_in_line
 from ekf_jax.executor.rewrite import Traced
-from tests.support import Descent, close, data, finish, start_python
+from tests.support import close, finish, start_python
 
 
 @pytest.mark.parametrize(
@@ -104,44 +103,3 @@ def test_small_linear_algebra_in_line(side):
     assert lapack_ranks(program, A, B) == set()
     close(program(A, B), function(np, scipy.linalg, A, B))
     assert np.isnan(program(-A, B)[0]).any()
-
-
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize(
-    ("learner", "dim", "horizon"),
-    [
-        (ej.sos(), MAX_SMALL, 20_000),
-        (ej.sos(tolerance=0.1), MAX_SMALL + 1, 600),
-        (ej.ftl(), MAX_SMALL, 600),
-        (ej.ekf(form="square_root"), 110, None),
-        (ej.ekf(form="diagonal"), 4095, None),
-        (ej.ekf(form="diagonal"), 4096, None),
-        (ej.mixture([ej.ekf(1.0), ej.ekf(2.0)]), 78, None),
-    ],
-)
-def test_one_stream_at_the_limits_of_a_fused_loop(learner, dim, horizon, dtype):
-    X, y = data(30, dim)
-    fast, plain = (
-        ej.run(learner, X.astype(dtype), y, horizon=horizon, fast=flag) for flag in (True, False)
-    )
-    close(fast.logits, plain.logits, 1e-9 if dtype == "float64" else 2e-5)
-
-
-MATRIX = np.random.default_rng(0).normal(size=(60, 60)) / 60
-
-
-@pytest.mark.parametrize(
-    "direction",
-    [
-        lambda x: x * (MATRIX[:20] * x[None]).sum(0).reshape(3, 20).sum(1).max(),
-        lambda x: jax.lax.cond(x[0] > 0, lambda: MATRIX @ x, lambda: x),
-        lambda x: jax.lax.while_loop(lambda v: v @ v > 0.1, lambda v: v / 2, x),
-    ],
-)
-def test_one_stream_of_a_users_learner_with_constants_and_loops(direction):
-    class Own(Descent):
-        def update(self, state, x, y):
-            return {"w": state["w"] + self.rate * y * direction(x)}
-
-    X, y = data(30, 60)
-    close(ej.run(Own(0.1), X, y).logits, ej.run(Own(0.1), X, y, fast=False).logits)

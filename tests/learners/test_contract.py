@@ -1,5 +1,7 @@
 """What every learner promises, including each fault that users of other filters report."""
 
+import dataclasses
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,15 @@ import optax
 import pytest
 
 import ekf_jax as ej
-from tests.support import close, compilations, data
+from tests.support import OwnEKF, close, compilations, data, with_path
+
+
+def scaled_auto(h):
+    """`auto` takes no number, so this scales its members' prior variances."""
+    learner = ej.auto()
+    members = dataclasses.replace(learner.members, variance=learner.members.variance * h)
+    return dataclasses.replace(learner, members=members)
+
 
 # Each takes one positive hyperparameter.
 LEARNERS = {
@@ -29,7 +39,8 @@ LEARNERS = {
     "averaged": lambda h: ej.averaged(ej.ekf(h)),
     "optax": lambda h: ej.from_optax(optax.adam, learning_rate=h / 10, eps_root=1e-12),
     "mixture": lambda h: ej.mixture([ej.ekf(h), ej.ogd()]),
-    "auto": lambda h: ej.auto(),
+    "auto": scaled_auto,
+    "own": OwnEKF,
 }
 X, y = data(24)
 ALL = np.ones(24, bool)
@@ -63,7 +74,10 @@ def test_single_steps_equal_run(learner):
 
 def test_trials_under_jit_and_vmap_keep_float32(learner):
     Xs, ys = data(24, trials=(13,))
-    batched = jax.jit(jax.vmap(lambda X, y: ej.run(learner, X, y)))(Xs.astype("float32"), ys)
+    batched, path = with_path(
+        jax.jit(jax.vmap(lambda X, y: ej.run(learner, X, y))), Xs.astype("float32"), ys
+    )
+    assert path.name in ("lanes", "serial")
     assert {a.dtype.name for a in jax.tree.leaves(batched)} <= {"float32", "int32", "bool"}
     close(
         batched.logits[12],
@@ -115,12 +129,13 @@ def test_gradient_with_nan_padding_equals_finite_differences(make):
     assert not dX[~keep].any()
 
 
-def test_other_hyperparameters_need_no_compilation(make):
-    run(make(1.0), X, y)
+def test_other_hyperparameters_count_and_need_no_compilation(make):
+    usual = run(make(1.0), X, y).logits
     with compilations() as seen:
         for h in np.linspace(0.5, 2, 20):
-            run(make(h), X, y)
+            other = run(make(h), X, y).logits
     assert not seen
+    assert not np.allclose(other, usual)
 
 
 def test_one_trace_under_the_callers_jit(make):
@@ -143,7 +158,8 @@ def test_save_load_and_go_on(learner, tmp_path):
     half = np.arange(24) < 12
     saved = learner, run(learner, X, y, half).state
     ej.save(tmp_path / "model", saved)
-    loaded, state = ej.load(tmp_path / "model", like=saved if "Optax" in repr(learner) else None)
+    like = type(learner).__name__ in ("FromOptax", "OwnEKF")
+    loaded, state = ej.load(tmp_path / "model", like=saved if like else None)
     close(run(loaded, X, y, ~half, state).state, run(learner, X, y).state, 1e-8)
 
 

@@ -1,6 +1,5 @@
 """Files written by a release open, and a key gives the numbers that it gave then."""
 
-import os
 import shutil
 
 import jax
@@ -9,7 +8,7 @@ import pytest
 
 import ekf_jax as ej
 from tests.released import cases
-from tests.support import FIXTURES, close, data
+from tests.support import FIXTURES, close, data, set_cores
 
 
 def numbers(result):
@@ -78,7 +77,7 @@ def test_float32_and_diagnostics_give_the_same_numbers():
 @pytest.mark.parametrize("cores", [1, 2])
 def test_a_half_finished_checkpoint_resumes(cores, tmp_path, monkeypatch):
     """It was written on one core. On two the waves differ, and the one in flight starts again."""
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(cores), raising=False)
+    set_cores(monkeypatch, cores)
     path = shutil.copy(FIXTURES / "checkpoint-v1.npz", tmp_path)
     saved = ej.load(path)
     (step, _), regret = saved["jobs"][1]["flying"][0], saved["jobs"][1]["outputs"]["regret"]

@@ -3,6 +3,9 @@
 The tests run every operation that is named here down each fast path.
 """
 
+import dataclasses
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +13,7 @@ from jax.extend import core
 
 from ekf_jax.executor.fast.unrolled import REDUCTIONS
 from ekf_jax.executor.rewrite import Traced, all_equations, aval
+from ekf_jax.executor.task import Carry, Output, Settings, Task, example
 from ekf_jax.numerics.pytree import is_traced
 
 
@@ -34,7 +38,7 @@ CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 # The rest keep JAX's own rules: in lanes they go through `jax.vmap`.
 _CONTROL = _names("cond custom_linear_solve platform_index scan while")
 _INDEXING = _names(
-    """argmax argmin cumsum dynamic_slice dynamic_update_slice eq_to gather le_to lt_to reduce_prod
+    """argmax argmin cumsum dynamic_slice dynamic_update_slice gather le_to lt_to reduce_prod
     scatter scatter-add sort"""
 )
 _LINEAR_ALGEBRA = _names("cholesky eigh lu qr svd triangular_solve")
@@ -56,20 +60,42 @@ def is_key(array: jax.core.ShapedArray | jax.Array) -> bool:
     return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
+_dtype_name = functools.cache(str)  # NumPy is slow to name a dtype.
+
+
 def _unknown(eqn: core.JaxprEqn) -> str | None:
     name, arrays = eqn.primitive.name, [*map(aval, (*eqn.invars, *eqn.outvars))]
     if name not in KNOWN:
         return name
-    if other := {str(a.dtype) for a in arrays} - _DTYPES:
+    if other := {_dtype_name(a.dtype) for a in arrays} - _DTYPES:
         return f"the dtype {min(other)}"
     if name == "bitcast_convert_type" and arrays[0].shape != arrays[1].shape:
         return f"{name} to another width"
     return None
 
 
-def refusal(step: Traced, snapshot: Traced | None, carry: object) -> str | None:
-    """Why no fast path can take these functions of one trial; None if one can."""
-    programs = [step.closed] if snapshot is None else [step.closed, snapshot.closed]
+def traced(task: Task[Settings, Carry, Output]) -> Task[Settings, Carry, Output]:
+    """The task with its functions traced, once, for the choice and the path to share."""
+    examples = task.examples()
+    if not task.rows.per_trial:
+        snapshot = Traced.of(task.drawn.snapshot, *examples)
+        task = task.replace(rows=dataclasses.replace(task.drawn, snapshot=snapshot))
+    return task.replace(step=Traced.of(task.step, *examples))
+
+
+def admit(task: Task[Settings, Carry, Output]) -> Task[Settings, Carry, Output] | str:
+    """The traced task if the fast paths can take it, at any size; otherwise why they cannot."""
+    if any(jax.typeof(a).manual_axis_type.varying for a in jax.tree.leaves(task)):
+        return "it is inside shard_map with check_vma=True"
+    task = traced(task)
+    return _refusal(task) or task
+
+
+def _refusal(task: Task) -> str | None:
+    step, carry = task.step, example(task.carry)
+    assert isinstance(step, Traced)
+    functions = [step] if task.rows.per_trial else [step, task.drawn.snapshot]
+    programs = [function.closed for function in functions if isinstance(function, Traced)]
     if any(program.effects for program in programs):
         return "the step has side effects, such as printing"
     if any(is_traced(program.consts) for program in programs):

@@ -1,9 +1,7 @@
 """Which path a task takes on a platform. A new path gets a rule in `choose` and in `follow`."""
 
-import dataclasses
-
 from ekf_jax.executor import plain
-from ekf_jax.executor.fast import admission, blocked, tiles
+from ekf_jax.executor.fast import blocked, tiles
 from ekf_jax.executor.fast.fusion import MAX_UNROLL, fuses_as_it_is, fuses_in_lanes, longest_sum
 from ekf_jax.executor.fast.linalg import small_in_line
 from ekf_jax.executor.path import Path
@@ -26,23 +24,6 @@ _UNROLLED = range(16, 48)
 _MIN_EKF_STEPS = 8
 
 
-def traced(task: Task[Settings, Carry, Output]) -> Task[Settings, Carry, Output]:
-    """The task with its functions traced, once, for the choice and the path to share."""
-    examples = task.examples()
-    if not task.rows.per_trial:
-        snapshot = Traced.of(task.drawn.snapshot, *examples)
-        task = task.replace(rows=dataclasses.replace(task.drawn, snapshot=snapshot))
-    return task.replace(step=Traced.of(task.step, *examples))
-
-
-def refusal(task: Task) -> str | None:
-    """Why a traced task can take only the plain path, on any platform and at any size."""
-    step, snapshot = task.step, None if task.rows.per_trial else task.drawn.snapshot
-    assert isinstance(step, Traced)
-    assert isinstance(snapshot, Traced | None)
-    return admission.refusal(step, snapshot, example(task.carry))
-
-
 def is_ekf_from(dim: int, task: Task) -> bool:
     """Whether it is the textbook EKF on stored rows, with at least this many features."""
     if not task.is_textbook_ekf:
@@ -51,8 +32,7 @@ def is_ekf_from(dim: int, task: Task) -> bool:
 
 
 def choose(task: Task, platform: str) -> Path:
-    if (reason := refusal(task)) is not None:
-        return Path("plain", reason)
+    """For a task that has been admitted."""
     if is_ekf_from(MAX_UNROLL + 1, task):
         reason = "the EKF has enough features for matrix products to pay"
         return Path("blocks", reason, fused=platform == "cpu" and blocked.fuses(task))

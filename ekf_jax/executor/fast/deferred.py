@@ -17,7 +17,8 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from ekf_jax.executor import hardware, plain
-from ekf_jax.executor.fast import choice, tangent
+from ekf_jax.executor.availability import with_fallback
+from ekf_jax.executor.fast import admission, choice, tangent
 from ekf_jax.executor.path import Choice, Path
 from ekf_jax.executor.task import Carry, Output, Settings, Task
 from ekf_jax.numerics.arithmetic import full_precision
@@ -49,9 +50,7 @@ def _blank(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
 
 
 def take_steps(task: Task[Settings, Carry, Output], chosen: Choice) -> tuple[Carry, Output]:
-    """For a traced task. `chosen` follows its path as that changes."""
-    if choice.refusal(task) is not None:
-        return plain.take_steps(task)
+    """For a task that has been admitted. `chosen` follows its path as that changes."""
     leaves, structure = jax.tree.flatten(task)
     results = _primitive.bind(
         *leaves, call=_Call(structure, chosen, hardware.setting("enable_x64"))
@@ -70,7 +69,7 @@ def _derivative(
     task = call.task(primals)
     if choice.is_ekf_from(tangent.MIN_DIM, task):
         call.chosen.path = Path("tangent", "the EKF's derivatives have a closed form")
-        forward = choice.traced(tangent.recording(task))
+        forward = admission.traced(tangent.recording(task))
         last, kept = take_steps(forward, Choice(call.chosen.path))
         dtask = call.task([*map(ad.instantiate_zeros, tangents)])
         pushed = tangent.push_forward(task, dtask, last, kept)
@@ -149,14 +148,20 @@ def _is_partitioned(axes: Any) -> bool:
 
 
 def _lower(platform: str, context: Any, *values: Any, call: _Call) -> Any:
+    def fastest(*leaves: Array) -> list[Array]:
+        task = call.task(leaves)
+        call.chosen.path = choice.choose(task, platform)
+        return jax.tree.leaves(choice.follow(call.chosen.path, task, platform))
+
     @full_precision
     def compute(*leaves: Array) -> list[Array]:
-        task = call.task(leaves)
+        def plainly(reason: str) -> list[Array]:
+            call.chosen.path = Path("plain", reason)
+            return call.plain(*leaves)
+
         if _is_partitioned(context.module_context.axis_context):
-            call.chosen.path = Path("plain", "the compiler divides the program among devices")
-        else:
-            call.chosen.path = choice.choose(task, platform)
-        return jax.tree.leaves(choice.follow(call.chosen.path, task, platform))
+            return plainly("the compiler divides the program among devices")
+        return with_fallback(lambda: fastest(*leaves), plainly)
 
     with jax.enable_x64(call.x64):
         return mlir.lower_fun(compute, multiple_results=True)(context, *values)

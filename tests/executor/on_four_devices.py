@@ -1,0 +1,77 @@
+"""A script for a process with four devices: sharded input gives the unsharded numbers."""
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import ekf_jax as ej
+from tests.support import close, data, with_path
+
+jax.config.update("jax_enable_x64", True)
+X, y = data(8, 4, (32,))
+LEARNER, STREAM = ej.ekf(process_noise=0.01), ej.streams.logistic([1.0, -1.0])
+
+
+def logits(X, y, **options):
+    return ej.run(LEARNER, X, y, **options).logits
+
+
+def resumed(X, y, state):
+    return logits(X, y, state=state)
+
+
+def loss(X, y):
+    return ej.run(LEARNER, X, y).losses.sum()
+
+
+def regret(key):
+    return ej.study({"it": ej.ekf()}, STREAM, key=key, trials=13, steps=5).regret["it"]
+
+
+def check(values, expected, mesh, spec):
+    close(values, expected)
+    assert values.sharding.is_equivalent_to(NamedSharding(mesh, spec), values.ndim), values.sharding
+
+
+def main():
+    key = jax.random.key(0)
+    whole, slope, regrets = ej.run(LEARNER, X, y, fast=False), jax.grad(loss)(X, y), regret(key)
+    best, path = ej.hindsight(X, y).theta, ej.smooth(LEARNER, X, y).theta
+    again = logits(X, y, state=whole.state, fast=False)
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        mesh = jax.make_mesh((2, 2), ("a", "b"), axis_types=(kind,) * 2)
+
+        def put(a, *spec, mesh=mesh):
+            return jax.device_put(a, NamedSharding(mesh, P(*spec)))
+
+        rows = put(X, "a"), put(y, "a")
+        fit, taken = with_path(ej.run, LEARNER, *rows)
+        assert taken.name == "lanes", taken
+        check(fit.state.theta, whole.state.theta, mesh, P("a"))
+        check(fit.logits, whole.logits, mesh, P("a"))
+        check(logits(rows[0], y, fast=False), whole.logits, mesh, P("a"))
+        check(logits(put(X, ("a", "b")), y), whole.logits, mesh, P(("a", "b")))
+        check(logits(put(X, "a", "b"), y), whole.logits, mesh, P("a", "b"))
+        check(logits(put(X[0], "b", "a"), y[0]), whole.logits[0], mesh, P("b"))
+        close(resumed(*rows, fit.state), again)
+        check(jax.jit(logits)(*rows), whole.logits, mesh, P("a"))
+        check(jax.jit(jax.vmap(logits))(*rows), whole.logits, mesh, P("a"))
+        check(jax.jit(jax.grad(loss))(*rows), slope, mesh, P("a"))
+        own = jax.shard_map(logits, mesh=mesh, in_specs=P("a"), out_specs=P("a"), check_vma=False)
+        check(jax.jit(own)(*rows), whole.logits, mesh, P("a"))
+        checked = jax.shard_map(resumed, mesh=mesh, in_specs=P("a"), out_specs=P("a"))
+        close(jax.jit(checked)(*rows, fit.state), again)
+        check(ej.hindsight(*rows).theta, best, mesh, P("a"))
+        check(ej.smooth(LEARNER, *rows).theta, path, mesh, P("a"))
+        with jax.set_mesh(mesh):
+            close(logits(X, y), whole.logits)
+            close(regret(jax.random.key(0)), regrets)
+            close(jax.jit(regret)(jax.random.key(0)), regrets)
+    last = jax.devices()[-1]
+    many = [np.tile(a, (200, *[1] * (a.ndim - 1))) for a in (X, y)]  # Enough for threads.
+    assert logits(jax.device_put(many[0], last), many[1]).devices() == {last}
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,248 @@
+"""Which path is taken, and what happens when a fast one is not there."""
+
+import json
+import warnings
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import ekf_jax as ej
+from ekf_jax.cli import main
+from ekf_jax.executor import availability, program, spread
+from ekf_jax.executor.fast import choice, deferred, hints
+from ekf_jax.numerics import checks
+from tests.released.cases import all_streams
+from tests.support import (
+    Descent,
+    close,
+    data,
+    finish,
+    interrupted_after,
+    literal,
+    set_cores,
+    start_python,
+    with_path,
+)
+
+X, y = data(10, 3, (4,))
+STREAM = ej.streams.logistic([0.5, -1.0, 1.0])
+
+
+def traced_path(function, *arguments):
+    """Nothing is compiled."""
+    return with_path(jax.eval_shape, lambda *a: function(*a), *arguments)[1]
+
+
+def test_no_stream_of_the_library_is_refused():
+    for name, stream in all_streams().items():
+        learner = ej.ogd(family=getattr(stream, "family", "logistic"))
+        with ej.paths_taken() as paths:
+            jax.eval_shape(
+                lambda s=stream, it=learner: ej.study({"it": it}, s, key=0, trials=50, steps=9).ok
+            )
+        assert {path.name for path in paths} <= {"lanes", "serial"} >= {paths[0].name}, name
+
+
+def test_the_commands_studies_run_on_their_tuned_paths(tmp_path, monkeypatch):
+    set_cores(monkeypatch, 2)
+    monkeypatch.chdir(tmp_path)
+    rows, labels = data(30)
+    np.savetxt("t.csv", np.c_[rows, labels], "%g", ",", header="a,b,c,y", comments="")
+    with ej.paths_taken() as paths:
+        assert main(["study", "--steps", "30"]) == 0
+        assert main(["study", "--data", "t.csv", "--target", "y"]) == 0
+    names = [str(path).split(":")[0] for path in paths]
+    assert names == ["lanes of 56, fused", "serial, fused", "lanes of 56", *["serial, fused"] * 2]
+
+
+def test_the_path_follows_the_callers_transformations():
+    def loss(p, X=X[0], y=y[0]):
+        return ej.run(ej.ekf(p), X, y).losses.sum()
+
+    for _ in range(2):  # JAX's caches must not hide the second answer.
+        assert traced_path(loss, 1.0).name == "serial"
+        assert traced_path(jax.vmap(loss), np.ones(50)).width == 56
+        assert str(traced_path(jax.grad(loss), 1.0)) == "plain: it is differentiated"
+    assert "empty" in traced_path(jax.vmap(loss), np.ones(0)).reason
+    with ej.paths_taken() as paths:
+        jax.export.export(jax.jit(loss), platforms=["cuda"])(1.0)
+    assert [*map(str, paths)] == ["plain: the other paths are tuned for CPUs"]
+
+
+def test_a_call_that_is_compiled_already_is_still_reported():
+    with ej.paths_taken() as outer:
+        ej.run(ej.ekf(), X, y)
+        with ej.paths_taken() as inner:
+            ej.run(ej.ekf(), X, y)
+    assert outer == inner * 2 != []
+
+
+def test_vmap_does_not_copy_large_shared_rows(monkeypatch):
+    monkeypatch.setattr(deferred, "_MAX_COPIED_BYTES", X.nbytes)
+    logits, path = with_path(jax.vmap(lambda p: ej.run(ej.ekf(p), X, y).logits), np.array([1.0, 2]))
+    assert "too large to copy" in path.reason
+    close(logits[1, 3], literal(X[3], y[3], np.zeros(3), 2 * np.eye(3))[0])
+
+
+def test_printing_and_closures_take_the_plain_path(capsys):
+    class Talkative(Descent):
+        def update(self, state, x, y):
+            jax.debug.print("a row")
+            return super().update(state, x, y)
+
+    assert "side effects" in with_path(ej.run, Talkative(0.1), X[0], y[0])[1].reason
+    jax.effects_barrier()
+    assert capsys.readouterr().out.count("a row") == 10
+    path = traced_path(lambda rate: ej.run(ej.from_optax(optax.sgd(rate)), X, y).ok, 0.1)
+    assert "closes over" in path.reason
+
+
+def test_a_key_in_the_state_survives_a_checkpoint(tmp_path):
+    def study(**options):
+        learner = ej.from_optax(optax.noisy_sgd(0.1, key=0))
+        size = {"key": 0, "trials": 30, "steps": 500, "checkpoints": range(1, 500)}
+        return ej.study({"it": learner}, STREAM, **size, **options).regret
+
+    with interrupted_after(200):
+        study(resume=tmp_path / "file")
+    close(study(resume=tmp_path / "file"), study(fast=False))
+
+
+@pytest.fixture
+def first_use():
+    """As in a new process."""
+
+    def forget():
+        availability.available.cache_clear()
+        availability._warned.clear()
+        program._compiled.cache_clear()
+        program._failures.clear()
+        jax.clear_caches()
+
+    forget()
+    yield
+    forget()
+
+
+def both_drivers():
+    with warnings.catch_warnings(record=True) as caught, ej.paths_taken() as paths:
+        warnings.simplefilter("always")
+        for _ in range(2):
+            fit = ej.run(ej.ekf(), X[0], y[0])
+            result = ej.study({"it": ej.ekf()}, STREAM, key=0, trials=1, steps=10)
+    close(fit.logits, literal(X[0], y[0], np.zeros(3), np.eye(3))[0])
+    close(
+        result.regret,
+        ej.study({"it": ej.ekf()}, STREAM, key=0, trials=1, steps=10, fast=False).regret,
+    )
+    (warning,) = caught
+    return str(warning.message), {path.name for path in paths}
+
+
+def test_a_compiler_option_that_is_gone_costs_one_warning(first_use, monkeypatch):
+    monkeypatch.setattr(hints, "WIDE_VECTORS", {"xla_cpu_no_such_option": 512})
+    message, names = both_drivers()
+    assert "xla_cpu_no_such_option" in message
+    assert names == {"serial"}
+
+
+def test_a_fast_path_that_fails_to_compile_costs_one_warning(first_use, monkeypatch):
+    follow = choice.follow
+
+    def unknown_to_the_compiler(*arguments):
+        carry, outputs = follow(*arguments)
+        return jax.tree.map(lambda a: jax.ffi.ffi_call("no_such_call", a)(a), carry), outputs
+
+    monkeypatch.setattr(choice, "follow", unknown_to_the_compiler)
+    message, names = both_drivers()
+    assert "a fast path failed" in message
+    assert names == {"plain"}
+
+
+def test_a_fast_path_that_fails_to_trace_costs_one_warning_even_under_jit(first_use, monkeypatch):
+    monkeypatch.delattr(hints, "set_xla_metadata")
+    monkeypatch.setattr(hints, "probe", lambda _: None)
+    with pytest.warns(RuntimeWarning, match="a fast path failed .NameError"):
+        fit, path = with_path(jax.jit(lambda: ej.run(ej.ekf(), X[0], y[0])))
+    assert path.name == "plain"
+    close(fit.logits, literal(X[0], y[0], np.zeros(3), np.eye(3))[0])
+
+
+def test_a_learners_own_error_is_raised_as_it_is():
+    class Faulty(Descent):
+        def update(self, state, x, y):
+            raise LookupError("mine")
+
+    with pytest.raises(LookupError, match="mine"):
+        ej.run(Faulty(0.1), X, y)
+    with pytest.raises(LookupError, match="mine"):
+        ej.study({"it": Faulty(0.1)}, STREAM, key=0, trials=1, steps=1)
+
+
+def test_the_plain_path_needs_nothing_experimental():
+    script = """
+import json, sys, warnings, jax
+sys.modules["jax.experimental.xla_metadata"] = None  # As if it were gone.
+import jax.experimental.checkify  # JAX loads this for itself.
+before = set(sys.modules)
+import ekf_jax as ej
+def both(fast):
+    fit = ej.run(ej.ekf(), [[1.0], [1.0]], [1, 1], fast=fast)
+    stream = ej.streams.logistic([1.0])
+    result = ej.study({"it": ej.ekf()}, stream, key=0, trials=2, steps=2, fast=fast)
+    return fit.logits.tolist(), result.regret["it"].tolist()
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    plain = both(False)
+    loaded = [m for m in set(sys.modules) - before if "experimental" in m or ".fast" in m]
+    early = len(caught)
+    same = both(True) == both(True) == plain
+print(json.dumps([loaded, early, same, [str(warning.message) for warning in caught]]))
+"""
+    loaded, early, same, (warning,) = json.loads(finish(start_python("-c", script)))
+    assert (loaded, early, same) == ([], 0, True)
+    assert "xla_metadata" in warning
+
+
+@pytest.mark.parametrize(
+    ("trials", "megabytes", "threads"), [(1, 25_000, 1), (1000, 25_000, 125), (1000, 450, 2)]
+)
+def test_many_cores_share_the_memory_that_there_is(trials, megabytes, threads, monkeypatch):
+    class Survey:
+        trial = jax.ShapeDtypeStruct((50_000_000,), "uint8")
+        path = spread.Path("serial", "")
+
+    set_cores(monkeypatch, 256)
+    monkeypatch.setattr(checks, "memory", lambda: megabytes * 1e6)
+    team = spread.Team.plan(lambda *_: Survey, trials, 10**6, fast=True)[0]
+    assert (team.threads, team.share) == (threads, 1)
+    monkeypatch.setattr(checks, "memory", lambda: 199e6)
+    with pytest.raises(ej.TooLargeError, match="one trial would need"):
+        spread.Team.plan(lambda *_: Survey, trials, 10**6, fast=True)
+
+
+def test_one_trial_runs_on_a_host_with_many_cores(monkeypatch):
+    set_cores(monkeypatch, 256)
+    monkeypatch.setattr(checks, "memory", lambda: 1e5)
+    assert ej.study({"it": ej.sos()}, STREAM, key=0, trials=1, steps=60).ok["it"].all()
+
+
+@pytest.mark.default_jax
+def test_worker_threads_get_the_callers_settings(monkeypatch):
+    seen = []
+
+    class Spy(Descent):
+        def update(self, state, x, y):
+            names = "numpy_rank_promotion", "enable_x64", "threefry_partitionable"
+            seen.append([getattr(jax.config, f"jax_{name}") for name in names])
+            return super().update(state, x, y)
+
+    set_cores(monkeypatch, 2)
+    monkeypatch.setattr(spread, "THREADED_WORK", 0)
+    with jax.numpy_rank_promotion("warn"), jax.enable_x64(True), jax.threefry_partitionable(False):
+        ej.run(Spy(0.1), X, y)
+        ej.study({"it": Spy(0.1)}, STREAM, key=0, trials=2, steps=2)
+    assert len(seen) >= 3
+    assert seen == [["warn", True, False]] * len(seen)
