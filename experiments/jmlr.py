@@ -2,6 +2,7 @@
 Recursion", JMLR 22 (2021): 100 trials of 10⁷ steps in float64. It takes about an hour on two
 cores, and goes on where it was if it is interrupted."""
 
+import functools
 import shutil
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ PUBLISHED = {
 }
 
 
+@functools.cache
 def streams() -> dict[str, Any]:
     return {
         "WS1": ej.streams.logistic(ej.streams.WS1),
@@ -60,7 +62,8 @@ def panels(report: Report) -> None:
     trials, horizons = report.size((100, 10 ** np.arange(1, 8)), (2, np.array([30])))
     figure, axes = ej.plots.panels(3, (4.0, 3.8))
     rows, progress = [], report.out / "jmlr-progress"
-    for ax, (case, stream) in zip(axes, streams().items(), strict=True):
+    cases = list(zip(axes, streams().items(), strict=True))
+    for ax, (case, stream) in report.size(cases, cases[1:2]):
         with jax.enable_x64(True):
             found = errors(stream, trials, horizons, progress / case)
         for name, theirs in zip(NAMES, PUBLISHED[case], strict=True):
@@ -104,7 +107,7 @@ class QuarterStep(NamedTuple):
 def ons_start(report: Report) -> None:
     """Why ONS differs from the published figure."""
     (trials, steps), rows = report.size((40, 10**7), (2, 30)), []
-    for case, stream in list(streams().items())[1:]:
+    for case, stream in list(streams().items())[1 : report.size(3, 2)]:
         ons = QuarterStep(ej.ons(1.1 * np.linalg.norm(stream.theta), stream.dim**0.5))
         learners = {"ONS": ons, "averaged ONS": ej.averaged(ons)}
         result = ej.study(learners, stream, key=0, trials=trials, steps=steps, checkpoints=[steps])

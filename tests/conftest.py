@@ -1,5 +1,6 @@
 """Compilation is most of the suite's cost, so it is shared, and cut short where it can be."""
 
+import gc
 import os
 import shutil
 import tempfile
@@ -7,7 +8,7 @@ import tempfile
 import jax
 import pytest
 
-from tests.support import set_cores
+from tests.support import forget_programs_if_many, set_cores
 
 
 def pytest_addoption(parser):
@@ -21,6 +22,12 @@ def pytest_addoption(parser):
         action="store_true",
         help="add the tests marked `exhaustive`, and many more seeds",
     )
+
+
+def _group(item):
+    """Tests that share programs go to one worker: a file's, or in the contract, a learner's."""
+    learner = item.callspec.params["make"] if item.path.stem == "test_contract" else ""
+    return item.path.stem + learner
 
 
 def pytest_generate_tests(metafunc):
@@ -37,6 +44,7 @@ def _set(name, value):
 def pytest_configure(config):
     # Globally, since a setting made by `with` does not reach other threads or processes.
     _set("jax_numpy_rank_promotion", "raise")
+    gc.set_threshold(100_000)  # Tracing makes many objects, and hardly any garbage.
     if hasattr(config, "workerinput"):
         return
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -44,14 +52,22 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
         _set("jax_compilation_cache_dir", folder)
     _set("jax_persistent_cache_min_compile_time_secs", 0.1)
+    _set("jax_traceback_in_locations_limit", 0)
     if config.option.unoptimised:
-        flags = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
+        flags = [
+            "--xla_backend_optimization_level=0",
+            "--xla_cpu_parallel_codegen_split_count=1",
+            "--xla_llvm_disable_expensive_passes=true",
+        ]
         if jax.version.__version_info__ < (0, 11):  # Later ones abort on this flag.
             flags.append("--xla_cpu_use_fusion_emitters=false")
         os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags])
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(_group(item)))
     unwanted = {"optimised": config.option.unoptimised, "exhaustive": not config.option.exhaustive}
     left_out = {item for item in items if any(unwanted.get(m.name) for m in item.iter_markers())}
     config.hook.pytest_deselected(items=list(left_out))
@@ -77,6 +93,5 @@ def precision(request):
 
 @pytest.fixture(autouse=True, scope="module")
 def release_programs():
-    """Thousands of compiled programs would exhaust the process's memory maps."""
     yield
-    jax.clear_caches()
+    forget_programs_if_many()

@@ -105,6 +105,13 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+def forget_programs_if_many():
+    """Linux allows a process 65,530 memory maps, and each compiled program takes some."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 20_000:
+        jax.clear_caches()
+
+
 def with_path(function, *arguments, **options):
     """The result of a call that runs one learner, and the path that it took."""
     with ej.paths_taken() as paths:

@@ -1,5 +1,8 @@
 import re
+import runpy
+import sys
 
+import jax
 import numpy as np
 import pytest
 
@@ -9,11 +12,20 @@ from experiments.statements import Paths
 from tests.support import close, data, finish, start_python
 
 
+@pytest.mark.default_jax
 @pytest.mark.parametrize(
     "name", ["regret", "jmlr", "audit", "open_questions", "parameter_free", "forms", "benchmarks"]
 )
-def test_quick_mode(name, tmp_path):
-    finish(start_python("-m", f"experiments.{name}", "--quick", "--out", tmp_path))
+def test_quick_mode(name, tmp_path, monkeypatch):
+    module, options = f"experiments.{name}", ["--quick", "--out", str(tmp_path)]
+    if name == "benchmarks":  # It sets the number of devices, which takes a new process.
+        finish(start_python("-m", module, *options))
+    else:
+        monkeypatch.setattr(sys, "argv", [module, *options])
+        try:
+            runpy.run_module(module, run_name="__main__")
+        finally:
+            jax.config.update("jax_enable_x64", False)  # Some turn it on for their process.
     tables = [path.read_text("utf-8") for path in tmp_path.glob("*.md")]
     assert tables
     assert not any(re.search(r"\b(nan|inf)\b", table) for table in tables)

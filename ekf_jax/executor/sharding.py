@@ -49,7 +49,7 @@ def _put(tree: T, mesh: Mesh | AbstractMesh, spec: PartitionSpec) -> T:
 
 def _sharding(a: object) -> NamedSharding | None:
     """Under a transformation only explicit axes can be seen. The compiler sees to the others."""
-    if not isinstance(a, Array):
+    if not isinstance(a, Array) or jax.typeof(a).sharding.mesh.empty:
         return None
     if is_transformed():
         sharding = jax.typeof(a).sharding

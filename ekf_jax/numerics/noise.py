@@ -13,6 +13,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_COUNTER = np.uint32(2**32 - 1)
 
 
+@jax.jit  # Its hundred operations are then traced once, and not at each use.
 def threefry(key: Array, a: Array, b: Array) -> tuple[Array, Array]:
     """Threefry-2x32, as in `jax.random`, with its 20 rounds unrolled into one vector loop."""
     keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))

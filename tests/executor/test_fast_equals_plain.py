@@ -13,7 +13,7 @@ from ekf_jax.executor.fast.linalg import MAX_SMALL
 from ekf_jax.executor.rewrite import all_equations
 from tests.executor import composed
 from tests.executor.composed import ARITHMETIC, DIM, OTHERS, REFUSED, Recipe
-from tests.support import Descent, close, data, set_cores, with_path
+from tests.support import Descent, close, data, forget_programs_if_many, set_cores, with_path
 
 pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("one_core")]
 FEW, MANY = choice.MIN_LANE_TRIALS - 1, choice.MIN_LANE_TRIALS
@@ -36,6 +36,7 @@ def first(trials, results):
 
 def test_composed_programs(program_seed):
     """Each seed draws a program, and the trials on both sides of one threshold."""
+    forget_programs_if_many()
     seed, rng = program_seed, np.random.default_rng(program_seed)
     pool = [ARITHMETIC, ARITHMETIC + OTHERS, OTHERS][seed % 3]
     recipe = Recipe(tuple(rng.choice(pool, 3)), int(rng.integers(1, 4)))

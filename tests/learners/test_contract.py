@@ -10,7 +10,7 @@ import optax
 import pytest
 
 import ekf_jax as ej
-from tests.support import OwnEKF, close, compilations, data, with_path
+from tests.support import OwnEKF, close, compilations, data, forget_programs_if_many, with_path
 
 
 def scaled_auto(h):
@@ -42,6 +42,8 @@ LEARNERS = {
     "auto": scaled_auto,
     "own": OwnEKF,
 }
+# Whole studies are lowered only for these, unless the suite is `--exhaustive`.
+REPRESENTATIVES = ("ekf", "low_rank", "sos_tolerance", "ons", "optax", "mixture", "own")
 X, y = data(24)
 ALL = np.ones(24, bool)
 
@@ -49,7 +51,13 @@ ALL = np.ones(24, bool)
 @pytest.fixture(params=LEARNERS, scope="module")
 def make(request):
     yield LEARNERS[request.param]
-    jax.clear_caches()
+    forget_programs_if_many()
+
+
+def is_representative(request):
+    return (
+        request.config.option.exhaustive or request.node.callspec.params["make"] in REPRESENTATIVES
+    )
 
 
 @pytest.fixture
@@ -132,7 +140,7 @@ def test_gradient_with_nan_padding_equals_finite_differences(make):
 def test_other_hyperparameters_count_and_need_no_compilation(make):
     usual = run(make(1.0), X, y).logits
     with compilations() as seen:
-        for h in np.linspace(0.5, 2, 20):
+        for h in np.linspace(0.5, 2, 20).tolist():
             other = run(make(h), X, y).logits
     assert not seen
     assert not np.allclose(other, usual)
@@ -170,8 +178,10 @@ def test_no_state_is_kept_for_each_step(learner):
     assert "10000,500,500" not in program
 
 
-def test_lowers_for_cuda_without_cpu_hints(learner):
+def test_lowers_for_cuda_without_cpu_hints(learner, request):
     def both(key, X, y):
+        if not is_representative(request):
+            return ej.run(learner, X, y).losses
         stream = ej.streams.logistic([0.5, -1.0])
         study = ej.study({"it": learner}, stream, key=key, trials=16, steps=8, dtype="float32")
         return ej.run(learner, X, y).losses, study.regret

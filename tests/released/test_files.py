@@ -58,7 +58,8 @@ def test_a_key_gives_each_stream_the_same_rows():
     for name, stream in cases.all_streams().items():
         close(stream, saved["streams"][name])
         assert jax.tree.structure(stream) == jax.tree.structure(saved["streams"][name])
-        result, released = cases.study_of(saved["streams"][name]), saved["results"][name]
+        result = cases.study_of(saved["streams"][name], fast=False)
+        released = saved["results"][name]
         close(numbers(result), numbers(released), 1e-8)
         # A checkpoint is matched to its study by these.
         assert result.settings | {"versions": None} == released.settings | {"versions": None}
