@@ -2,7 +2,6 @@ import re
 import runpy
 import sys
 
-import jax
 import numpy as np
 import pytest
 
@@ -22,10 +21,7 @@ def test_quick_mode(name, tmp_path, monkeypatch):
         finish(start_python("-m", module, *options))
     else:
         monkeypatch.setattr(sys, "argv", [module, *options])
-        try:
-            runpy.run_module(module, run_name="__main__")
-        finally:
-            jax.config.update("jax_enable_x64", False)  # Some turn it on for their process.
+        runpy.run_module(module, run_name="__main__")
     tables = [path.read_text("utf-8") for path in tmp_path.glob("*.md")]
     assert tables
     assert not any(re.search(r"\b(nan|inf)\b", table) for table in tables)

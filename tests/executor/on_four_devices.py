@@ -8,7 +8,6 @@ from jax.sharding import PartitionSpec as P
 import ekf_jax as ej
 from tests.support import close, data, with_path
 
-jax.config.update("jax_enable_x64", True)
 X, y = data(8, 4, (32,))
 LEARNER, STREAM = ej.ekf(process_noise=0.01), ej.streams.logistic([1.0, -1.0])
 
@@ -74,4 +73,5 @@ def main():
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
     main()
