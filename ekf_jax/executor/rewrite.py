@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend import core
 
 # For an equation, a function of its inputs that does the same; or None to keep it.
@@ -67,7 +68,8 @@ class Traced:
         return cls(*jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples))
 
     def __call__(self, *args: object) -> Any:
-        return self.unflatten(core.jaxpr_as_fun(self.closed)(*jax.tree.leaves(args)))
+        outputs = core.jaxpr_as_fun(self.closed)(*jax.tree.leaves(args))
+        return self.unflatten([*map(jnp.asarray, outputs)])  # A constant comes as a Python number.
 
     def unflatten(self, leaves: list[jax.Array]) -> Any:
         return jax.tree.unflatten(jax.tree.structure(self.results), leaves)

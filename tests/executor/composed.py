@@ -117,7 +117,8 @@ def fourier(v, memory):
 
 
 def callback(v, memory):
-    return jax.pure_callback(np.negative, v, v, vmap_method="expand_dims"), {}
+    signs = jnp.sign(v).astype("float32")
+    return jax.pure_callback(np.negative, signs, signs, vmap_method="expand_dims") * v, {}
 
 
 ARITHMETIC = (algebra, functions, integers, shapes, sums)

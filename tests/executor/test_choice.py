@@ -71,6 +71,18 @@ def test_the_path_follows_the_callers_transformations():
     assert [*map(str, paths)] == ["plain: the other paths are tuned for CPUs"]
 
 
+def test_one_export_for_two_platforms():
+    logits = jax.jit(lambda X: ej.run(ej.ekf(), X, y[0]).logits)
+    exported = jax.export.export(logits, platforms=["cpu", "cuda"])(X[0])
+    close(exported.call(X[0]), literal(X[0], y[0], np.zeros(3), np.eye(3))[0])
+
+
+def test_a_record_may_hold_constants_and_empty_arrays():
+    fit, path = with_path(ej.run, ej.ekf(), X[0], y[0], record=lambda s: (3, None, s.theta[:0]))
+    assert path.name == "serial"
+    assert (fit.recorded[0].tolist(), fit.recorded[2].shape) == ([3] * 10, (10, 0))
+
+
 def test_a_call_that_is_compiled_already_is_still_reported():
     with ej.paths_taken() as outer:
         ej.run(ej.ekf(), X, y)

@@ -46,7 +46,7 @@ def test_auto_picks_its_rate_of_forgetting():
         fixed = ej.sweep(
             {"ekf": ej.ekf}, stream, {"forgetting": 1 - np.logspace(-1, -3, 9)}, **size
         )
-        own = ej.study({"auto": ej.auto(drift=True)}, stream, **size)
+        own = ej.study({"auto": ej.auto(drift=True)}, stream, **size, fast=False)
         assert (
             own.mean("auto", "expected_regret")[-1]
             < 1.1 * fixed.mean("ekf", "expected_regret")[:, -1].min()

@@ -171,5 +171,5 @@ _primitive.def_impl(lambda *leaves, call: call.plain(*leaves))
 _primitive.def_abstract_eval(_shapes)
 ad.primitive_jvps[_primitive] = _derivative
 batching.fancy_primitive_batchers[_primitive] = _batched
-mlir.register_lowering(_primitive, functools.partial(_lower, "cpu"), "cpu", cacheable=False)
-mlir.register_lowering(_primitive, functools.partial(_lower, "gpu"), cacheable=False)
+mlir.register_lowering(_primitive, functools.partial(_lower, "cpu"), "cpu")
+mlir.register_lowering(_primitive, functools.partial(_lower, "gpu"))
