@@ -4,7 +4,7 @@ Each function takes the state of one trial; use `jax.vmap` for several. `x` is o
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,14 +20,31 @@ from ekf_jax.numerics.moments import predictive_logit
 __all__ = ["logit_interval", "logit_variance", "probability", "sample", "theta_interval"]
 
 
-def _check(state: Any) -> None:
+T = TypeVar("T")
+
+
+class Posterior(Protocol):
+    """The state of a filter, or of a mixture of filters."""
+
+    @property
+    def theta(self) -> Array: ...
+
+    @property
+    def variances(self) -> Array: ...
+
+    def logit_moments(self, x: Array) -> tuple[Array, Array]: ...
+
+    def sample(self, key: Array, count: int) -> Array: ...
+
+
+def _check(state: object) -> None:
     if not hasattr(state, "logit_moments"):
         raise TypeError("this state has no covariance: use a filter, such as ej.ekf or ej.auto")
 
 
 @jax.jit(static_argnums=0)
 @full_precision
-def _for_rows(function: Callable[[Any, Array], Any], state: Any, x: Array) -> Any:
+def _for_rows(function: Callable[[Posterior, Array], T], state: Posterior, x: Array) -> T:
     if x.shape[-1:] != state.theta.shape[-1:]:
         raise ValueError(f"x must have {state.theta.shape[-1]} features; got shape {x.shape}")
     rows = jax.vmap(function, (None, 0))(
@@ -36,16 +53,16 @@ def _for_rows(function: Callable[[Any, Array], Any], state: Any, x: Array) -> An
     return jax.tree.map(lambda a: a.reshape(x.shape[:-1] + a.shape[1:]), rows)
 
 
-def _apply(function: Callable[[Any, Array], Any], state: Any, x: ArrayLike) -> Any:
+def _apply(function: Callable[[Posterior, Array], T], state: Posterior, x: ArrayLike) -> T:
     _check(state)
     return _for_rows(function, state, checks.as_array("x", x))
 
 
-def _moments(state: Any, x: Array) -> tuple[Array, Array]:
+def _moments(state: Posterior, x: Array) -> tuple[Array, Array]:
     return state.logit_moments(x)
 
 
-def _probability(state: Any, x: Array) -> Array:
+def _probability(state: Posterior, x: Array) -> Array:
     if hasattr(state, "mean_over_members"):  # A mixture's posterior is not one Gaussian.
         return state.mean_over_members(lambda member: _probability(member, x))
     mean, variance = state.logit_moments(x)
@@ -60,30 +77,30 @@ def _interval(mean: Array, variance: Array, level: ArrayLike) -> tuple[Array, Ar
     return mean - half, mean + half
 
 
-def logit_variance(state: Any, x: ArrayLike) -> Array:
+def logit_variance(state: Posterior, x: ArrayLike) -> Array:
     """xᵀPx."""
     return _apply(_moments, state, x)[1]
 
 
-def probability(state: Any, x: ArrayLike) -> Array:
+def probability(state: Posterior, x: ArrayLike) -> Array:
     """The posterior predictive P(y = +1 | x) = E[sigmoid(θᵀx)], for the logistic family."""
     return _apply(_probability, state, x)
 
 
-def logit_interval(state: Any, x: ArrayLike, level: ArrayLike = 0.95) -> tuple[Array, Array]:
+def logit_interval(state: Posterior, x: ArrayLike, level: ArrayLike = 0.95) -> tuple[Array, Array]:
     """A credible interval for the logit. Its sigmoid is one for the probability."""
     mean, variance = _apply(_moments, state, x)
     return _interval(mean, variance, level)
 
 
-def theta_interval(state: Any, level: ArrayLike = 0.95) -> tuple[Array, Array]:
+def theta_interval(state: Posterior, level: ArrayLike = 0.95) -> tuple[Array, Array]:
     """A credible interval for each coefficient."""
     _check(state)
     return _interval(state.theta, state.variances, level)
 
 
 @full_precision
-def sample(state: Any, key: Array, count: int | None = None) -> Array:
+def sample(state: Posterior, key: Array, count: int | None = None) -> Array:
     """One draw of θ, or `count` of them along a first axis."""
     _check(state)
     return (

@@ -1,6 +1,5 @@
 """The quantities in which the paper's bounds are stated, measured along a run."""
 
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -48,14 +47,15 @@ class Diagnostics:
     all_pairs: bool = static()
     samples: int | None = static()
 
-    def start(self, state: Any, dim: int, horizon: int, *, located: bool) -> Extremes:
-        if getattr(state, "theta", jnp.zeros(())).shape != (dim,):
+    def start(self, state: object, dim: int, horizon: int, *, located: bool) -> Extremes:
+        theta = getattr(state, "theta", None)
+        if theta is None or theta.shape != (dim,):
             raise ValueError("diagnostics need a learner with one logit, whose state has a theta")
         if self.theta is not None and self.theta.shape != (dim,):
             raise ValueError(
                 f"the diagnostics' theta must have shape ({dim},); got {self.theta.shape}"
             )
-        zero = jnp.zeros((), state.theta.dtype)
+        zero = jnp.zeros((), theta.dtype)
         count = jnp.int32(0) if located or self.theta is not None else None
         if not self.all_pairs:
             return Extremes(zero, zero, zero, count, None, None)

@@ -7,19 +7,20 @@ Nothing outside this folder knows of XLA.
 
 from ekf_jax.executor.hardware import gathered, host_of_each, is_transformed, merge_hosts
 from ekf_jax.executor.path import Path, paths_taken
-from ekf_jax.executor.program import Share, Target, choose
+from ekf_jax.executor.program import Destination, Share, choose
 from ekf_jax.executor.sharding import sharded_like_rows
 from ekf_jax.executor.spread import Team, over_trials
-from ekf_jax.executor.task import Drawn, Stored, Task, each_trial, map_varying
+from ekf_jax.executor.task import Drawn, Stored, Task, Varying, each_trial, map_varying
 
 __all__ = [
+    "Destination",
     "Drawn",
     "Path",
     "Share",
     "Stored",
-    "Target",
     "Task",
     "Team",
+    "Varying",
     "choose",
     "each_trial",
     "gathered",

@@ -25,7 +25,7 @@ T = TypeVar("T")
 _failures: dict[Hashable, str] = {}
 
 
-class Target(NamedTuple):
+class Destination(NamedTuple):
     """What a program is compiled for.
 
     Attributes:
@@ -39,24 +39,24 @@ class Target(NamedTuple):
     split: Split | None
 
     @classmethod
-    def of(cls, platform: str | None, split: Split | None, *, fast: bool) -> "Target":
+    def of(cls, platform: str | None, split: Split | None, *, fast: bool) -> "Destination":
         if not fast or hardware.setting("disable_jit"):
             return cls(platform, "jit is disabled" if fast else "fast=False", split)
         return cls(platform, available().missing, split)
 
 
-def choose(task: Task, target: Target) -> Path:
+def choose(task: Task, destination: Destination) -> Path:
     """The path that the task would take on a known platform."""
-    if target.plain_because is not None:
-        return Path("plain", target.plain_because)
+    if destination.plain_because is not None:
+        return Path("plain", destination.plain_because)
     from ekf_jax.executor.fast import admission, choice
 
     def fastest() -> Path:
-        assert target.platform is not None
+        assert destination.platform is not None
         admitted = admission.admit(task)
         if isinstance(admitted, str):
             return Path("plain", admitted)
-        return choice.choose(admitted, target.platform)
+        return choice.choose(admitted, destination.platform)
 
     def unless_the_step_is_at_fault(cause: str) -> Path:
         jax.eval_shape(task.step, *task.examples())
@@ -72,7 +72,7 @@ class Share:
     Its own are `count` trials from `offset` on, or all of them if these are None.
     """
 
-    target: Target
+    destination: Destination
     offset: Array | None
     count: int | None
     choices: list[Choice]
@@ -83,8 +83,8 @@ class Share:
 
     def take_steps(self, task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
         """The last carry of each trial, and the outputs."""
-        if self.target.plain_because is not None:
-            return self._plain(task, self.target.plain_because)
+        if self.destination.plain_because is not None:
+            return self._plain(task, self.destination.plain_because)
         return with_fallback(lambda: self._fastest(task), functools.partial(self._plain, task))
 
     def _plain(self, task: Task[Settings, Carry, Output], reason: str) -> tuple[Carry, Output]:
@@ -96,9 +96,9 @@ class Share:
 
         if isinstance(admitted := admission.admit(task), str):
             return self._plain(task, admitted)
-        platform = self.target.platform or hardware.local_devices()[0].platform
+        platform = self.destination.platform or hardware.local_devices()[0].platform
         chosen = Choice(choice.choose(admitted, platform))
-        if self.target.platform is None:
+        if self.destination.platform is None:
             result = deferred.take_steps(admitted, chosen)
         else:
             result = choice.follow(chosen.path, admitted, platform)
@@ -119,26 +119,28 @@ class Program:
 
     function: Callable[..., Any]
     static: tuple[Hashable, ...]
-    target: Target
+    destination: Destination
     count: int | None = None
 
     def __call__(self, shared: object, own: object, offset: Any = None) -> tuple[Any, Choices]:
-        target, arguments = self.target, (shared, own, offset)
-        if target.platform is None and is_recorded():
+        destination, arguments = self.destination, (shared, own, offset)
+        if destination.platform is None and is_recorded():
             # JAX remembers how it transformed a program, and would not choose a path again.
             return jax.jit(functools.partial(_trace, self))(*arguments)
-        if target.platform is None or target.plain_because is not None:
+        if destination.platform is None or destination.plain_because is not None:
             return _compiled(False)(self, *arguments)
 
         def safely(cause: str) -> tuple[Any, Choices]:
-            safe = dataclasses.replace(self, target=target._replace(plain_because=cause))
+            safe = dataclasses.replace(self, destination=destination._replace(plain_because=cause))
             result = jax.block_until_ready(safe(*arguments))
             _failures[self._key(arguments)] = cause
             return result
 
         if _failures and (known := _failures.get(self._key(arguments))):
             return safely(known)
-        return with_fallback(lambda: _compiled(target.platform == "cpu")(self, *arguments), safely)
+        return with_fallback(
+            lambda: _compiled(destination.platform == "cpu")(self, *arguments), safely
+        )
 
     def _key(self, arguments: object) -> Hashable:
         return self, structure_of(arguments), *map(np.shape, jax.tree.leaves(arguments))
@@ -154,14 +156,14 @@ def _compiled(with_cpu_options: bool) -> Callable[..., tuple[Any, Choices]]:
 def _trace(
     program: Program, shared: object, own: object, offset: Array | None
 ) -> tuple[Any, Choices]:
-    target = program.target
-    share = Share(target, offset, program.count, [])
+    destination = program.destination
+    share = Share(destination, offset, program.count, [])
 
     def call(shared: object, own: object) -> Any:
         function = functools.partial(program.function, share, *program.static)
-        if target.platform != "cpu":
+        if destination.platform != "cpu":
             return function(shared, own)
         return Traced.of(function, shared, own).rewritten(one_matrix_at_a_time)(shared, own)
 
-    result = (call if target.split is None else target.split.divide(call))(shared, own)
+    result = (call if destination.split is None else destination.split.divide(call))(shared, own)
     return result, Choices(tuple(share.choices))

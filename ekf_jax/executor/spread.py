@@ -13,7 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from ekf_jax.executor import hardware
 from ekf_jax.executor.path import Choice, Path, record
-from ekf_jax.executor.program import Choices, Program, Target
+from ekf_jax.executor.program import Choices, Destination, Program
 from ekf_jax.executor.sharding import Split, find_split
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.pytree import nbytes, size
@@ -55,7 +55,7 @@ def over_trials(
     if (split := find_split(X, (shared, own))) is not None:
         shared, own = split.place(shared, own)
     platform = None if hardware.is_transformed() else hardware.platform_of((shared, own))
-    program = Program(function, static, Target.of(platform, split, fast=fast))
+    program = Program(function, static, Destination.of(platform, split, fast=fast))
     trials, steps = (1, 0) if X is None else X.shape[:2]
     threaded = fast and platform == "cpu" and split is None and min(trials, hardware.cores()) > 1
     if threaded and trials * steps * (carried + _STEP_WORK) >= THREADED_WORK:
@@ -103,7 +103,7 @@ class Team:
     A wave is `share` trials on each of `devices` devices, and `threads` waves run at a time.
     """
 
-    target: Target
+    destination: Destination
     devices: int
     share: int
     threads: int
@@ -116,17 +116,17 @@ class Team:
     @classmethod
     def plan(
         cls,
-        survey: Callable[[Target, int], Surveyed],
+        survey: Callable[[Destination, int], Surveyed],
         trials: int,
         steps: int,
         *,
         fast: bool,
     ) -> tuple["Team", Surveyed]:
-        """The team for a host's trials, and its `survey(target, trials on a core)`."""
+        """The team for a host's trials, and its `survey(destination, trials on a core)`."""
         devices, cores = hardware.local_devices(), hardware.cores()
-        target = Target.of(devices[0].platform, None, fast=fast)
-        on_cpu = target.platform == "cpu"
-        found = survey(target, -(-trials // cores))
+        destination = Destination.of(devices[0].platform, None, fast=fast)
+        on_cpu = destination.platform == "cpu"
+        found = survey(destination, -(-trials // cores))
         carry, chosen = found.trial, found.path
         each, tiles = nbytes(carry), -(-trials // chosen.width)
         tile_bytes = _COPIES * chosen.width * each
@@ -145,16 +145,16 @@ class Team:
         share = chosen.width * -(-tiles // (workers * rounds))
         if len(devices) > 1:
             split = Split(Mesh(np.array(devices), ("trials",)), PartitionSpec("trials"))
-            target = target._replace(split=split)
+            destination = destination._replace(split=split)
         # One spare thread keeps the cores busy while another is in Python.
         spare = int(room >= workers + len(devices))
-        return cls(target, len(devices), share, threads + spare), found
+        return cls(destination, len(devices), share, threads + spare), found
 
     def call(
         self, function: Callable[..., T], static: tuple[Hashable, ...], shared: object, own: object
     ) -> T:
         """`function(share, *static, shared, own)`, for one wave."""
-        result, choices = Program(function, static, self.target)(shared, own)
+        result, choices = Program(function, static, self.destination)(shared, own)
         self.choices = choices.made or self.choices
         return result
 

@@ -9,9 +9,9 @@ from ekf_jax.learners.scale_free import ScaleFree
 from ekf_jax.numerics.families import LOGISTIC, Logistic, Multinomial, resolve
 from ekf_jax.numerics.family import Family
 
-# Prior variances of the effect of one spread of a column on the logit.
+# The members' prior variances, for how far the logit moves when a column moves by its spread.
 _VARIANCES = 0.002 * 5.0 ** np.arange(8)
-# Memories of d / fading rows, from 3 d to 10⁴ d, beside the filters that never forget.
+# With drift=True, a member with this fading remembers about d / fading rows: from 3 d to 10⁴ d.
 _FADINGS = 0.3 / 2.5 ** np.arange(10)
 _SWITCHING = 1e-4
 

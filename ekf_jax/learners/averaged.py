@@ -1,6 +1,6 @@
 """Polyak-Ruppert averaging of any learner's θ."""
 
-from typing import Any
+from typing import Generic
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,17 +8,17 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ekf_jax.learners.adaptor import as_learner
-from ekf_jax.learners.contract import Learner
+from ekf_jax.learners.contract import Estimate, Learner
 from ekf_jax.numerics.arithmetic import Sum
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.pytree import node, select
 
 
 @node
-class Average:
+class Average(Generic[Estimate]):
     mean: Sum
     count: Array
-    inner: Any
+    inner: Estimate
 
     @property
     def theta(self) -> Array:

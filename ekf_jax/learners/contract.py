@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,14 @@ from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.history import History
 from ekf_jax.numerics.pytree import Numbers, cast, is_float, is_traced, nbytes
 
+
+class HasTheta(Protocol):
+    @property
+    def theta(self) -> Array: ...
+
+
 State = TypeVar("State")
+Estimate = TypeVar("Estimate", bound=HasTheta)  # A state that has a θ.
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 REMEDY = 'Use ej.auto() or form="square_root", compute in float64, or rescale the features.'

@@ -84,7 +84,7 @@ class Filter(Learner[Gaussian]):
         return dataclasses.replace(state, mean=larger.mean, form=larger.form)
 
 
-class Options(TypedDict, total=False):
+class FilterOptions(TypedDict, total=False):
     """The arguments that every filter takes. `ej.ekf` describes them."""
 
     prior_mean: ArrayLike
@@ -97,10 +97,10 @@ class Options(TypedDict, total=False):
 
 
 def settings(
-    prior_variance: ArrayLike, **options: Unpack[Options]
+    prior_variance: ArrayLike, **options: Unpack[FilterOptions]
 ) -> tuple[Prior, Family, Array | None, Array | None]:
     """The fields of a `Filter`, checked."""
-    checks.known_options(options, Options)
+    checks.known_options(options, FilterOptions)
     form, rank = (
         checks.choice("form", options.get("form", "covariance"), FORMS),
         options.get("rank"),

@@ -1,7 +1,7 @@
 """Learners that use only the gradient: online gradient descent, and any optax optimiser."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,14 @@ from ekf_jax.numerics.families import resolve
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.pytree import cast, node, select, static
 
+if TYPE_CHECKING:
+    import optax
+
 
 @node
 class Iterate:
     theta: Array
-    memory: Any
+    memory: Any  # OGD's count of rows, or an optax state.
 
 
 @node
@@ -66,7 +69,7 @@ class FromOptax(Learner[Iterate]):
     family: Family
     optimiser: Any = static()
 
-    def _transformation(self) -> Any:
+    def _transformation(self) -> "optax.GradientTransformationExtraArgs":
         import optax
 
         made = (

@@ -1,6 +1,5 @@
-"""Several classes from a two-class learner."""
+"""Several classes from a two-class mixture."""
 
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +7,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ekf_jax.learners.contract import Learner
+from ekf_jax.learners.mixture import MixtureState
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.pytree import node, repeated
 
@@ -16,7 +16,7 @@ from ekf_jax.numerics.pytree import node, repeated
 class PerClass:
     """One state for each class, along an axis. Each class has its own covariance."""
 
-    classes: Any
+    classes: MixtureState
 
     @property
     def theta(self) -> Array:
@@ -42,7 +42,7 @@ class PerClass:
 class OneVsRest(Learner[PerClass]):
     """Each class is told from the others; the softmax then normalises their probabilities."""
 
-    binary: Learner
+    binary: Learner[MixtureState]
     family: Family
 
     def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> PerClass:

@@ -164,7 +164,8 @@ class ScaleFree(Learner[ScaleFreeState]):
 
         ratio = self._wanted(columns, varied.sum()) / precision
         worst = is_largest(jnp.maximum(ratio, 1 / ratio)).astype(x.dtype)
-        # Taking away nearly all of a precision would cancel its digits.
+        # A precision falls to a quarter at most in one step: subtracting nearly all of it would
+        # leave only rounding error.
         change = jnp.where(weight == 0, 0, worst * precision * (jnp.clip(ratio, 1 / 4, 1e4) - 1))
         pull = -change @ belief.theta
         belief = belief.absorb(

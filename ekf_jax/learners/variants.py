@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from ekf_jax.learners.contract import Learner
-from ekf_jax.learners.filter import Filter, Options, settings
+from ekf_jax.learners.filter import Filter, FilterOptions, settings
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.families import Logistic, resolve
 from ekf_jax.numerics.family import Family
@@ -37,7 +37,7 @@ class MomentMatching(Filter):
 
 
 def moment_matching(
-    prior_variance: ArrayLike = 1.0, **options: Unpack[Options]
+    prior_variance: ArrayLike = 1.0, **options: Unpack[FilterOptions]
 ) -> Learner[Gaussian]:
     """Assumed-density filtering: the logit gets its exact posterior mean and variance.
 
@@ -58,7 +58,9 @@ class IteratedEKF(Filter):
         return state.absorb(x, weight * w, weight * r)
 
 
-def iterated_ekf(prior_variance: ArrayLike = 1.0, **options: Unpack[Options]) -> Learner[Gaussian]:
+def iterated_ekf(
+    prior_variance: ArrayLike = 1.0, **options: Unpack[FilterOptions]
+) -> Learner[Gaussian]:
     """The EKF iterated to convergence: θ moves to the mode of each one-row posterior.
 
     The arguments are those of `ej.ekf`; the family must have a single logit.
@@ -91,7 +93,7 @@ class TruncatedEKF(Filter):
 
 
 def truncated_ekf(
-    prior_variance: ArrayLike = 1.0, *, exponent: ArrayLike = 0.49, **options: Unpack[Options]
+    prior_variance: ArrayLike = 1.0, *, exponent: ArrayLike = 0.49, **options: Unpack[FilterOptions]
 ) -> Learner[Gaussian]:
     """The EKF with max(p(1 - p), t^-exponent) in the update of P.
 

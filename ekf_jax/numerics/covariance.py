@@ -127,7 +127,7 @@ class Dense(Form):
         return Projection(x, direction, x @ direction)
 
     def shrink(self, along: Projection, w: Array, ratio: Array) -> "Dense":
-        # The scalar comes last, so that both triangles get the same change.
+        # Multiplying by the scalar after the outer product keeps the change exactly symmetric.
         return Dense(self.entries.add(jnp.outer(along.direction, along.direction) * (-w * ratio)))
 
     def stretch(self, factors: Array) -> "Dense":
@@ -263,7 +263,8 @@ class LowRank(Form):
     def shrink(self, along: Projection, w: Array, ratio: Array) -> "LowRank":
         rows = jnp.concatenate([self.rows, safe_sqrt(w) * along.x[None]])
         gram = rows @ rows.T
-        # Empty rows get distinct negative eigenvalues: they go first, and derivatives stay finite.
+        # Rows that are still 0 would share the eigenvalue 0, where `eigh` has no derivative. So
+        # each gets its own negative one, which also makes them the first to be dropped.
         order = jnp.arange(1, len(rows) + 1, dtype=w.dtype) * (1 + jnp.trace(gram))
         gram = gram - jnp.diag(jnp.where(diagonal(gram) == 0, order, 0))
         weakest = jnp.linalg.eigh(gram)[1][:, 0]

@@ -97,14 +97,16 @@ def _block_term(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _total(term: Callable[[Any, Block], Any], parameters: Any, blocks: Block, rows: Array) -> Any:
+def _total(
+    term: Callable[[Parameters, Block], Total], parameters: Parameters, blocks: Block, rows: Array
+) -> Total:
     width = blocks.weights.shape[-1]
 
-    def part(index: Array) -> Any:
+    def part(index: Array) -> Total:
         block = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), blocks)
         return _block_term(term, parameters, block, rows - index * width)
 
-    def add(index: Array, total: Any) -> Any:
+    def add(index: Array, total: Total) -> Total:
         return jax.tree.map(operator.add, total, part(index))
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, rows))

@@ -11,7 +11,7 @@ from ekf_jax.numerics.pytree import is_number, node, static, structure_of
 class _Identity:
     """Compares an arbitrary object, and its attributes of the moment, by identity."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
         # Holding the parts keeps Python from giving their ids to other objects.
         self._parts = (value, *getattr(value, "__dict__", {}).values())
@@ -40,8 +40,8 @@ class Packed:
         return jax.tree.unflatten(self.structure[0], leaves)
 
 
-def pack(value: Any) -> Packed:
-    def as_static(leaf: Any) -> Hashable:
+def pack(value: object) -> Packed:
+    def as_static(leaf: object) -> Hashable:
         return leaf if isinstance(leaf, int | str) else _Identity(leaf)
 
     leaves = jax.tree.leaves(value)

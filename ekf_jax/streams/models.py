@@ -12,7 +12,7 @@ from ekf_jax.numerics import checks
 from ekf_jax.numerics.families import LOGISTIC, draw_sign, resolve
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.history import History
-from ekf_jax.numerics.newton import best_fit
+from ekf_jax.numerics.newton import BestFit, best_fit
 from ekf_jax.numerics.noise import Noise, normal
 from ekf_jax.numerics.pytree import cast, node
 from ekf_jax.streams.features import Features
@@ -21,6 +21,9 @@ from ekf_jax.streams.protocol import Row
 WS1 = np.array([-9.0, 0, 3, -9, 4, -9, 15, 0, -7, 1, 0])
 WS2 = WS1 / 10
 WS1.flags.writeable = WS2.flags.writeable = False
+
+# The latent process behind the features, and θ*. Each is None unless it moves.
+ModelState = tuple[Array | None, Array | None]
 
 
 def parameter(name: str, value: ArrayLike, leading: tuple[int | None, ...]) -> Any:
@@ -49,19 +52,19 @@ class Model:
     def draws(self) -> int:
         return 1 + self.features.draws
 
-    def init(self, key: Array) -> tuple[Any, Any]:
+    def init(self, key: Array) -> ModelState:
         return self.features.init(key), self._first()
 
     def _first(self) -> Array | None:
         return None
 
-    def _move(self, theta: Any, noise: Noise) -> Array | None:
+    def _move(self, theta: Array | None, noise: Noise) -> Array | None:
         return None
 
-    def comparator(self, state: tuple[Any, Any]) -> Array:
+    def comparator(self, state: ModelState) -> Array:
         return self.theta if state[1] is None else state[1]
 
-    def draw(self, state: tuple[Any, Any], noise: Noise) -> tuple[Any, Row]:
+    def draw(self, state: ModelState, noise: Noise) -> tuple[ModelState, Row]:
         latent, x = self.features.draw(state[0], noise.uniform[1 : 1 + self.features.draws])
         state = latent, self._move(state[1], noise)
         return state, self._label(x, self.comparator(state) @ x, noise)
@@ -114,7 +117,8 @@ class Drifting(Model):
     def _first(self) -> Array:
         return self.theta
 
-    def _move(self, theta: Array, noise: Noise) -> Array:
+    def _move(self, theta: Array | None, noise: Noise) -> Array:
+        assert theta is not None
         shock = normal(noise.uniform[1 + self.features.draws :]).reshape(theta.shape)
         return theta + jnp.sqrt(self.variance) * shock
 
@@ -139,10 +143,10 @@ class Switching(Model):
     def _first(self) -> Array:
         return self.theta[0]
 
-    def _move(self, theta: Array, noise: Noise) -> Array:
+    def _move(self, theta: Array | None, noise: Noise) -> Array:
         phase = noise.step // self.period % len(self.theta)
         return jnp.tensordot(
-            jax.nn.one_hot(phase, len(self.theta), dtype=theta.dtype), self.theta, 1
+            jax.nn.one_hot(phase, len(self.theta), dtype=self.theta.dtype), self.theta, 1
         )
 
 
@@ -174,7 +178,7 @@ class Misspecified(Model):
 
 
 @jax.jit
-def _risk_minimiser(features: Features, thetas: Array, weights: Array, points: Array) -> Any:
+def _risk_minimiser(features: Features, thetas: Array, weights: Array, points: Array) -> BestFit:
     X = jax.vmap(lambda uniform: features.draw(None, uniform)[1])(points[:, : features.draws])
     targets = jax.vmap(_mixed_probability, (None, None, 0))(thetas, weights, X)
     history = History.of(X, targets, jnp.ones_like(targets))

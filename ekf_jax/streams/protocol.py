@@ -1,6 +1,6 @@
 """What a stream is, and the adaptor that fills in the parts that it leaves out."""
 
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +12,8 @@ from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.noise import Noise
 from ekf_jax.numerics.packed import Packed, pack
 from ekf_jax.numerics.pytree import cast, node
+
+StreamState = TypeVar("StreamState")
 
 
 class Row(NamedTuple):
@@ -28,9 +30,18 @@ class Row(NamedTuple):
     mean: Array | None = None
 
 
+class Stream(Protocol[StreamState]):
+    """All that a stream needs. `docs/studies.md` describes its optional parts."""
+
+    @property
+    def dim(self) -> int: ...
+
+    def draw(self, state: StreamState, noise: Noise, /) -> tuple[StreamState, Row]: ...
+
+
 @node
-class Source:
-    """A stream with all of its optional parts. `docs/studies.md` describes the protocol."""
+class Source(Generic[StreamState]):
+    """A stream with all of its optional parts."""
 
     packed: Packed
 
@@ -57,10 +68,10 @@ class Source:
     def is_adaptive(self) -> bool:
         return self._part("respond") is not None
 
-    def init(self, key: Array, dtype: DTypeLike) -> Any:
+    def init(self, key: Array, dtype: DTypeLike) -> StreamState:
         return cast(self._part("init", lambda _: None)(key), dtype)
 
-    def draw(self, state: Any, noise: Noise) -> tuple[Any, Row]:
+    def draw(self, state: StreamState, noise: Noise) -> tuple[StreamState, Row]:
         dtype = noise.uniform.dtype
         state, row = self._part("draw")(state, noise)
         parts: list[Any] = [None if part is None else jnp.asarray(part, dtype) for part in row]
@@ -77,12 +88,12 @@ class Source:
             return row
         return row._replace(y=jnp.asarray(self._part("respond")(row, logit), row.x.dtype))
 
-    def comparator(self, state: Any, dtype: DTypeLike) -> Array | None:
+    def comparator(self, state: StreamState, dtype: DTypeLike) -> Array | None:
         theta = self._part("comparator", lambda _: None)(state)
         return None if theta is None else jnp.asarray(theta, dtype)
 
 
-def as_source(stream: Any) -> Source:
+def as_source(stream: Stream[StreamState]) -> Source[StreamState]:
     if isinstance(stream, type) or not (hasattr(stream, "dim") and hasattr(stream, "draw")):
         raise TypeError(
             f"{stream!r} is not a stream: it needs dim and draw(state, noise). See ej.streams"

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,7 +9,7 @@ import scipy.special
 
 from ekf_jax.drivers.run.fit import run
 from ekf_jax.learners.adaptor import as_learner
-from ekf_jax.learners.contract import Learner
+from ekf_jax.learners.contract import State
 from ekf_jax.numerics.checks import BreakdownWarning
 from ekf_jax.numerics.pytree import size
 
@@ -25,7 +24,7 @@ class BreakdownError(ValueError):
         self.row = row
 
 
-def _pieces(state: Any, *arrays: np.ndarray) -> Iterator[tuple[int, int, list[np.ndarray]]]:
+def _pieces(state: object, *arrays: np.ndarray) -> Iterator[tuple[int, int, list[np.ndarray]]]:
     """Each piece's start, its number of rows, and its arrays, padded with zeros to a fixed size."""
     length = int(np.clip(2 ** int(np.log2(4e6 / size(state))), 8, 1024))
     for start in range(0, len(arrays[0]), length):
@@ -39,8 +38,8 @@ def _pieces(state: Any, *arrays: np.ndarray) -> Iterator[tuple[int, int, list[np
 
 
 def learn(
-    learner: Any, state: Any, X: np.ndarray, y: np.ndarray, weights: np.ndarray
-) -> tuple[Any, np.ndarray, np.ndarray]:
+    learner: object, state: State, X: np.ndarray, y: np.ndarray, weights: np.ndarray
+) -> tuple[State, np.ndarray, np.ndarray]:
     """The new state as NumPy arrays, and the rows' progressive logits and losses."""
     logits, losses = [], []
     with jax.enable_x64(True), warnings.catch_warnings():
@@ -57,12 +56,12 @@ def learn(
     return jax.device_get(state), np.concatenate(logits), np.concatenate(losses)
 
 
-def predict(learner: Learner, state: Any, X: np.ndarray) -> np.ndarray:
+def predict(learner: object, state: object, X: np.ndarray) -> np.ndarray:
     """The logits."""
     with jax.enable_x64(True):
-        learner, state = as_learner(learner), jax.device_put(state)
+        whole, state = as_learner(learner), jax.device_put(state)
         logits = np.concatenate(
-            [np.asarray(learner.predict(state, x))[:count] for _, count, (x,) in _pieces(state, X)]
+            [np.asarray(whole.predict(state, x))[:count] for _, count, (x,) in _pieces(state, X)]
         )
     if not (finite := np.isfinite(logits).reshape(len(X), -1).all(1)).all():
         raise BreakdownError(int(finite.argmin()))

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from ekf_jax import executor
 from ekf_jax.drivers.diagnostics import Diagnostics, Extremes, assumptions_on_rows, resolve
 from ekf_jax.learners.adaptor import as_learner
-from ekf_jax.learners.contract import REMEDY, Learner, State, check_horizon, state_shapes
+from ekf_jax.learners.contract import REMEDY, Estimate, Learner, State, check_horizon, state_shapes
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.pytree import cast, node, repeated, size
 from ekf_jax.numerics.rows import Rows, score
@@ -46,7 +46,7 @@ class Fit(Generic[State]):
 
 def _step(
     record: Record | None, learner: Learner[State], state: State, row: Rows
-) -> tuple[State, tuple[Any, ...]]:
+) -> tuple[State, tuple[object, ...]]:
     """Predict a row, and then learn from it. The outputs are the logit and any record."""
     x, target, weight = row.observed(learner.family)
     new, logit = learner.step(state, x, target, weight), learner.logit(state, x)
@@ -55,10 +55,10 @@ def _step(
 
 def _watched_step(
     record: Record | None,
-    settings: tuple[Learner, Diagnostics],
-    carry: tuple[Any, Extremes],
+    settings: tuple[Learner[Estimate], Diagnostics],
+    carry: tuple[Estimate, Extremes],
     row: Rows,
-) -> tuple[tuple[Any, Extremes], tuple[Any, ...]]:
+) -> tuple[tuple[Estimate, Extremes], tuple[object, ...]]:
     (learner, watch), (state, extremes) = settings, carry
     x, _, weight = row.observed(learner.family)
     new, outputs = _step(record, learner, state, row)
@@ -173,7 +173,7 @@ def run(
     X: ArrayLike,
     y: ArrayLike,
     *,
-    state: Any = None,
+    state: object = None,
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     horizon: int | None = None,

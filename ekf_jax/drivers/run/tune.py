@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ekf_jax.drivers.run.fit import run
+from ekf_jax.drivers.run.fit import Fit, run
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.pytree import select
 from ekf_jax.numerics.rows import Rows
@@ -99,7 +99,7 @@ def tune(
     def bounded(free: dict[str, Array]) -> dict[str, Array]:
         return {name: maps[name](value) for name, value in free.items()}
 
-    def fit(settings: Mapping[str, Any], rows: Rows) -> Any:
+    def fit(settings: Mapping[str, Any], rows: Rows) -> Fit:
         return run(factory(**settings), rows.X, rows.y, mask=rows.mask, weights=rows.weights)
 
     def loss(free: dict[str, Array], rows: Rows) -> Array:

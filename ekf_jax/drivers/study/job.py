@@ -43,9 +43,8 @@ class Job:
         shape = design.total, len(design.checkpoints)
         self.outputs = {name: np.zeros(shape, dtype) for name, dtype in dtypes.items()}
         self.done = np.zeros(design.total, bool)
-        self.flying: dict[
-            int, tuple[int, Trial]
-        ] = {}  # A wave's first row: its step and its trials.
+        # By the first row of each wave that has begun: its step, and its trials.
+        self.flying: dict[int, tuple[int, Trial]] = {}
         self._slice = max(int(_FIRST_SLICE_WORK / (self.team.share * size(self.shapes.trial))), 1)
 
     def waves(self) -> list[np.ndarray]:
@@ -102,7 +101,10 @@ class Job:
         self.flying.pop(first, None)
 
     def saved(self) -> dict[str, Any]:
-        """The progress so far. Outputs are copied last, so they cover all that is claimed."""
+        """The progress so far. Threads go on meanwhile, so the outputs are copied last.
+
+        They then hold at least what `flying` and `done` say has been computed.
+        """
         flying = {first: [step, names.leaves(t)] for first, (step, t) in self.flying.copy().items()}
         done = self.done.copy()
         outputs = {name: a.copy() for name, a in self.outputs.items()}

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, TypedDict
+from typing import TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from ekf_jax.drivers.diagnostics import Diagnostics
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.pytree import Numbers
 from ekf_jax.storage.atomic import PathLike
+
+Key = int | np.integer | Numbers
 
 _MAX_STEPS = 2**31 - 2
 
@@ -54,7 +56,7 @@ def _checkpoints(given: Sequence[int] | np.ndarray | None, steps: int) -> np.nda
     return np.unique([*points, steps])
 
 
-def _root(key: Any) -> Numbers:
+def _root(key: Key) -> Numbers:
     """Two words from a JAX key, or from a whole number as `jax.random.key` would make them."""
     if isinstance(key, int | np.integer):
         return np.array(divmod(checks.count("key", key, 0) % 2**64, 2**32), np.uint32)
@@ -79,7 +81,7 @@ class Design:
     fast: bool
 
     @classmethod
-    def of(cls, key: object, cells: int, trials: int, steps: int, options: Options) -> "Design":
+    def of(cls, key: Key, cells: int, trials: int, steps: int, options: Options) -> "Design":
         checks.known_options(options, Options)
         steps = checks.count("steps", steps)
         dtype = checks.float_dtype(options.get("dtype"), strict=True)

@@ -13,11 +13,10 @@ from ekf_jax.drivers.study import trial
 from ekf_jax.drivers.study.comparators import best_losses
 from ekf_jax.drivers.study.options import Design
 from ekf_jax.drivers.study.trial import Setup, Trial
-from ekf_jax.executor import Share
+from ekf_jax.executor import Share, Varying
 from ekf_jax.numerics.history import History
 from ekf_jax.numerics.pytree import Numbers, cast, node, repeated, static
 
-Varying = tuple[bool, ...]
 Columns = list[Array]  # The setup's varying leaves, with an axis of trials.
 Outputs = dict[str, Array]
 
@@ -26,7 +25,7 @@ class Cells(NamedTuple):
     """The setups of a sweep's cells: the leaves that all share, and those that vary."""
 
     shared: Setup  # The first cell's.
-    varying: tuple[bool, ...]
+    varying: Varying
     columns: list[np.ndarray]  # Each varying leaf, with a first axis of cells.
 
     @classmethod
@@ -145,16 +144,16 @@ class Survey:
 
 @jax.jit(static_argnums=(1, 2, 3, 4))
 def _survey(
-    setup: Setup, horizon: int, dtype: DTypeLike, target: executor.Target, trials: int
+    setup: Setup, horizon: int, dtype: DTypeLike, destination: executor.Destination, trials: int
 ) -> Survey:
     setup, t = cast(setup, dtype), jnp.int32(0)
     first = trial.start(setup, jnp.zeros(2, jnp.uint32), t, horizon, dtype)
     varying = (False,) * len(jax.tree.leaves(setup))
     task = _task(setup, varying, repeated(first, trials), jnp.stack([t, t]), t)
-    return Survey(first, trial.snapshot(setup, first, t), executor.choose(task, target))
+    return Survey(first, trial.snapshot(setup, first, t), executor.choose(task, destination))
 
 
-def survey(setup: Setup, design: Design, target: executor.Target, trials: int) -> Survey:
+def survey(setup: Setup, design: Design, destination: executor.Destination, trials: int) -> Survey:
     """Traces once for each structure, and computes nothing."""
     # Beyond this many trials any width of tile wastes little, so one survey serves them all.
-    return _survey.eval_shape(setup, design.steps, design.dtype, target, min(trials, 1024))
+    return _survey.eval_shape(setup, design.steps, design.dtype, destination, min(trials, 1024))

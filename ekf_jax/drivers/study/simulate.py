@@ -17,7 +17,7 @@ from ekf_jax._version import __version__
 from ekf_jax.drivers.diagnostics import resolve
 from ekf_jax.drivers.study.comparators import has_comparator
 from ekf_jax.drivers.study.job import Job
-from ekf_jax.drivers.study.options import Design, Options
+from ekf_jax.drivers.study.options import Design, Key, Options
 from ekf_jax.drivers.study.programs import Cells, in_one_call
 from ekf_jax.drivers.study.result import METRICS, Result
 from ekf_jax.drivers.study.resume import Checkpoint
@@ -27,7 +27,7 @@ from ekf_jax.learners.contract import REMEDY, Learner
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.pytree import Numbers, alike, is_traced
 from ekf_jax.storage.fingerprint import describe
-from ekf_jax.streams.protocol import Source, as_source
+from ekf_jax.streams.protocol import Source, Stream, as_source
 
 # A little more than the bytes that one trial's results take at one checkpoint.
 _RESULT_BYTES = 64.0
@@ -119,10 +119,10 @@ def _warn_of_failures(result: Result) -> None:
 
 
 def _simulate(
-    learners: dict[str, list[Any]],
-    streams: list[Any],
+    learners: dict[str, list[object]],
+    streams: list[Stream],
     axes: dict[str, list[Any]],
-    key: Any,
+    key: Key,
     trials: int,
     steps: int,
     options: Options,
@@ -175,7 +175,7 @@ def _simulate(
     return result
 
 
-def _named(learners: Mapping[str, Any]) -> Mapping[str, Any]:
+def _named(learners: Mapping[str, object]) -> Mapping[str, object]:
     if (
         not isinstance(learners, Mapping)
         or not learners
@@ -186,10 +186,10 @@ def _named(learners: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def study(
-    learners: Mapping[str, Any],
+    learners: Mapping[str, object],
     stream: Any,
     *,
-    key: Any,
+    key: Key,
     trials: int,
     steps: int,
     **options: Unpack[Options],
@@ -231,11 +231,11 @@ def _axes_of(factory: Any, grid: Mapping[str, Any]) -> list[str] | None:
 
 
 def sweep(
-    learners: Mapping[str, Any],
+    learners: Mapping[str, object],
     stream: Any,
     grid: Mapping[str, Any],
     *,
-    key: Any,
+    key: Key,
     trials: int,
     steps: int,
     **options: Unpack[Options],

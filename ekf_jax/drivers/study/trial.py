@@ -1,7 +1,7 @@
 """One trial of a study: draw a row, predict it, learn from it, and add up the regret."""
 
 import dataclasses
-from typing import Any
+from typing import Generic
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,13 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ekf_jax.drivers.diagnostics import Diagnostics, Extremes, assumptions
-from ekf_jax.learners.contract import Learner
+from ekf_jax.learners.contract import Learner, State
 from ekf_jax.numerics.arithmetic import Sum
 from ekf_jax.numerics.family import observe
 from ekf_jax.numerics.history import History
 from ekf_jax.numerics.noise import Noise, as_key, threefry, uniform_pairs, unpair
 from ekf_jax.numerics.pytree import node, static
-from ekf_jax.streams.protocol import Row, Source
+from ekf_jax.streams.protocol import Row, Source, StreamState
 
 # Counters that no step uses, for the keys of a trial's other randomness.
 _STREAM_KEY, _SAMPLE_KEY = 2**32 - 1, 2**32 - 2
@@ -39,13 +39,13 @@ class Setup:
 
 
 @node
-class Trial:
+class Trial(Generic[StreamState, State]):
     """`regret` is the learner's total loss if the comparator is found in hindsight."""
 
     seed: Array
     next_uniforms: Array  # Drawn a step ahead, so that they are stored and not drawn for each use.
-    stream: Any
-    state: Any
+    stream: StreamState
+    state: State
     regret: Sum
     expected: Sum | None
     history: History | None
@@ -60,7 +60,9 @@ def _split(seed: Array, purpose: int, index: Array | int) -> Array:
     return jnp.stack(threefry(seed, jnp.uint32(purpose), jnp.asarray(index, jnp.uint32)))
 
 
-def _draw(source: Source, stream: Any, seed: Array, pairs: Array, t: Array) -> tuple[Any, Row]:
+def _draw(
+    source: Source[StreamState], stream: StreamState, seed: Array, pairs: Array, t: Array
+) -> tuple[StreamState, Row]:
     return source.draw(stream, Noise(unpair(pairs, source.draws), t, seed))
 
 

@@ -22,7 +22,7 @@ from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.rows import Rows
 
-Result = tuple[Gaussian, tuple[Array]]  # The last state, and the logits.
+Outcome = tuple[Gaussian, tuple[Array]]  # The last state, and the logits.
 
 
 class _Progress(NamedTuple):
@@ -50,7 +50,7 @@ def _row(fixed: tuple[Family, Array, Array], i: Array, carry: _Progress) -> _Pro
     )
 
 
-def _block(family: Family, fused: bool, state: Gaussian, rows: Rows) -> Result:
+def _block(family: Family, fused: bool, state: Gaussian, rows: Rows) -> Outcome:
     assert isinstance(state.form, Dense)
     repeat = fused_loop if fused else plain_loop
     X, targets, weights = rows.observed(family)
@@ -85,11 +85,11 @@ def fuses(task: Task) -> bool:
 def take_steps(task: Task, *, one_at_a_time: bool, fused: bool) -> Any:
     """On a CPU the trials go one at a time, so that P stays in cache."""
 
-    def scan(learner: Learner, state: Gaussian, rows: Rows) -> Result:
+    def scan(learner: Learner, state: Gaussian, rows: Rows) -> Outcome:
         block = functools.partial(_block, learner.family, fused)
         return in_chunks(block, _length(*rows.X.shape), state, rows)
 
-    def trial(index: Array) -> Result:
+    def trial(index: Array) -> Outcome:
         learner = map_varying(lambda a: a[index], task.settings, task.varying)
         rows = jax.tree.map(lambda a: a[task.stored.first + index], task.stored.rows)
         return scan(learner, jax.tree.map(lambda a: a[index], task.carry), rows)
