@@ -1,6 +1,5 @@
 """The quantities in which the paper's bounds are stated, measured along a run."""
 
-
 import jax
 import jax.numpy as jnp
 from jax import Array

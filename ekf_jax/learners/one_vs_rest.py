@@ -1,6 +1,5 @@
 """Several classes from a two-class mixture."""
 
-
 import jax
 import jax.numpy as jnp
 from jax import Array

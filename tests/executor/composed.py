@@ -19,7 +19,7 @@ DIM = 5
 def algebra(v, memory):
     rounded = jnp.floor(v) + jnp.ceil(v) + jnp.round(v) + jnp.sign(v) + lax.rem(v, 0.7)
     powers = lax.rsqrt(1 + jnp.square(v)) + jnp.sqrt(abs(v)) + (1 + v * v) ** 0.3 + v**3 / 9
-    slope = jax.grad(lambda u: (u * u * lax.stop_gradient(u)).sum())(jnp.copy(v))
+    slope = jax.grad(lambda u: (u * jnp.tanh(u) * lax.stop_gradient(u)).sum())(jnp.copy(v))
     parts = lax.complex(v, -v)
     return lax.clamp(-1.0, rounded + powers - slope, 2.0) + jnp.maximum(parts.real, parts.imag), {}
 
@@ -79,6 +79,12 @@ def spectra(v, memory):
     return values + abs(jnp.diagonal(jnp.linalg.qr(M)[1])), {}
 
 
+def implicit_root(v, memory):
+    return lax.custom_root(
+        lambda u: jnp.sinh(u) - v, v, lambda *_: jnp.asinh(v), lambda f, b: b / f(jnp.ones(DIM))
+    ), {}
+
+
 def doubling(v, memory):
     """From a bound of 0 this loop would never end."""
     bound = lax.while_loop(lambda b: b <= v @ v, lambda b: 2 * b, memory["bound"])
@@ -99,7 +105,7 @@ def branches(v, memory):
 def passing_keys(v, memory):
     key = jax.random.wrap_key_data(jnp.full(2, memory["count"], "uint32"))
     first, second = jax.random.split(jax.random.fold_in(key, (v > 0).sum()))
-    shuffled = jax.random.permutation(first, v)
+    shuffled = jax.random.permutation(first, v) + jax.random.poisson(second, 1 + v @ v)
     return shuffled + jax.random.normal(second, (DIM,)) + jax.random.key_data(first)[0] % 2, {}
 
 
@@ -127,6 +133,7 @@ OTHERS = (
     indexing,
     solves,
     spectra,
+    implicit_root,
     doubling,
     counted_loops,
     branches,

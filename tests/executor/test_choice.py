@@ -13,7 +13,8 @@ from ekf_jax.cli import main
 from ekf_jax.executor import availability, program, spread
 from ekf_jax.executor.fast import choice, deferred, hints
 from ekf_jax.numerics import checks
-from tests.released.cases import all_streams
+from tests.learners.test_contract import LEARNERS
+from tests.released.cases import all_streams, learners
 from tests.support import (
     Descent,
     close,
@@ -42,7 +43,15 @@ def test_no_stream_of_the_library_is_refused():
             jax.eval_shape(
                 lambda s=stream, it=learner: ej.study({"it": it}, s, key=0, trials=50, steps=9).ok
             )
-        assert {path.name for path in paths} <= {"lanes", "serial"} >= {paths[0].name}, name
+        assert paths
+        assert "plain" not in {path.name for path in paths}, (name, paths)
+
+
+def test_no_learner_of_the_library_is_refused():
+    Xs, ys = data(9, 3, (13,))
+    for name, learner in ({n: make(1.0) for n, make in LEARNERS.items()} | learners()).items():
+        path = traced_path(lambda it=learner: ej.run(it, Xs, ys > 0).ok)
+        assert path.name != "plain", (name, path)
 
 
 def test_the_commands_studies_run_on_their_tuned_paths(tmp_path, monkeypatch):

@@ -72,7 +72,10 @@ def test_every_admitted_operation(operations, fused):
 def test_the_composed_programs_hold_every_admitted_operation():
     learner = composed.Learner(Recipe(ARITHMETIC + OTHERS))
     program = jax.make_jaxpr(learner.update)(learner.init(DIM), X[0, 0], 1.0)
-    assert admission.KNOWN - {eqn.primitive.name for eqn in all_equations(program)} == set()
+    only_in_older_jax = {"le_to", "lt_to"}
+    only_in_newer_jax = {"CustomRoot", "SearchSorted", "one_minus_square", "random_poisson"}
+    unused = admission.KNOWN - {*map(admission.name_of, all_equations(program))}
+    assert unused in (only_in_older_jax, only_in_newer_jax)
 
 
 @pytest.mark.parametrize(
@@ -173,7 +176,8 @@ def test_studies(learner, expected):
     [
         (ej.sos(), MAX_SMALL, 20_000, True),
         (ej.sos(tolerance=0.1), MAX_SMALL + 1, 600, False),
-        (ej.ftl(), MAX_SMALL, 600, True),
+        # Newer JAX keeps the implicit root as one operation, which cannot be fused.
+        (ej.ftl(), MAX_SMALL, 600, jax.version.__version_info__ < (0, 11)),
         (ej.ekf(form="square_root"), 110, None, True),
         (ej.ekf(form="diagonal"), 4095, None, True),
         (ej.ekf(form="diagonal"), 4096, None, False),

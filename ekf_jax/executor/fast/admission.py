@@ -24,9 +24,9 @@ def _names(text: str) -> frozenset[str]:
 ELEMENTWISE = _names(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil
     clamp complex convert_element_type copy cos cosh div eq erf erf_inv erfc exp exp2 expm1 floor ge
-    gt imag integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow real rem
-    round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt
-    square stop_gradient sub tan tanh xor"""
+    gt imag integer_pow is_finite le log log1p logistic lt max min mul ne neg not one_minus_square
+    or pow real rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign
+    sin sinh sqrt square stop_gradient sub tan tanh xor"""
 )
 # These may call a library, so they are never put in a fused loop.
 NEVER_FUSED = _names("acos acosh asin asinh atan atan2 atanh cbrt cosh sinh tan")
@@ -36,14 +36,15 @@ OTHER_MOVES = _names("iota pad rev split stack unstack")
 # For each call, the parameter that holds its program.
 CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 # The rest keep JAX's own rules: in lanes they go through `jax.vmap`.
-_CONTROL = _names("cond custom_linear_solve platform_index scan while")
+_CONTROL = _names("CustomRoot cond custom_linear_solve platform_index scan while")
 _INDEXING = _names(
-    """argmax argmin cumsum dynamic_slice dynamic_update_slice gather le_to lt_to reduce_prod
-    scatter scatter-add sort"""
+    """SearchSorted argmax argmin cumsum dynamic_slice dynamic_update_slice gather le_to lt_to
+    reduce_prod scatter scatter-add sort"""
 )
 _LINEAR_ALGEBRA = _names("cholesky eigh lu qr svd triangular_solve")
 _RANDOM = _names(
-    "lgamma nextafter random_bits random_fold_in random_split random_unwrap random_wrap"
+    """lgamma nextafter random_bits random_fold_in random_poisson random_split random_unwrap
+    random_wrap"""
 )
 
 KNOWN = frozenset().union(
@@ -63,8 +64,14 @@ def is_key(array: jax.core.ShapedArray | jax.Array) -> bool:
 _dtype_name = functools.cache(str)  # NumPy is slow to name a dtype.
 
 
+def name_of(eqn: core.JaxprEqn) -> str:
+    """Newer JAX has one primitive for all its composite operations, which their classes name."""
+    composite = eqn.params.get("_prim")
+    return eqn.primitive.name if composite is None else type(composite).__name__
+
+
 def _unknown(eqn: core.JaxprEqn) -> str | None:
-    name, arrays = eqn.primitive.name, [*map(aval, (*eqn.invars, *eqn.outvars))]
+    name, arrays = name_of(eqn), [*map(aval, (*eqn.invars, *eqn.outvars))]
     if name not in KNOWN:
         return name
     if other := {_dtype_name(a.dtype) for a in arrays} - _DTYPES:
