@@ -270,7 +270,7 @@ class Table:
         )
         columns = [pc.utf8_trim_whitespace(column.combine_chunks()) for column in table.columns]
         numbers = np.delete(np.arange(1, len(table) + len(blank) + 1), np.array(blank, int) - 1)
-        filled = sum(pc.binary_length(column).to_numpy() for column in columns) > 0
+        filled = np.sum([pc.binary_length(column).to_numpy() for column in columns], axis=0) > 0
         if ragged:
             row = ragged[0]
             raise TableError(
