@@ -55,6 +55,28 @@ def all_equations(part: object) -> Iterator[core.JaxprEqn]:
             yield from all_equations(item)
 
 
+def without_repeated_calls(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """With each jitted function called only once on the same arguments.
+
+    A learner's prediction and its update often begin alike. XLA merges the arithmetic that they
+    share, but no branch, and so nothing that follows one.
+    """
+    results: dict[tuple[int, ...], list[core.Var]] = {}
+    replaced: dict[int, core.Var] = {}
+    eqns = []
+    for eqn in closed.jaxpr.eqns:
+        eqn = eqn.replace(invars=[replaced.get(id(v), v) for v in eqn.invars])
+        if eqn.primitive.name == "jit" and not eqn.effects:
+            call = tuple(map(id, (eqn.params["jaxpr"], *eqn.invars)))
+            if call in results:
+                replaced.update(zip(map(id, eqn.outvars), results[call], strict=True))
+                continue
+            results[call] = list(eqn.outvars)
+        eqns.append(eqn)
+    outvars = [replaced.get(id(v), v) for v in closed.jaxpr.outvars]
+    return closed.replace(jaxpr=closed.jaxpr.replace(eqns=eqns, outvars=outvars))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Traced:
     """A function that has been traced once. Calling it runs no Python code of the original."""
@@ -65,7 +87,10 @@ class Traced:
     @classmethod
     def of(cls, function: Callable[..., Any], *examples: object) -> "Traced":
         # A new wrapper each time, or JAX would reuse a trace whose closure has since changed.
-        return cls(*jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples))
+        closed, results = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(
+            *examples
+        )
+        return cls(without_repeated_calls(closed), results)
 
     def __call__(self, *args: object) -> Any:
         outputs = core.jaxpr_as_fun(self.closed)(*jax.tree.leaves(args))

@@ -96,9 +96,24 @@ def counted_loops(v, memory):
     return lax.fori_loop(0, memory["count"] % 3, lambda i, u: u + total, v), {}
 
 
+@jax.jit
+def _nested(v):
+    def rare():
+        return lax.cond(v[2] > 0, lambda: jnp.outer(v, v) @ v, lambda: jnp.ones(DIM) * v.max())
+
+    return lax.cond(v[1] > 1, rare, lambda: v)
+
+
+def plain_branches(v, memory):
+    """Some trials take the first, all or none the second, and the third has no part of a trial."""
+    v = _nested(v) + _nested(v) / 2 + _nested(-v)
+    v = lax.cond(memory["count"] % 2 == 0, lambda: v / v.size, lambda: v - v.sum())
+    grid = jnp.arange(DIM, dtype=v.dtype)
+    return v * lax.cond(grid.sum() > 1, lambda: grid @ grid, grid.max), {}
+
+
 def branches(v, memory):
     v = lax.cond(v[0] > 0.5, lambda: jnp.sort(v), lambda: -v)
-    v = lax.cond(v[1] > 0, lambda: 2 * v, lambda: v + 1)
     return lax.switch(memory["count"] % 3, [jnp.sin, jnp.cos, jnp.negative], v), {}
 
 
@@ -127,7 +142,7 @@ def callback(v, memory):
     return jax.pure_callback(np.negative, signs, signs, vmap_method="expand_dims") * v, {}
 
 
-ARITHMETIC = (algebra, functions, integers, shapes, sums)
+ARITHMETIC = (algebra, functions, integers, shapes, sums, plain_branches)
 OTHERS = (
     rare_functions,
     indexing,

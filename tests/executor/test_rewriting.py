@@ -33,7 +33,8 @@ from tests.support import close, finish, start_python
             ),
             False,
         ),
-        (lambda A, v: jax.lax.cond(v[0] > 0, lambda: A @ v, lambda: -v), False),
+        (lambda A, v: jax.lax.cond(v[0] > 0, lambda: A @ v, lambda: -v), True),
+        (lambda A, v: jax.lax.cond(A.sum() > 0, lambda: A @ v, lambda: A.sum(0)), True),
     ],
 )
 def test_lanes_equal_vmap(function, arithmetic):
@@ -44,6 +45,24 @@ def test_lanes_equal_vmap(function, arithmetic):
     close(in_lanes(Traced.of(function, *one), True, 5)(A, v), jax.vmap(function, -1, -1)(A, v))
     shared = in_lanes(Traced.of(function, *one), (False, True), 5)(one[0], v)
     close(shared, jax.vmap(function, (None, -1), -1)(one[0], v))
+
+
+def test_a_repeated_call_is_made_once():
+    scaled = jax.jit(lambda a, b: (a * b, a + b))
+
+    def function(a, b):
+        return (
+            scaled(a, b),
+            scaled(b, a),
+            scaled(scaled(a, b)[1], b),
+            scaled(a, 2.0),
+            scaled(a, 3.0),
+        )
+
+    arguments = jnp.arange(3.0), jnp.ones(3) / 2
+    traced = Traced.of(function, *arguments)
+    assert [eqn.primitive.name for eqn in traced.closed.eqns] == ["jit"] * 5
+    close(traced(*arguments), function(*arguments))
 
 
 def lapack_ranks(program, *args):

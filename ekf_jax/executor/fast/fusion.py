@@ -48,8 +48,20 @@ def live(closed: core.ClosedJaxpr) -> list[core.JaxprEqn]:
     return kept[::-1]
 
 
+def is_two_way(eqn: core.JaxprEqn) -> bool:
+    """Whether it is a `cond` on a flag."""
+    return (
+        eqn.primitive.name == "cond"
+        and len(eqn.params["branches"]) == 2
+        and "branches_platforms" not in eqn.params
+    )
+
+
 def _equations(closed: core.ClosedJaxpr) -> Iterator[core.JaxprEqn]:
+    """Those that lanes replay one by one: calls are opened, and so are two-way branches."""
     for eqn in live(closed):
+        for branch in eqn.params["branches"] if is_two_way(eqn) else ():
+            yield from _equations(branch)
         if eqn.primitive.name in CALLS:
             yield from _equations(eqn.params[CALLS[eqn.primitive.name]])
         else:
@@ -66,9 +78,9 @@ def longest_sum(closed: core.ClosedJaxpr) -> int:
 
 
 def is_arithmetic(closed: core.ClosedJaxpr) -> bool:
-    """Whether, in lanes, it is nothing but elementwise arithmetic and slicing."""
+    """Whether, in lanes, it is nothing but elementwise arithmetic, slicing and two-way branches."""
     return all(
-        e.primitive.name in _ARITHMETIC
+        (e.primitive.name in _ARITHMETIC or is_two_way(e))
         and 0 < terms(e) <= MAX_UNROLL
         and not any(map(is_key, shapes(e)))
         for e in _equations(closed)

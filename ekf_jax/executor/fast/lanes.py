@@ -20,7 +20,7 @@ from jax.extend import core
 
 from ekf_jax.executor.fast import unrolled
 from ekf_jax.executor.fast.admission import CALLS, ELEMENTWISE, RESHAPING, SUMS, is_key
-from ekf_jax.executor.fast.fusion import MAX_UNROLL, is_arithmetic, live, terms
+from ekf_jax.executor.fast.fusion import MAX_UNROLL, is_arithmetic, is_two_way, live, terms
 from ekf_jax.executor.fast.hints import stored
 from ekf_jax.executor.rewrite import Traced, aval
 
@@ -67,17 +67,31 @@ def _spread(value: _Value, lanes: int) -> Array:
     return jnp.broadcast_to(jnp.asarray(value.array)[..., None], (*jnp.shape(value.array), lanes))
 
 
+def _any(flags: Array) -> Array:
+    """`flags.any()` by halves, since a fused loop can hold no reduction."""
+    while len(flags) > 1:
+        half = (len(flags) + 1) // 2
+        flags = flags[:half] | flags[-half:]
+    return flags[0]
+
+
 def _cond(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[Array]:
-    """A two-way `cond`. A true branch that is more than arithmetic runs only where it is taken."""
+    """A two-way `cond`, whose true branch is skipped unless a lane takes it.
+
+    If that branch is arithmetic it runs for all the lanes at once, and otherwise lane by lane.
+    """
     taken, (usual, rare) = _spread(values[0], lanes) > 0, eqn.params["branches"]
 
     def replay(branch: core.ClosedJaxpr) -> list[Array]:
         return [_spread(v, lanes) for v in _replay(branch, values[1:], lanes)]
 
-    outputs = replay(usual)
-    if is_arithmetic(rare):
+    def both() -> list[Array]:
         pairs = zip(replay(rare), outputs, strict=True)
         return [lax.select(jnp.broadcast_to(taken, b.shape), a, b) for a, b in pairs]
+
+    outputs = replay(usual)
+    if is_arithmetic(rare):
+        return lax.cond(_any(taken), both, lambda: outputs)
 
     def next_lane(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         waiting, outputs = carry
@@ -91,14 +105,6 @@ def _cond(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[Array]:
     return lax.while_loop(lambda carry: carry[0].any(), next_lane, (taken, outputs))[1]
 
 
-def _is_plain_cond(eqn: core.JaxprEqn) -> bool:
-    return (
-        eqn.primitive.name == "cond"
-        and len(eqn.params["branches"]) == 2
-        and "branches_platforms" not in eqn.params
-    )
-
-
 def _vmapped(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[Array]:
     axes = tuple(-1 if v.in_lanes else None for v in values)
     mapped = jax.vmap(functools.partial(_bind, eqn), axes, -1, axis_size=lanes)
@@ -107,6 +113,10 @@ def _vmapped(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[Array
 
 def _is_unrolled(eqn: core.JaxprEqn) -> bool:
     return eqn.primitive.name in SUMS and 0 < terms(eqn) <= MAX_UNROLL
+
+
+def _is_arithmetic_cond(eqn: core.JaxprEqn) -> bool:
+    return is_two_way(eqn) and all(map(is_arithmetic, eqn.params["branches"]))
 
 
 def _in_lanes(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[Array]:
@@ -119,8 +129,8 @@ def _in_lanes(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[Arra
         ]
     if name in ELEMENTWISE:
         return _bind(eqn, *(jnp.broadcast_to(_spread(v, lanes), shape) for v in values))
-    # A branch that all trials decide alike stays a branch, as it does under `vmap`.
-    if _is_plain_cond(eqn) and values[0].in_lanes:
+    # Any other branch that all trials decide alike stays a branch, as it does under `vmap`.
+    if _is_arithmetic_cond(eqn) or (is_two_way(eqn) and values[0].in_lanes):
         return _cond(eqn, values, lanes)
     if name in RESHAPING or _is_unrolled(eqn):
         shaped = _shaped(eqn, [_spread(v, 1 if name in SUMS else lanes) for v in values], lanes)
@@ -134,8 +144,9 @@ def _apply(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[_Value]
     if name in CALLS:
         return _replay(eqn.params[CALLS[name]], values, lanes)
     if not any(v.in_lanes for v in values):
-        if _is_unrolled(eqn):  # A fused loop can hold no reduction, even one of shared values.
-            return [_Value(_in_lanes(eqn, values, 1)[0][..., 0], False)]
+        # A fused loop can hold no reduction, even one of shared values.
+        if _is_unrolled(eqn) or _is_arithmetic_cond(eqn):
+            return [_Value(a[..., 0], False) for a in _in_lanes(eqn, values, 1)]
         return [_Value(a, False) for a in _bind(eqn, *(v.array for v in values))]
     if any(is_key(aval(var)) for var in (*eqn.invars, *eqn.outvars)):
         return [_Value(a, True) for a in _vmapped(eqn, values, lanes)]
