@@ -5,6 +5,7 @@ theme:
 nav:
   - index.md
   - learners.md
+  - auto.md
   - studies.md
   - composition.md
   - Guides:

@@ -63,6 +63,8 @@ def _moments(state: Posterior, x: Array) -> tuple[Array, Array]:
 
 
 def _probability(state: Posterior, x: Array) -> Array:
+    if hasattr(state, "predictive_logit"):  # `ej.auto` guards its predictions against odd values.
+        return LOGISTIC.mean(state.predictive_logit(x))
     if hasattr(state, "mean_over_members"):  # A mixture's posterior is not one Gaussian.
         return state.mean_over_members(lambda member: _probability(member, x))
     mean, variance = state.logit_moments(x)

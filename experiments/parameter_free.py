@@ -8,33 +8,7 @@ import numpy as np
 import ekf_jax as ej
 from experiments.datasets import DATA_SETS
 from experiments.report import Report, command
-
-
-def mean_loss(logits: np.ndarray, y: np.ndarray) -> float:
-    return float(np.logaddexp(0, np.where(y, -logits, logits)).mean())
-
-
-def vowpal_wabbit(X: np.ndarray, y: np.ndarray) -> float:
-    """It adds its own intercept."""
-    from vowpalwabbit import Workspace
-
-    model, logits = Workspace("--coin --loss_function logistic --quiet"), []
-    for x, label in zip(X, y, strict=True):
-        features = " ".join(f"f{j}:{value:.9g}" for j, value in enumerate(x))
-        logits.append(model.predict(f"| {features}"))
-        model.learn(f"{1 if label else -1} | {features}")
-    return mean_loss(np.array(logits), y)
-
-
-def river(X: np.ndarray, y: np.ndarray) -> float:
-    """It adds its own intercept."""
-    from river import linear_model, preprocessing
-
-    model, chances = preprocessing.StandardScaler() | linear_model.LogisticRegression(), []
-    for x, label in zip(X.tolist(), y.tolist(), strict=True):
-        chances.append(model.predict_proba_one(dict(enumerate(x)))[label])
-        model.learn_one(dict(enumerate(x)), label)
-    return float(-np.log(np.maximum(chances, 1e-15)).mean())
+from experiments.table_rivals import ridge, river, vowpal_wabbit
 
 
 def _with_intercept(X: np.ndarray) -> np.ndarray:
@@ -57,7 +31,7 @@ def _change_of_units(X: np.ndarray, y: np.ndarray) -> float:
 def public_data(report: Report) -> None:
     methods = {"ej.auto": _ours(ej.auto()), "ej.ekf": _ours(ej.ekf(form="square_root"))}
     methods |= report.size({"VW --coin": vowpal_wabbit, "River": river}, {})
-    rows = []
+    penalties, rows = np.logspace(-3, 4, report.size(15, 2)), []
     with jax.enable_x64(True):
         for name in list(DATA_SETS)[report.size(slice(None), slice(4, 5))]:
             X, y = DATA_SETS[name]()
@@ -65,9 +39,13 @@ def public_data(report: Report) -> None:
             losses = {
                 label: np.mean([f(X[o], y[o]) for o in orders]) for label, f in methods.items()
             }
+            losses["best ridge"] = min(
+                np.mean([ridge(X[o], y[o], penalty) for o in orders]) for penalty in penalties
+            )
             losses["batch fit"] = np.float64(ej.hindsight(_with_intercept(X), y).loss) / len(y)
             row = {"data set": name, "rows": len(X), "columns": X.shape[1]}
             row |= {label: f"{loss:.4f}" for label, loss in losses.items()}
+            row["auto minus ridge"] = f"{losses['ej.auto'] - losses['best ridge']:+.4f}"
             rows.append(
                 row | {"change of units": f"{_change_of_units(X[orders[0]], y[orders[0]]):.0e}"}
             )

@@ -13,7 +13,17 @@ from tests.support import close, data, finish, start_python
 
 @pytest.mark.default_jax
 @pytest.mark.parametrize(
-    "name", ["regret", "jmlr", "audit", "open_questions", "parameter_free", "forms", "benchmarks"]
+    "name",
+    [
+        "regret",
+        "jmlr",
+        "audit",
+        "open_questions",
+        "parameter_free",
+        "robustness",
+        "forms",
+        "benchmarks",
+    ],
 )
 def test_quick_mode(name, tmp_path, monkeypatch):
     module, options = f"experiments.{name}", ["--quick", "--out", str(tmp_path)]

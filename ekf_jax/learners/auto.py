@@ -1,19 +1,51 @@
 """The learner with nothing to tune."""
 
+from typing import Any
+
 import numpy as np
 
 from ekf_jax.learners.contract import Learner
-from ekf_jax.learners.mixture import mixture
 from ekf_jax.learners.one_vs_rest import OneVsRest
 from ekf_jax.learners.scale_free import ScaleFree
+from ekf_jax.learners.scale_mixture import Auto
 from ekf_jax.numerics.families import LOGISTIC, Logistic, Multinomial, resolve
 from ekf_jax.numerics.family import Family
 
-# The members' prior variances, for how far the logit moves when a column moves by its spread.
-_VARIANCES = 0.002 * 5.0 ** np.arange(8)
-# With drift=True, a member with this fading remembers about d / fading rows: from 3 d to 10⁴ d.
+# Each member: its prior variance, for how far the logit moves when a column moves by its spread;
+# whether it is wary of far values; and its prior weight, in 40ths. Most tables suit the middle.
+_MEMBERS = [
+    (0.002, False, 1),
+    (0.01, False, 2),
+    (0.05, True, 6),
+    (0.2, False, 6),
+    (0.8, True, 9),
+    (3.5, False, 8),
+    (22.0, False, 4),
+    (160.0, False, 4),
+]
+# With drift=True the weights are equal, and the third number is the fading. A member remembers
+# about d / fading rows: from 3 d to 10⁴ d, or all of them.
 _FADINGS = 0.3 / 2.5 ** np.arange(10)
+_DRIFTING_MEMBERS = [
+    *[(0.01, False, 0.0), (0.05, True, 0.0), (0.25, False, 0.0), (1.25, True, 0.0)],
+    *[(0.25, True, fading) for fading in _FADINGS],
+    *[(6.25, False, fading) for fading in _FADINGS],
+]
 _SWITCHING = 1e-4
+
+
+def _two_classes(drift: bool, compensated: bool) -> Auto:
+    # The numbers stay in NumPy until they are traced, so that float64 keeps its digits.
+    as_array: Any = np.array
+    if drift:
+        variances, wary, fadings = map(as_array, zip(*_DRIFTING_MEMBERS, strict=True))
+        weights, switching = np.ones_like(variances), as_array(_SWITCHING)
+    else:
+        variances, wary, weights = map(as_array, zip(*_MEMBERS, strict=True))
+        fadings = switching = None
+    return Auto(
+        ScaleFree(variances, fadings, wary, compensated), weights / weights.sum(), switching
+    )
 
 
 def auto(
@@ -22,9 +54,13 @@ def auto(
     """A learner with nothing to tune or scale. O(d²) a step.
 
     It is the Bayesian mixture, over eight prior scales, of moment-matching filters in square-root
-    form. Each one centres and scales the columns as it goes, so predictions do not depend on any
-    column's origin or unit. It fits an intercept of its own: the logit's mean is
-    `state.theta @ x + state.intercept`, and `intercept` is 0 if a column is constant.
+    form. It centres and scales the columns as it goes, so predictions do not depend on any
+    column's origin or unit. It is robust to odd values, and no logit that it predicts for two
+    classes is beyond ±16.
+
+    It fits an intercept of its own: the logit's mean is `state.theta @ x + state.intercept`, and
+    `intercept` is 0 if a column is constant. Predictions are nearer to 0 than that mean where it
+    is unsure, and where a value is far from the rest of its column.
 
     Args:
         drift: Also mix over rates of forgetting, for a θ that moves. About three times the work.
@@ -40,14 +76,9 @@ def auto(
         [False, True]
     """
     family = resolve(family)
-    if isinstance(family, Multinomial):
-        return OneVsRest(auto(drift=drift, compensated=compensated), family)
-    if not isinstance(family, Logistic):
+    if not isinstance(family, Logistic | Multinomial):
         raise ValueError(
             "auto supports the logistic and multinomial families; use ej.ekf(family=...)"
         )
-    if not drift:
-        return mixture([ScaleFree(variance, None, compensated) for variance in _VARIANCES])
-    grid = [(variance, 0.0 * variance) for variance in _VARIANCES[1:5]]
-    grid += [(variance, fading) for variance in _VARIANCES[[3, 5]] for fading in _FADINGS]
-    return mixture([ScaleFree(v, fading, compensated) for v, fading in grid], switching=_SWITCHING)
+    binary = _two_classes(drift, bool(compensated))
+    return OneVsRest(binary, family) if isinstance(family, Multinomial) else binary

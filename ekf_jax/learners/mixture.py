@@ -29,16 +29,14 @@ def _each(function: Callable[..., Any], stacked: bool, *members: Any) -> Any:
     return results if stacked else stack(list(results))
 
 
-@node
-class MixtureState:
-    """The members' states and their posterior weights.
-
-    `theta`, `covariance` and `variances` are those of the mixed posterior.
-    """
+class MixedPosterior:
+    """A posterior that is a weighted mean of its members' posteriors."""
 
     log_weights: Array
-    members: Any
-    stacked: bool = static()
+
+    def for_each_member(self, function: Callable[[Any], Any]) -> Any:
+        """A function of each member's posterior, along a first axis, for one trial."""
+        raise NotImplementedError
 
     @property
     def weights(self) -> Array:
@@ -46,11 +44,9 @@ class MixtureState:
 
     def mean_over_members(self, function: Callable[[Any], Array]) -> Array:
         """The posterior mean of a function of the members' states, for each trial."""
-        return self._for_trials(
-            lambda s: jnp.tensordot(s.weights, _each(function, s.stacked, s.members), 1)
-        )
+        return self._for_trials(lambda s: jnp.tensordot(s.weights, s.for_each_member(function), 1))
 
-    def _for_trials(self, function: Callable[["MixtureState"], Array]) -> Array:
+    def _for_trials(self, function: Callable[["MixedPosterior"], Array]) -> Array:
         for _ in range(self.log_weights.ndim - 1):
             function = jax.vmap(function)
         return function(self)
@@ -65,7 +61,7 @@ class MixtureState:
 
     @property
     def covariance(self) -> Array:
-        def moment(state: MixtureState) -> Array:
+        def moment(state: MixedPosterior) -> Array:
             def about_mean(member: Any) -> Array:
                 offset = (member.theta - state.theta).ravel()
                 return member.covariance + jnp.outer(offset, offset)
@@ -81,15 +77,41 @@ class MixtureState:
         )
 
     def logit_moments(self, x: Array) -> tuple[Array, Array]:
-        means, variances = _each(lambda member: member.logit_moments(x), self.stacked, self.members)
+        means, variances = self.for_each_member(lambda member: member.logit_moments(x))
         mean = self.weights @ means
         return mean, self.weights @ (variances + (means - mean[None]) ** 2)
 
     def sample(self, key: Array, count: int) -> Array:
         first, second = jax.random.split(key)
         chosen = jax.random.categorical(first, self.log_weights, shape=(count,))
-        draws = _each(lambda member: member.sample(second, count), self.stacked, self.members)
+        draws = self.for_each_member(lambda member: member.sample(second, count))
         return draws[chosen, jnp.arange(count)]
+
+
+@node
+class MixtureState(MixedPosterior):
+    """The members' states and their posterior weights.
+
+    `theta`, `covariance` and `variances` are those of the mixed posterior.
+    """
+
+    log_weights: Array
+    members: Any
+    stacked: bool = static()
+
+    def for_each_member(self, function: Callable[[Any], Any]) -> Any:
+        return _each(function, self.stacked, self.members)
+
+
+def reweighted(
+    log_weights: Array, losses: Array, weight: Array, prior: Array, switching: Array | None
+) -> Array:
+    """Bayes' rule for a row, after which the share `switching` returns to the prior weights."""
+    scores = log_weights - weight * losses
+    scores -= log_sum_exp(scores)
+    if switching is not None:
+        scores = jnp.log((1 - switching) * jnp.exp(scores) + switching * prior)
+    return jnp.where(weight == 0, log_weights, scores)
 
 
 @node
@@ -115,16 +137,12 @@ class Mixture(Learner[MixtureState]):
         return self.family.mixed(state.log_weights, self._logits(state, x))
 
     def step(self, state: MixtureState, x: Array, target: Array, weight: Array) -> MixtureState:
-        scores = state.log_weights - weight * self.family.loss(self._logits(state, x), target[None])
-        scores -= log_sum_exp(scores)
-        if self.switching is not None:
-            scores = jnp.log((1 - self.switching) * jnp.exp(scores) + self.switching * self.weights)
+        losses = self.family.loss(self._logits(state, x), target[None])
+        log_weights = reweighted(state.log_weights, losses, weight, self.weights, self.switching)
         members = _map(
             lambda m, s: m.step(s, x, target, weight), self.stacked, self.members, state.members
         )
-        return MixtureState(
-            jnp.where(weight == 0, state.log_weights, scores), members, self.stacked
-        )
+        return MixtureState(log_weights, members, self.stacked)
 
     def is_sound(self, state: MixtureState) -> Array:
         sound = _each(

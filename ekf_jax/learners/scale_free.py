@@ -1,109 +1,87 @@
-"""A moment-matching filter whose prior follows the columns' own origins and units.
+"""One member of `ej.auto`: a moment-matching filter whose prior follows the columns' spreads.
 
-The filter sees φ = (1, (x - origin) / unit): the origin is the first row, and a column's unit
-is its first deviation from it. These never change, so no past row has to be revisited. What
-does change is the prior: each step one pseudo-observation moves one coefficient's prior
-precision to the value that its column's present spread calls for.
+The filter learns the coefficients of `Columns.features`. When a column's spread has changed, a
+pseudo-observation moves that coefficient's prior precision to the value which it now calls for.
 """
 
 import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
-from ekf_jax.learners.contract import Learner
+from ekf_jax.learners.columns import Columns
 from ekf_jax.learners.prior import Prior
 from ekf_jax.learners.variants import match_moments
-from ekf_jax.numerics.arithmetic import is_largest, laid_over
-from ekf_jax.numerics.families import LOGISTIC
+from ekf_jax.numerics.arithmetic import is_largest, laid_over, magnitude
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.moments import predictive_logit
-from ekf_jax.numerics.pytree import node, select, static
+from ekf_jax.numerics.pytree import node, static
 
 # The intercept's first prior assumes this many columns. If it counted the real ones, adding a
 # column that never varies would change the predictions.
 _USUAL_COLUMNS = 16
+# A logit is left as it is up to the first size, and then bends towards the second.
+_BEND, _LARGEST_LOGIT = 15, 16
+# The first rows are learnt around a poor θ, and claim too much precision, above all for a rare
+# class. They fade by exp(-0.7) in all, half of that exponent within this many rows.
+_EARLY_FADING, _EARLY_ROWS = 0.7, 500
+# A prior precision within this factor of the right one is not worth a second update.
+_TOLERANCE = 1.5
+# Of two columns whose priors are equally far off, the first goes first, whatever the rounding.
+_TIE_BREAK = 1 - 1e-5
 
 
-def _magnitude(x: Array) -> Array:
-    return jnp.where(x < 0, -x, x)
-
-
-@node
-class Columns:
-    """Each column's origin and unit (0 while it has been constant), and statistics in them.
-
-    `spread` is the mean distance from the running mean, over the rows where the column changed.
-    It is 0.8 standard deviations for Gaussian values and 1/2 for an indicator however rare, and
-    it recovers from an outlier much faster than a variance does.
-    """
-
-    origin: Array
-    unit: Array
-    last: Array
-    mean: Array
-    spread: Array
-    changes: Array
-    count: Array
-
-    def meeting(self, x: Array) -> "Columns":
-        """With the origin and the units that the row `x` settles."""
-        origin = jnp.where(self.count == 0, x, self.origin)
-        unit = jnp.where(self.unit == 0, _magnitude(x - origin), self.unit)
-        return dataclasses.replace(self, origin=origin, unit=unit)
-
-    @property
-    def gain(self) -> Array:
-        return jnp.where(self.unit == 0, 0, 1 / jnp.where(self.unit == 0, 1, self.unit))
-
-    def features(self, x: Array) -> Array:
-        return jnp.concatenate([jnp.ones(1, x.dtype), (x - self.origin) * self.gain])
-
-    def after(self, x: Array) -> "Columns":
-        value, changed = self.features(x)[1:], ((x != self.last) & (self.unit != 0)).astype(x.dtype)
-        count, changes = self.count + 1, self.changes + changed
-        distance = _magnitude(value - self.mean)
-        spread = self.spread + changed * (distance - self.spread) / jnp.maximum(changes, 1)
-        mean = self.mean + (value - self.mean) / count
-        return Columns(self.origin, self.unit, x, mean, spread, changes, count)
+def _shrinkage(logit: Array) -> Array:
+    """The factor that brings a logit within `_LARGEST_LOGIT`, smoothly and keeping its order."""
+    size, room = jnp.maximum(magnitude(logit), _BEND), _LARGEST_LOGIT - _BEND
+    return (_LARGEST_LOGIT - room**2 / (size - _BEND + room)) / size
 
 
 @node
-class ScaleFreeState:
-    """`theta`, `intercept` and `covariance` are in the caller's units.
+class Member:
+    """A member's state.
 
-    If a column has been a constant other than 0, the first such carries the intercept, and
-    `intercept` is 0.
+    Attributes:
+        precision: What the prior adds to each diagonal entry of P⁻¹.
+        wary: Whether it reads the tamed features.
+        capped: Whether it scales a row down to bound its logit. That also bounds the harm of a
+            label that contradicts the row.
     """
 
     filter: Gaussian
+    precision: Array
+    wary: Array
+    capped: Array
+
+    def features(self, columns: Columns, x: Array) -> Array:
+        features = jnp.where(self.wary, columns.tamed_features(x), columns.features(x))
+        return features * jnp.where(self.capped, _shrinkage(self.filter.theta @ features), 1)
+
+    def logit(self, columns: Columns, x: Array) -> Array:
+        return predictive_logit(*self.filter.logit_moments(self.features(columns, x)))
+
+
+@node
+class InCallersUnits:
+    """A member's posterior, as that of a logit θᵀx + intercept."""
+
+    filter: Gaussian
     columns: Columns
-    precision: Array  # What the prior adds to each diagonal entry of P⁻¹.
-
-    def _carrier(self) -> Array:
-        """The coefficients that add 1 to every logit so far; 0 if no column is constant."""
-        constant = (self.columns.unit == 0) & (self.columns.origin != 0)
-        chosen = constant & is_largest(constant.astype(jnp.int32))
-        return jnp.where(chosen, 1 / jnp.where(chosen, self.columns.origin, 1), 0)
-
-    def _unscale(self, inner: Array) -> tuple[Array, Array]:
-        slopes = inner[1:] * self.columns.gain
-        offset, carrier = inner[0] - slopes @ self.columns.origin, self._carrier()
-        return slopes + offset * carrier, jnp.where(carrier.any(), 0, offset)
 
     def _root(self) -> Array:
         """R such that the covariance is RᵀR."""
-        return jax.vmap(self._unscale)(self.filter.form.root.value.T)[0]  # type: ignore[attr-defined]
+        root = self.filter.form.root.value  # type: ignore[attr-defined]
+        return jax.vmap(self.columns.in_callers_units)(root.T)[0]
 
     @property
     def theta(self) -> Array:
-        return self._unscale(self.filter.theta)[0]
+        return self.columns.in_callers_units(self.filter.theta)[0]
 
     @property
     def intercept(self) -> Array:
-        return self._unscale(self.filter.theta)[1]
+        return self.columns.in_callers_units(self.filter.theta)[1]
 
     @property
     def covariance(self) -> Array:
@@ -114,15 +92,15 @@ class ScaleFreeState:
         return (self._root() ** 2).sum(0)
 
     def logit_moments(self, x: Array) -> tuple[Array, Array]:
-        return self.filter.logit_moments(self.columns.meeting(x).features(x))
+        return self.filter.logit_moments(self.columns.linear_features(x))
 
     def sample(self, key: Array, count: int) -> Array:
-        return jax.vmap(self._unscale)(self.filter.sample(key, count))[0]
+        return jax.vmap(self.columns.in_callers_units)(self.filter.sample(key, count))[0]
 
 
 @node
-class ScaleFree(Learner[ScaleFreeState]):
-    """The prior variance of a coefficient is `variance` over its column's squared spread.
+class ScaleFree:
+    """A member's settings. A coefficient's prior variance is `variance` over its squared spread.
 
     With `fading`, P grows by the factor exp(fading / d) at each step. The prior fades with the
     data and the pseudo-observations restore it around the present θ, which bounds P.
@@ -130,59 +108,63 @@ class ScaleFree(Learner[ScaleFreeState]):
 
     variance: Array
     fading: Array | None
+    wary: Array
     compensated: bool = static()
 
-    family = LOGISTIC
-
-    def _wanted(self, columns: Columns, active: Array | int) -> Array:
-        """The prior precisions. The intercept is the logit of the first row, so it varies more."""
-        intercept = 1 / (4 + self.variance * (1 + 2 * active))
+    def _wanted(self, columns: Columns, varied: Array | int | None = None) -> Array:
+        """The prior precisions. The intercept is the logit at the origin, so it varies more."""
+        if varied is None:
+            varied = columns.varied.astype(columns.unit.dtype).sum()
+        intercept = 1 / (4 + self.variance * (1 + 2 * varied))
         return jnp.concatenate([intercept[None], columns.spread**2 / self.variance])
 
-    def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> ScaleFreeState:
-        zeros = jnp.zeros(dim, dtype)
-        columns = Columns(zeros, zeros, zeros, zeros, zeros + 1, zeros, zeros[0])
+    def start(self, columns: Columns) -> Member:
         precision = self._wanted(columns, _USUAL_COLUMNS)
-        prior = Prior(zeros[0], 1 / precision, "square_root", None, self.compensated)
-        return ScaleFreeState(prior.gaussian((dim + 1,)), columns, precision)
+        prior = Prior(0 * precision, 1 / precision, "square_root", None, self.compensated)
+        return Member(prior.gaussian(precision.shape), precision, self.wary, jnp.bool_(True))
 
-    def logit(self, state: ScaleFreeState, x: Array) -> Array:
-        return predictive_logit(*state.logit_moments(x))
+    def widened(self, member: Member, columns: Columns) -> Member:
+        """With further columns that have always been 0, and so are still at their prior."""
+        fresh = self.start(columns)
+        return dataclasses.replace(
+            member,
+            filter=member.filter.extended_by(fresh.filter),
+            precision=laid_over(member.precision, fresh.precision),
+        )
 
-    def step(self, state: ScaleFreeState, x: Array, target: Array, weight: Array) -> ScaleFreeState:
-        columns = state.columns.meeting(x)
-        belief = match_moments(state.filter, columns.features(x), target, weight)
-        columns = select(weight == 0, state.columns, columns.after(x))
-        precision, varied = state.precision, (columns.unit != 0).astype(x.dtype)
+    def learn(
+        self, member: Member, columns: Columns, x: Array, target: Array, weight: Array
+    ) -> Member:
+        belief = match_moments(member.filter, member.features(columns, x), target, weight)
+        # A state from a file of format 1 has neither guard, until it learns its next row.
+        wary, capped = jnp.where(weight == 0, member.wary, self.wary), member.capped | (weight != 0)
+        return self._faded(Member(belief, member.precision, wary, capped), columns, weight == 0)
+
+    def _faded(self, member: Member, columns: Columns, skipped: Array) -> Member:
+        """With the past counting for less. Columns that have never varied stay at their prior."""
+        in_use = jnp.concatenate([jnp.ones(1, bool), columns.varied])
+        rate = _EARLY_FADING * _EARLY_ROWS / (columns.count + _EARLY_ROWS) ** 2
         if self.fading is not None:
-            in_use = jnp.concatenate([jnp.ones(1, x.dtype), varied])
-            growth = 1 + in_use * jnp.expm1(jnp.where(weight == 0, 0, self.fading) / in_use.sum())
-            belief, precision = (
-                Gaussian(belief.mean, belief.form.stretch(jnp.sqrt(growth))),
-                precision / growth,
-            )
+            rate += self.fading / in_use.astype(rate.dtype).sum()
+        growth = jnp.where(in_use & ~skipped, jnp.exp(rate / 2), 1)
+        belief = Gaussian(member.filter.mean, member.filter.form.stretch(growth))
+        return dataclasses.replace(member, filter=belief, precision=member.precision / growth**2)
 
-        ratio = self._wanted(columns, varied.sum()) / precision
-        worst = is_largest(jnp.maximum(ratio, 1 / ratio)).astype(x.dtype)
+    def prior_is_off(self, member: Member, columns: Columns) -> Array:
+        wanted, precision = self._wanted(columns), member.precision
+        return ((wanted > _TOLERANCE * precision) | (precision > _TOLERANCE * wanted)).any()
+
+    def with_prior_moved(self, member: Member, columns: Columns, skipped: Array) -> Member:
+        """Correct the one prior precision that is furthest from what it should be."""
+        belief, wanted, precision = member.filter, self._wanted(columns), member.precision
+        error = magnitude(wanted - precision) / jnp.minimum(wanted, precision)
+        worst = is_largest(error * jnp.asarray(_TIE_BREAK ** np.arange(len(error)), error.dtype))
         # A precision falls to a quarter at most in one step: subtracting nearly all of it would
         # leave only rounding error.
-        change = jnp.where(weight == 0, 0, worst * precision * (jnp.clip(ratio, 1 / 4, 1e4) - 1))
+        change = jnp.clip(wanted, precision / 4, precision * 1e4) - precision
+        change = jnp.where(worst & ~skipped, change, 0)
         pull = -change @ belief.theta
-        belief = belief.absorb(
-            worst,
-            change.sum(),
-            pull if self.fading is None else jnp.where(self.fading > 0, 0, pull),
-        )
-        return ScaleFreeState(belief, columns, precision + change)
-
-    def with_features(self, state: ScaleFreeState, dim: int) -> ScaleFreeState:
-        # A column that has always been 0 has no statistics yet, and is still at its prior.
-        fresh = self.start(dim, None, state.precision.dtype)
-        return ScaleFreeState(
-            state.filter.extended_by(fresh.filter),
-            jax.tree.map(laid_over, state.columns, fresh.columns),
-            laid_over(state.precision, fresh.precision),
-        )
-
-    def feature_count(self, state: ScaleFreeState) -> int:
-        return state.columns.origin.shape[-1]
+        if self.fading is not None:
+            pull = jnp.where(self.fading > 0, 0, pull)
+        belief = belief.absorb(worst.astype(change.dtype), change.sum(), pull)
+        return dataclasses.replace(member, filter=belief, precision=precision + change)

@@ -25,6 +25,11 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
     return wrapped
 
 
+def magnitude(x: Array) -> Array:
+    """|x|, with the derivative 1 at 0."""
+    return jnp.where(x < 0, -x, x)
+
+
 def safe_sqrt(x: Array) -> Array:
     """The square root, with derivative 0 instead of infinity at 0."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))

@@ -6,17 +6,17 @@
 import json
 import zipfile
 import zlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ekf_jax._version import __version__
 from ekf_jax.numerics.pytree import is_number
-from ekf_jax.storage import names
+from ekf_jax.storage import names, version1
 from ekf_jax.storage.atomic import PathLike, replacing
 
-VERSION = 1
+VERSION = 2
 
 
 class FormatError(ValueError):
@@ -49,46 +49,56 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     return {"foreign": kind.__qualname__, "numbers": each(filter(is_number, names.leaves(value)))}
 
 
-def _decode(item: Any, arrays: Any, like: Any) -> Any:
-    if not isinstance(item, dict):
-        return item
-    if "array" in item:
-        array = arrays[item["array"]]
-        # Where JAX is in 32-bit mode, float64 stays in NumPy and keeps its digits.
-        fits = item["jax"] and jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
-        return jax.device_put(array) if fits else array
-    if "key" in item:
-        return jax.random.wrap_key_data(arrays[item["key"]], impl=item["impl"])
-    if "node" in item:
-        layout = names.LAYOUTS[item["node"]]
-        return layout.build(
+class _Reader(NamedTuple):
+    """Turns the items of one file's header into values."""
+
+    arrays: Any
+    version: int
+
+    def value(self, item: Any, like: Any = None) -> Any:
+        if not isinstance(item, dict):
+            return item
+        if "array" in item:
+            array = self.arrays[item["array"]]
+            # Where JAX is in 32-bit mode, float64 stays in NumPy and keeps its digits.
+            fits = item["jax"] and jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+            return jax.device_put(array) if fits else array
+        if "key" in item:
+            return jax.random.wrap_key_data(self.arrays[item["key"]], impl=item["impl"])
+        if "node" in item:
+            return self._node(names.LAYOUTS[item["node"]], item["fields"], like)
+        if "dict" in item:
+            models = like if isinstance(like, dict) else {}
+            pairs = ((self.value(key), part) for key, part in item["dict"])
+            return {key: self.value(part, models.get(key)) for key, part in pairs}
+        if "foreign" in item:
+            return self._foreign(item["foreign"], [*map(self.value, item["numbers"])], like)
+        ((name, items),) = item.items()
+        fits = isinstance(like, list | tuple) and len(like) == len(items)
+        likes = like if fits else [None] * len(items)
+        return {"list": list, "tuple": tuple}[name](map(self.value, items, likes))
+
+    def _node(self, layout: names.Layout, fields: dict[str, Any], like: Any) -> Any:
+        value = layout.build(
             {
-                name: _decode(part, arrays, getattr(like, layout.fields[name], None))
-                for name, part in item["fields"].items()
+                name: self.value(part, getattr(like, layout.fields[name], None))
+                for name, part in fields.items()
             }
         )
-    if "dict" in item:
-        models = like if isinstance(like, dict) else {}
-        keys = [_decode(key, arrays, None) for key, _ in item["dict"]]
-        return {
-            k: _decode(v, arrays, models.get(k))
-            for k, (_, v) in zip(keys, item["dict"], strict=True)
-        }
-    if "foreign" in item:
-        numbers = [_decode(number, arrays, None) for number in item["numbers"]]
+        return version1.upgraded(value) if self.version == 1 else value
+
+    def _foreign(self, name: str, numbers: list[Any], like: Any) -> Any:
+        if self.version == 1:
+            like = version1.in_old_shapes(like)
         fits = [*map(np.shape, numbers)] == [*map(np.shape, filter(is_number, names.leaves(like)))]
-        if type(like).__qualname__ != item["foreign"] or not fits:
+        if type(like).__qualname__ != name or not fits:
             raise FormatError(
-                f"it holds a {item['foreign']} from outside ekf_jax, and code is not saved: "
+                f"it holds a {name} from outside ekf_jax, and code is not saved: "
                 "pass like=, a value that is built as the saved one was"
             )
         saved = iter(numbers)
-        return names.map_leaves(lambda leaf: next(saved) if is_number(leaf) else leaf, like)
-    ((name, items),) = item.items()
-    likes = (
-        like if isinstance(like, list | tuple) and len(like) == len(items) else [None] * len(items)
-    )
-    return {"list": list, "tuple": tuple}[name](map(_decode, items, [arrays] * len(items), likes))
+        value = names.map_leaves(lambda leaf: next(saved) if is_number(leaf) else leaf, like)
+        return version1.upgraded_throughout(value) if self.version == 1 else value
 
 
 def save(path: PathLike, value: Any) -> None:
@@ -133,7 +143,7 @@ def load(path: PathLike, *, like: Any = None) -> Any:
                         f"it has format version {header['version']}, newer than this release's "
                         f"{VERSION}: upgrade ekf_jax"
                     )
-                return _decode(header["value"], arrays, like)
+                return _Reader(arrays, header["version"]).value(header["value"], like)
         except FormatError as error:
             raise FormatError(f"cannot load {path}: {error}") from None
         except (

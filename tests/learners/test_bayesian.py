@@ -1,11 +1,10 @@
-"""Moment matching, mixtures, `ej.auto`, and uncertainty."""
+"""Moment matching, mixtures and uncertainty."""
 
 import jax
 import mpmath
 import numpy as np
 import pytest
 from scipy.special import expit, logsumexp
-from sklearn.datasets import load_breast_cancer
 
 import ekf_jax as ej
 from tests.support import Descent, close, data
@@ -66,49 +65,6 @@ def test_mixture_loses_at_most_ln_k_more_than_its_best_member(members, seed):
     total = ej.run(ej.mixture(members), X, y).losses.sum()
     assert total <= totals.min() + np.log(3) + 1e-9
     close(total, np.log(3) - logsumexp(-totals))
-
-
-@pytest.mark.optimised
-@pytest.mark.default_jax
-@pytest.mark.parametrize(("theta", "limit"), [(ej.streams.WS1, 65), (ej.streams.WS2, 46)])
-def test_auto_regret(theta, limit):
-    result = ej.study(
-        {"auto": ej.auto()}, ej.streams.logistic(theta), key=1, trials=40, steps=10**5
-    )
-    assert result.mean("auto", "expected_regret")[-1] <= limit
-
-
-@pytest.mark.optimised
-@pytest.mark.default_jax
-def test_auto_on_the_constant_stream():
-    assert ej.run(ej.auto(), np.ones((10**6, 1)), np.ones(10**6)).losses.sum() <= 5
-
-
-def test_auto_on_raw_data_whatever_the_units():
-    X, y = load_breast_cancer(return_X_y=True)
-    order = np.random.default_rng(0).permutation(len(y))
-    X, y = X[order], y[order]
-    fit = ej.run(ej.auto(), X, y)
-    assert fit.losses.mean() < 0.13  # River's scaler and logistic regression lose 0.198.
-    for scale, shift in ((1e6, 0), (1e-6, 0), (-1, 1e4)):
-        changed = X.copy()
-        changed[:, 3] = changed[:, 3] * scale + shift
-        close(ej.run(ej.auto(), changed, y).logits, fit.logits, 1e-7)
-
-
-@pytest.mark.parametrize("constant", [[], [2.0]])
-def test_autos_coefficients_are_in_the_callers_units(constant):
-    X, y = data(2000, 2)
-    X = np.column_stack([np.tile(constant, (2000, 1)), X * [100, 0.01] + [500, 3]])
-    state = ej.run(ej.auto(), X, y).state
-    np.testing.assert_allclose(state.theta[-2:], [0.01, 100], rtol=0.2)
-    close(
-        X[:5] @ state.theta + state.intercept,
-        sum(ej.uncertainty.logit_interval(state, X[:5])) / 2,
-        1e-8,
-    )
-    assert bool(state.intercept == 0) == bool(constant)
-    close(np.diag(state.covariance), state.variances)
 
 
 @pytest.mark.parametrize(

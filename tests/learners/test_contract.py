@@ -159,7 +159,8 @@ def test_huge_logits_with_the_wrong_label_lose_a_finite_amount(learner):
     far = trained.theta * 1000 / (trained.theta @ trained.theta)
     fit = run(learner, np.tile(far, (24, 1)), -np.ones(24), np.arange(24) == 0, trained)
     assert fit.ok
-    assert 0.5 < fit.losses[0] < 2000
+    # `auto` reads such a row as one with missing values.
+    assert (0.1 if "Auto" in repr(learner) else 0.5) < fit.losses[0] < 2000
 
 
 def test_save_load_and_go_on(learner, tmp_path):

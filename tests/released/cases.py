@@ -98,3 +98,51 @@ def resumable_study(path, **options):
         resume=path,
         **options,
     )
+
+
+class Holder(NamedTuple):
+    """A user's own container, of which a file keeps only a bare list of arrays."""
+
+    learner: object
+    state: object
+    rate: float
+
+
+def auto_rows(steps=40):
+    """A constant, a skewed column, an indicator, and a column that is still 0."""
+    t = np.arange(float(steps))
+    X = np.column_stack([0 * t + 2, np.exp(2 * np.cos(t**2)), t % 3 == 0, 0 * t])
+    return X, (np.cos(t**2) + np.sin(t**3) > 0) * 1.0
+
+
+# Ordinary rows, wild ones, and the first values of columns that have not varied.
+AUTO_QUESTIONS = np.array([[2, 1, 0, 0], [2, 1e6, 1, 0], [2, -40, 0, 7], [3, 0.5, 50, -1.0]])
+
+
+def autos():
+    """By name: an `ej.auto`, or a learner that holds one, and a state of it."""
+    (X, y), auto = auto_rows(), ej.auto()
+    classes = ej.auto(family=families.multinomial(3))
+    drift, mixed = ej.auto(drift=True), ej.mixture([auto, ej.ogd()])
+    return {
+        "no rows": (auto, auto.init(4)),
+        "one row": (auto, ej.run(auto, X, y, mask=np.arange(40) < 1).state),
+        "plain": (auto, ej.run(auto, X, y).state),
+        "float32": (auto, ej.run(auto, X.astype("float32"), y).state),
+        "drift": (drift, ej.run(drift, X, y).state),
+        "classes": (classes, ej.run(classes, X, y + X[:, 2]).state),
+        "mixed": (mixed, ej.run(mixed, X, y).state),
+        "trials": (classes, ej.run(classes, np.stack([X, -X]), np.stack([y, 2 * y])).state),
+    }
+
+
+def auto_answers(learner, state):
+    def answers(state):
+        return learner.predict(state, AUTO_QUESTIONS), state.theta
+
+    return jax.vmap(answers)(state) if state.theta.ndim == 3 else answers(state)
+
+
+def study_with_auto(path=None):
+    learners = {"auto": ej.auto(), "ogd": ej.ogd()}
+    return ej.study(learners, streams.logistic(THETA), key=0, trials=2, steps=20, resume=path)

@@ -13,8 +13,8 @@ from ekf_jax.storage import names
 from tests.support import FIXTURES
 
 # Bases, and records that never leave a driver.
-NEVER_SAVED = {"Bounded", "Choices", "Drawn", "Filter", "Packed", "Setup", "Source", "Stored"}
-NEVER_SAVED |= {"Survey", "Task", "Unlabelled"}
+NEVER_SAVED = {"Bounded", "Choices", "Drawn", "Filter", "InCallersUnits", "Packed", "Setup"}
+NEVER_SAVED |= {"Source", "Stored", "Survey", "Task", "Unlabelled"}
 
 
 def test_the_table_has_every_class_with_every_field():

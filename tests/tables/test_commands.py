@@ -10,7 +10,7 @@ from sklearn.datasets import load_breast_cancer, load_iris
 from sklearn.metrics import log_loss
 
 import ekf_jax as ej
-from tests.support import ROOT, finish, start_python
+from tests.support import FIXTURES, finish, start_python
 
 pytestmark = pytest.mark.default_jax
 
@@ -96,11 +96,17 @@ def test_standard_input(fit, frame):
     assert json.loads(finish(process, frame.to_csv(index=False))) == fit(frame)
 
 
-def test_a_model_of_version_1_goes_on(fit, frame):
-    shutil.copy(ROOT / "tests" / "fixtures" / "table-model-v1.npz", "model")
-    assert fit(frame[60:], "--model", "model", "--resume")["log_loss"] == pytest.approx(
-        fit(frame)["log_loss"]
+def test_a_model_of_version_1_predicts_the_same_and_goes_on(fit, cli, frame):
+    shutil.copy(FIXTURES / "table-model-v1.npz", "model")
+    frame.assign(income=frame.income * np.resize([1, 1, 1e4], 120)).to_csv("new.csv", index=False)
+    np.testing.assert_allclose(
+        pd.read_csv(io.StringIO(cli("predict", "new.csv", "--model", "model"))).probability,
+        pd.read_csv(FIXTURES / "table-predictions-v1.csv").probability,
     )
+    resumed, whole = fit(frame[60:], "--model", "model", "--resume"), fit(frame)
+    assert resumed["rows"] == whole["rows"]
+    for ours, theirs in zip(resumed["coefficients"], whole["coefficients"], strict=True):
+        assert ours["estimate"] == pytest.approx(theirs["estimate"], abs=theirs["sd"] / 2)
 
 
 def test_study_on_breast_cancer(cli, tmp_path):

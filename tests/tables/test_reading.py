@@ -89,7 +89,7 @@ def test_a_doubtful_mark_needs_naming(fit):
         ("x,bought\n1,0\n2,1,3\n1,1\n", "row 2 (line 3) has 3 cells"),
         ('x,bought\n1,0\n"2,1\n3,1\n', "line 3 is never closed"),
         ("x,bought\n1,cat\n2,cat\n", "needs two classes"),
-        ("x,bought\n1,0\n2,1\n3,0\n1e300,1\n4,1\n", "broke down"),
+        ("x,bought\n1e308,0\n-1e308,1\n3,0\n4,1\n", "broke down"),
         (gzip.compress(b"x,bought\n1,0\n" * 9)[:-9], "truncated"),
         (b"PK\x03\x04", "save the table as CSV"),
         ("x,bought\n" + "1" * 1_000_001 + ",0\n", "line 2 is longer than the limit"),

@@ -1,14 +1,16 @@
 """Checkpoint files, from which an interrupted study goes on."""
 
 import json
+import shutil
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
 import jax
 
 from ekf_jax.drivers.study.job import Job
-from ekf_jax.storage import archive
+from ekf_jax.storage import archive, version1
 from ekf_jax.storage.atomic import PathLike
 
 _INTERVAL = 2.0
@@ -35,7 +37,9 @@ class Checkpoint:
     def _restore(self, saved: Any) -> None:
         if not isinstance(saved, dict) or saved.get("kind") != "checkpoint":
             raise archive.FormatError(f"{self._path} is not a study's checkpoint")
-        theirs = saved["settings"]
+        theirs, ours = saved["settings"], self._settings["learners"]
+        outdated = [n for n in ours if version1.describes_old_auto(theirs["learners"].get(n))]
+        theirs["learners"] |= {name: ours[name] for name in outdated}
         if other := [
             k for k, v in self._settings.items() if json.dumps(v) != json.dumps(theirs.get(k))
         ]:
@@ -43,8 +47,19 @@ class Checkpoint:
                 f"the checkpoint {self._path} comes from other settings (they differ in: "
                 f"{', '.join(other)}). Use those settings, or another path"
             )
-        for job, progress in zip(self._jobs, saved["jobs"], strict=True):
-            job.restore(progress)
+        lost = []
+        for name, job, progress in zip(ours, self._jobs, saved["jobs"], strict=True):
+            if name not in outdated:
+                job.restore(progress)
+            elif progress["done"].any() or progress["flying"]:
+                lost.append(name)
+        if lost:
+            copy = shutil.copy(str(self._path), f"{self._path}.format-1")
+            warnings.warn(
+                f"the saved trials of {', '.join(map(repr, lost))} come from an earlier ej.auto, "
+                f"which gave other numbers, so they start again. The old checkpoint is now {copy}",
+                stacklevel=1,
+            )
 
     def save(self) -> None:
         if self._path is not None:

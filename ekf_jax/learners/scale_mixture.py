@@ -1,0 +1,115 @@
+"""The two-class learner behind `ej.auto`: a mixture of filters that share their columns."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from ekf_jax.learners.columns import Columns
+from ekf_jax.learners.contract import Learner
+from ekf_jax.learners.mixture import MixedPosterior, reweighted
+from ekf_jax.learners.scale_free import InCallersUnits, Member, ScaleFree
+from ekf_jax.numerics.families import LOGISTIC
+from ekf_jax.numerics.pytree import node
+
+T = TypeVar("T")
+
+
+@node
+class AutoState(MixedPosterior):
+    """The members' states and weights, and the statistics of the columns, which they share.
+
+    `theta`, `intercept`, `covariance` and `variances` are those of the mixed posterior, in the
+    caller's units.
+    """
+
+    log_weights: Array
+    members: Member
+    columns: Columns
+
+    def for_each_member(self, function: Callable[[Any], Any]) -> Any:
+        return jax.vmap(lambda own: function(InCallersUnits(own.filter, self.columns)))(
+            self.members
+        )
+
+    def predictive_logit(self, x: Array) -> Array:
+        return self.logit_in(self.columns.meeting(x)[0], x)
+
+    def logit_in(self, met: Columns, x: Array) -> Array:
+        return LOGISTIC.mixed(self.log_weights, _member_logits(self.members, met, x))
+
+
+@jax.jit  # So that a prediction and the update after it share the call.
+def _member_logits(members: Member, met: Columns, x: Array) -> Array:
+    return jax.vmap(lambda member: member.logit(met, x))(members)
+
+
+@node
+class Auto(Learner[AutoState]):
+    """The Bayesian mixture of its members, whose settings lie along a first axis."""
+
+    members: ScaleFree
+    weights: Array
+    switching: Array | None
+
+    family = LOGISTIC
+
+    def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> AutoState:
+        columns = Columns.empty(dim, dtype)
+        members = jax.vmap(lambda settings: settings.start(columns))(self.members)
+        return AutoState(jnp.log(self.weights), members, columns)
+
+    def logit(self, state: AutoState, x: Array) -> Array:
+        return state.predictive_logit(x)
+
+    def step(self, state: AutoState, x: Array, target: Array, weight: Array) -> AutoState:
+        met, columns = state.columns.reading(x, weight)
+        log_weights, members = self.learn(state.log_weights, state.members, met, x, target, weight)
+        return AutoState(log_weights, self.with_priors_moved(members, columns, weight), columns)
+
+    def learn(
+        self,
+        log_weights: Array,
+        members: Member,
+        met: Columns,
+        x: Array,
+        target: Array,
+        weight: Array,
+    ) -> tuple[Array, Member]:
+        """The weights and the members after a row, which is read in the columns `met`."""
+        losses = LOGISTIC.loss(_member_logits(members, met, x), target[None])
+        return (
+            reweighted(log_weights, losses, weight, self.weights, self.switching),
+            jax.vmap(lambda own, member: own.learn(member, met, x, target, weight))(
+                self.members, members
+            ),
+        )
+
+    def with_priors_moved(self, members: Member, columns: Columns, weight: Array) -> Member:
+        """The members may have a first axis of classes, whose priors are all the same."""
+
+        def each(method: Callable[..., T], members: Member, *shared: object) -> T:
+            if members.wary.ndim > 1:
+                return jax.vmap(lambda of_class: each(method, of_class, *shared))(members)
+            return jax.vmap(lambda own, member: method(own, member, *shared))(self.members, members)
+
+        def move(members: Member) -> Member:
+            return each(ScaleFree.with_prior_moved, members, columns, weight == 0)
+
+        if self.members.fading is not None:  # Fading wears the priors away at every step.
+            return move(members)
+        off = each(ScaleFree.prior_is_off, members, columns)
+        return lax.cond(off.any(-1).any(), move, lambda members: members, members)
+
+    def with_features(self, state: AutoState, dim: int) -> AutoState:
+        columns = state.columns.widened(dim)
+        return AutoState(state.log_weights, self.widened(state.members, columns), columns)
+
+    def widened(self, members: Member, columns: Columns) -> Member:
+        return jax.vmap(lambda own, member: own.widened(member, columns))(self.members, members)
+
+    def feature_count(self, state: AutoState) -> int:
+        return state.columns.origin.shape[-1]
