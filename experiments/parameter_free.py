@@ -62,7 +62,8 @@ def streams(report: Report) -> None:
     with jax.enable_x64(True):
         ones = np.ones((10 * steps, 1))
         totals = {
-            name: ej.run(one, ones, ones[:, 0]).losses.sum() for name, one in learners.items()
+            name: float(ej.run(one, ones, ones[:, 0]).losses.sum())
+            for name, one in learners.items()
         }
     report.table(
         "auto_streams", [*rows, {"case": f"constant: total loss at n = {10 * steps:,}", **totals}]

@@ -72,7 +72,8 @@ class Columns:
     def values(self, x: Array) -> Array:
         """A row in the frames. It is bounded so that a logit's variance cannot overflow."""
         limit = float(jnp.finfo(x.dtype).max) ** 0.5 / 1e4
-        return jnp.clip((x - self.origin) * _inverse(self.unit), -limit, limit)
+        values = jnp.clip((x - self.origin) * _inverse(self.unit), -limit, limit)
+        return jnp.where(jnp.isfinite(x), values, jnp.nan)  # Infinity is bad input, not an outlier.
 
     def features(self, x: Array) -> Array:
         return _with_one(self.values(x))

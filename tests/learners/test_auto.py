@@ -127,6 +127,11 @@ def test_the_probability_of_a_wild_row_is_the_predicted_one():
     close(ej.uncertainty.probability(state, wild), expit(logits))
 
 
+def test_infinity_under_jit_is_not_taken_for_an_odd_value():
+    learner, state = ej.auto(), ej.run(ej.auto(), *awkward_rows(0)).state
+    assert np.isnan(jax.jit(learner.predict)(state, jnp.array([np.inf, 1, 0])))
+
+
 def test_each_class_is_learnt_as_if_against_the_rest():
     X, y = awkward_rows(0)
     labels = y + (X[:, 1] > 1) * 1.0
