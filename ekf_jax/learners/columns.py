@@ -109,9 +109,8 @@ class Columns:
         unit = jnp.where(taken, scale / ratio, self.unit)
         mean = jnp.where(taken, (centre - origin) * _inverse(unit), self.mean)
         spread = jnp.where(taken, _FIRST_SPREAD * ratio, self.spread)
-        new = dataclasses.replace(
-            self, origin=origin, unit=unit, mean=mean, spread=spread, first=first
-        )
+        code = jnp.where(taken, centre, self.code)  # No code yet: the centre is never absurd.
+        new = Columns(origin, unit, self.last, mean, spread, self.changes, self.count, code, first)
         return new, taken
 
     def reading(self, x: Array, weight: Array) -> tuple["Columns", "Columns"]:
@@ -130,7 +129,7 @@ class Columns:
         mean = self.mean + jnp.where(usable, jnp.clip(offsets, -most, most) * (2 / count), 0)
         surprise = jnp.minimum(magnitude(offsets), _SPREAD_PULL * self.spread) - self.spread
         spread = self.spread + jnp.where(changed & usable, surprise / jnp.maximum(changes, 2), 0)
-        code, first = jnp.where(absurd, x, self.code), self.first.after(x)
+        code, first = jnp.where(absurd, x, self.code), self.first.after(x != self.origin)
         return Columns(self.origin, self.unit, x, mean, spread, changes, count, code, first)
 
     def in_callers_units(self, coefficients: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ _COPIES = 2
 # In the scale, a distance from the centre counts as at most this many typical ones.
 _FARTHEST = 8
 # A new centre or scale changes the meaning of the rows already learnt. So the centre is final
-# after this many rows, and the scale after this many rows that differ from the centre.
+# after this many rows, and the scale after this many rows whose feature was not 0.
 SETTLING_ROWS = 16
 
 
@@ -30,7 +30,7 @@ class FirstValues:
         values: Of shape (room, columns). The largest value also fills the unused places.
         held: How many values the sample holds.
         centre: Their median, which is always one of them.
-        departures: The rows so far that differed from the centre.
+        departures: The rows so far that differed from the column's origin.
     """
 
     values: Array
@@ -54,8 +54,8 @@ class FirstValues:
         is_open = (self.held < _ROOM) & (self.departures < SETTLING_ROWS)
         return is_open & ((rows < SETTLING_ROWS) | (x != self.centre))
 
-    def after(self, x: Array) -> "FirstValues":
-        departures = self.departures + (x != self.centre).astype(x.dtype)
+    def after(self, departed: Array) -> "FirstValues":
+        departures = self.departures + departed.astype(self.departures.dtype)
         return dataclasses.replace(self, departures=departures)
 
     def offered(self, x: Array, rows: Array) -> tuple["FirstValues", Array]:

@@ -72,7 +72,7 @@ def _columns(old: Columns) -> Any:
     held = xp.where(old.unit != 0, zeros + _ROOM, zeros + xp.minimum(count, 2)[..., None])
     first = _build("FirstValues", xp.stack([old.origin] * _ROOM, -2), held, old.origin, zeros)
     kept = old.origin, old.unit, old.last, old.mean, old.spread, old.changes
-    return _build("AutoColumns", *kept, count, zeros, first)
+    return _build("AutoColumns", *kept, count, old.origin, first)
 
 
 def upgraded(value: Any) -> Any:

@@ -14,7 +14,7 @@ from tests.support import close, data
 
 def literal_columns(values):
     """For one column: each row's value, its tamed value, and the spread after the row."""
-    sample, departures, changes, unit, code = [], 0, 0, 0.0, 0.0
+    sample, departures, changes, unit = [], 0, 0, 0.0
     origin = centre = last = values[0]
     for t, x in enumerate(values):
         taken = len(sample) < 12 and departures < 16 and sample.count(x) < 2
@@ -22,7 +22,7 @@ def literal_columns(values):
             sample = sorted([*sample, x])
             if t < 16:
                 centre = np.clip(centre, sample[(len(sample) - 1) // 2], sample[len(sample) // 2])
-            scale = literal_scale(sample, centre)
+            scale, code = literal_scale(sample, centre), centre
             if t < 16:
                 reach = 0 if len(sample) == 3 and x == centre == last else 1.5 * scale
                 origin = np.clip(origin, centre - reach, centre + reach)
@@ -35,7 +35,7 @@ def literal_columns(values):
         if not taken and not (abs(far) > 100 and x == code):
             mean += spread * np.clip(far, -1, 1) * 2 / (t + 1)
             spread *= 1 + changed * (min(abs(far), 4) - 1) / max(changes, 2)
-        departures, last, code = departures + (x != centre), x, x if abs(far) > 100 else code
+        departures, last, code = departures + (x != origin), x, x if abs(far) > 100 else code
         yield value, tamed, spread, unit != 0
 
 
@@ -89,7 +89,8 @@ def awkward_rows(seed):
     X = np.column_stack([rng.normal(size=60), rng.lognormal(0, 1.5, 60), rng.poisson(0.5, 60)])
     X[: rng.integers(30), 2] = 0
     y = rng.random(60) < expit(X @ [2, -1, 1])
-    X[[seed % 3, 30, 45], 0] = -999
+    X[:, 0] += 999
+    X[[seed % 3, 30, 45], 0] = 0
     return X, y
 
 
@@ -125,6 +126,14 @@ def test_the_probability_of_a_wild_row_is_the_predicted_one():
     logits = ej.auto().predict(state, wild)
     assert abs(logits).max() < 16
     close(ej.uncertainty.probability(state, wild), expit(logits))
+
+
+def test_a_unit_is_final_once_many_rows_depend_on_it():
+    """The sparse column's origin is not its usual value, so every row has a feature there."""
+    X, y = awkward_rows(0)
+    X[:, 2] = np.r_[0.01, -0.01, np.zeros(38), X[40:, 1]]
+    early, whole = (ej.run(ej.auto(), X, y, mask=np.arange(60) < n).state for n in (40, 60))
+    close(whole.columns.unit, early.columns.unit, 0)
 
 
 def test_infinity_under_jit_is_not_taken_for_an_odd_value():
