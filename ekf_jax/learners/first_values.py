@@ -17,6 +17,9 @@ _ROOM = 12
 _COPIES = 2
 # In the scale, a distance from the centre counts as at most this many typical ones.
 _FARTHEST = 8
+# A column of -1, 1 and 0.99999994 has two values, and no outlier. So beside a larger distance, one
+# within this share of the centre is float32's rounding, unless there are as many as in timestamps.
+_ROUNDING, _MOST_ROUNDED = 4e-7, 6
 # A new centre or scale changes the meaning of the rows already learnt. So the centre is final
 # after this many rows, and the scale after this many rows whose feature was not 0.
 SETTLING_ROWS = 16
@@ -78,6 +81,14 @@ class FirstValues:
         centre = jnp.where(taken & (rows < SETTLING_ROWS), median, centre)
         return FirstValues(values, held, centre, self.departures), taken
 
+    def _offsets(self) -> Array:
+        """From the centre; 0 in an unused place, and for a value that only rounding sets apart."""
+        offsets = self.values - self.centre[None]
+        offsets = jnp.where(_places(self.held) < self.held[None], offsets, 0)
+        near = magnitude(offsets) <= _ROUNDING * magnitude(self.centre)[None]
+        few = _count(near & (offsets != 0), offsets) <= _MOST_ROUNDED
+        return jnp.where(near & (few & ~near.all(0))[None], 0, offsets)
+
     @property
     def scale(self) -> Array:
         """The mean distance from the centre, of the values that differ from it; 0 if none does.
@@ -85,8 +96,7 @@ class FirstValues:
         A typical distance is the median one on a side of the centre. Odd values can fill one
         side, as in a column of 0, 1 and 99, so the side with the smaller distance decides.
         """
-        offsets = self.values - self.centre[None]
-        offsets = jnp.where(_places(self.held) < self.held[None], offsets, 0)
+        offsets = self._offsets()
         below, above = _count(offsets < 0, offsets), _count(offsets > 0, offsets)
         left = -_at(offsets, jnp.floor(below / 2))
         right = _at(offsets, self.held - 1 - jnp.floor(above / 2))

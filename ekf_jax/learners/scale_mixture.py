@@ -102,6 +102,7 @@ class Auto(Learner[AutoState]):
         if self.members.fading is not None:  # Fading wears the priors away at every step.
             return move(members)
         off = each(ScaleFree.prior_is_off, members, columns)
+        # Two short reductions, since the fast paths do not unroll a long one.
         return lax.cond(off.any(-1).any(), move, lambda members: members, members)
 
     def with_features(self, state: AutoState, dim: int) -> AutoState:

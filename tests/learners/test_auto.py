@@ -136,6 +136,12 @@ def test_a_unit_is_final_once_many_rows_depend_on_it():
     close(whole.columns.unit, early.columns.unit, 0)
 
 
+def test_a_zero_before_timestamps_that_are_a_second_apart():
+    X, y = awkward_rows(0)
+    X[:, 2] = np.r_[0, 1.7e9 + np.arange(59)]
+    assert 1 < ej.run(ej.auto(), X, y).state.columns.unit[2] < 20
+
+
 def test_infinity_under_jit_is_not_taken_for_an_odd_value():
     learner, state = ej.auto(), ej.run(ej.auto(), *awkward_rows(0)).state
     assert np.isnan(jax.jit(learner.predict)(state, jnp.array([np.inf, 1, 0])))

@@ -71,6 +71,11 @@ def test_an_odd_value_in_other_kinds_of_column(kind, row):
     assert (learn(with_cells(X, [row], [0], 1e6))[0] - learn(X)[0]).max() < 15
 
 
+def test_rounding_does_not_make_one_of_two_values_an_outlier():
+    X = np.sign(GAUSSIAN)
+    assert (learn(X, X * (1 + 1e-7 * np.round(2 * UNIFORM - 1)))[0] - learn(X)[0]).mean() < 2
+
+
 @pytest.mark.parametrize("share", [0.02, 0.3])
 def test_a_code_for_missing_is_read_as_missing(clean, share):
     missing = (share > UNIFORM) & (np.arange(5) == 0)
