@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ekf_jax.executor import hardware, plain
+from ekf_jax.executor.arctangent import general_arctangent
 from ekf_jax.executor.availability import available, with_fallback
 from ekf_jax.executor.deadlock import one_matrix_at_a_time
 from ekf_jax.executor.path import Choice, Path, is_recorded
@@ -163,7 +164,10 @@ def _trace(
         function = functools.partial(program.function, share, *program.static)
         if destination.platform != "cpu":
             return function(shared, own)
-        return Traced.of(function, shared, own).rewritten(one_matrix_at_a_time)(shared, own)
+        traced = Traced.of(function, shared, own).rewritten(one_matrix_at_a_time)
+        if destination.plain_because is None:
+            traced = traced.rewritten(general_arctangent)
+        return traced(shared, own)
 
     result = (call if destination.split is None else destination.split.divide(call))(shared, own)
     return result, Choices(tuple(share.choices))

@@ -69,6 +69,17 @@ def test_every_admitted_operation(operations, fused):
         close(results, first(trials, plain), 1e-9)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_arctangents_with_wide_vectors(dtype):
+    def angles(state):
+        return jnp.arctan(state.theta), jnp.arctan2(state.theta, 1.0), jnp.arctan2(1.0, state.theta)
+
+    X, y = data(9, 4, (64,))
+    fit = ej.run(ej.ekf(), X.astype(dtype), y, record=lambda state: (state.theta, angles(state)))
+    theta, ours = jax.device_get(fit.recorded)
+    close(ours, (np.arctan(theta), np.arctan(theta), np.arctan2(1, theta)), 1e-6)
+
+
 def test_the_composed_programs_hold_every_admitted_operation():
     learner = composed.Learner(Recipe(ARITHMETIC + OTHERS))
     program = jax.make_jaxpr(learner.update)(learner.init(DIM), X[0, 0], 1.0)
