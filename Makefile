@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n auto --dist loadgroup
 
-.PHONY: study test test-jax test-exhaustive lint docs benchmark
+.PHONY: study test test-jax test-gpu test-exhaustive lint docs benchmark
 
 study: $(VENV)/.has-base
 	$(BIN)/ekf-jax study --out results
@@ -15,6 +15,11 @@ test: $(VENV)/.has-test
 # What a new JAX is most likely to break: the executor, derivatives, and the released numbers.
 test-jax: TESTS = tests/executor tests/released tests/drivers/test_derivatives.py
 test-jax: test
+
+# JAX's CUDA plug-in complains at every start without a GPU, so it gets an environment of its own.
+test-gpu:
+	$(MAKE) $(VENV)-gpu/.has-gpu-compiler VENV=$(VENV)-gpu
+	$(VENV)-gpu/bin/pytest -n 2 --gpu-compiler tests/test_gpu_compilation.py
 
 test-exhaustive: $(VENV)/.has-test
 	$(PYTEST) --exhaustive

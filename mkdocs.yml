@@ -15,6 +15,7 @@ nav:
   - data.md
   - paper.md
   - performance.md
+  - gpu.md
   - formats.md
   - reference.md
 validation:

@@ -22,6 +22,9 @@ def pytest_addoption(parser):
         action="store_true",
         help="add the tests marked `exhaustive`, and many more seeds",
     )
+    parser.addoption(
+        "--gpu-compiler", action="store_true", help="add the tests marked `gpu_compiler`"
+    )
 
 
 def _group(item):
@@ -69,6 +72,7 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         item.add_marker(pytest.mark.xdist_group(_group(item)))
     unwanted = {"optimised": config.option.unoptimised, "exhaustive": not config.option.exhaustive}
+    unwanted["gpu_compiler"] = not config.option.gpu_compiler
     left_out = {item for item in items if any(unwanted.get(m.name) for m in item.iter_markers())}
     config.hook.pytest_deselected(items=list(left_out))
     items[:] = [item for item in items if item not in left_out]

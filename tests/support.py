@@ -17,7 +17,7 @@ from scipy.special import expit
 
 import ekf_jax as ej
 from ekf_jax.drivers.study import programs
-from ekf_jax.executor import Team
+from ekf_jax.executor import Destination, Team
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -135,6 +135,19 @@ def interrupted_after(step):
         return call(team, function, static, shared, own)
 
     with mock.patch.object(Team, "call", interrupting), pytest.raises(KeyboardInterrupt):
+        yield
+
+
+@contextlib.contextmanager
+def as_on_a_gpu(back_end="interpreter"):
+    """The CPU takes a GPU's paths, outside `jit`. Pallas' interpreter runs the kernels."""
+    of = Destination.of
+
+    def pretend(platform, split, *, fast):
+        found = of(platform, split, fast=fast)
+        return found if found.plain_because else found._replace(platform="gpu", back_end=back_end)
+
+    with mock.patch.object(Destination, "of", pretend):
         yield
 
 

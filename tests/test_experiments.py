@@ -2,13 +2,18 @@ import re
 import runpy
 import sys
 
+import jax
 import numpy as np
 import pytest
 
 import ekf_jax as ej
 from experiments import statements
+from experiments.gpu import tables
+from experiments.gpu.cases import Case
+from experiments.gpu.launches import Program
+from experiments.report import Report
 from experiments.statements import Paths
-from tests.support import close, data, finish, start_python
+from tests.support import as_on_a_gpu, close, data, finish, start_python
 
 
 @pytest.mark.default_jax
@@ -32,9 +37,9 @@ def test_quick_mode(name, tmp_path, monkeypatch):
     else:
         monkeypatch.setattr(sys, "argv", [module, *options])
         runpy.run_module(module, run_name="__main__")
-    tables = [path.read_text("utf-8") for path in tmp_path.glob("*.md")]
-    assert tables
-    assert not any(re.search(r"\b(nan|inf)\b", table) for table in tables)
+    written = [path.read_text("utf-8") for path in tmp_path.glob("*.md")]
+    assert written
+    assert not any(re.search(r"\b(nan|inf)\b", table) for table in written)
 
 
 def test_lemma_2_is_false_as_printed_and_holds_over_all_pairs():
@@ -67,3 +72,40 @@ def test_the_pathwise_statements_hold_on_random_sequences():
         (ratio < 1).all()
         for ratio in statements.proposition_4_and_corollary_7(3 * X[..., 0], X[..., 1])
     )
+
+
+@pytest.mark.default_jax
+def test_the_check_for_those_who_have_a_gpu(tmp_path, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(tables, "KERNELS", [Case("EKF", dim=2, trials=9)])
+    with as_on_a_gpu():
+        tables.measured(Report(tmp_path, quick=True))
+    assert "| kernel, fused: " in (tmp_path / "gpu-numbers.md").read_text("utf-8")
+    assert "| 128 | 32 | kernel |" in (tmp_path / "gpu-speed.md").read_text("utf-8")
+
+
+HLO = """
+%cheap (a: f32[]) -> f32[] {
+  ROOT %a = f32[] parameter(0)
+}
+%costly (a: f32[]) -> f32[] {
+  %start = ((f32[2]{0}), f32[1]{0}, u32[]) fusion-start(%a), calls=%inside
+  %done = f32[1]{0} fusion-done(%start)
+  ROOT %b = (f32[], /*index=1*/s32[]) custom-call(%done), custom_call_target="x"
+}
+%step (a: f32[]) -> f32[] {
+  %c = f32[] copy(%a), metadata={op_name="jit(f)/while(x)"}
+  ROOT %d = f32[] conditional(%i, %c, %c), branch_computations={%cheap, %costly}
+}
+ENTRY %main (a: f32[]) -> f32[] {
+  %e = () while(%a), condition=%costly, body=%step, backend_config={"known_trip_count":{"n":"10"}}
+  ROOT %f = f32[] while(%e), condition=%costly, body=%step
+}
+"""
+
+
+def test_launches_are_counted_through_loops_and_branches():
+    program = Program(HLO)
+    assert program.turn_of_unknown_loop() == (1 + 2, 2, 1)
+    assert program.count(min) == (10 * 1 + 3, 10 + 2, 1)
+    assert program.count(max) == (10 * 3 + 5, 10 + 2, 1)

@@ -5,7 +5,14 @@ and spreads. `plain.py` defines the result, and `fast/` has quicker ways to the 
 Nothing outside this folder knows of XLA.
 """
 
-from ekf_jax.executor.hardware import gathered, host_of_each, is_transformed, merge_hosts
+from ekf_jax.executor.hardware import (
+    gathered,
+    host_of_each,
+    is_transformed,
+    memory_for,
+    merge_hosts,
+)
+from ekf_jax.executor.outlook import Outlook
 from ekf_jax.executor.path import Path, paths_taken
 from ekf_jax.executor.program import Destination, Share, choose
 from ekf_jax.executor.sharding import sharded_like_rows
@@ -15,6 +22,7 @@ from ekf_jax.executor.task import Drawn, Stored, Task, Varying, each_trial, map_
 __all__ = [
     "Destination",
     "Drawn",
+    "Outlook",
     "Path",
     "Share",
     "Stored",
@@ -27,6 +35,7 @@ __all__ = [
     "host_of_each",
     "is_transformed",
     "map_varying",
+    "memory_for",
     "merge_hosts",
     "over_trials",
     "paths_taken",

@@ -1,6 +1,5 @@
 """Loads the fast paths on first use, and falls back on the plain one if this JAX lets them down."""
 
-import concurrent.futures
 import functools
 import importlib
 import threading
@@ -9,6 +8,8 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
+
+from ekf_jax.executor.hardware import in_fresh_thread
 
 T = TypeVar("T")
 
@@ -46,12 +47,6 @@ def with_fallback(fast: Callable[[], T], plain: Callable[[str], T]) -> T:
     return result
 
 
-def _in_fresh_thread(function: Callable[[], T]) -> T:
-    """Away from the caller's transformations, mesh and settings, which belong to its thread."""
-    with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        return pool.submit(function).result()
-
-
 def _probe() -> tuple[Available, str | None]:
     """What is there, and what to tell the user. Any error counts: it is JAX that has changed."""
     try:
@@ -71,7 +66,7 @@ def _probe() -> tuple[Available, str | None]:
 
 @functools.cache
 def available() -> Available:
-    found, notice = _in_fresh_thread(_probe)
+    found, notice = in_fresh_thread(_probe)
     if notice is not None:
         _warn_once("probe", f"JAX {jax.__version__} {notice}")
     return found

@@ -3,16 +3,27 @@
 import concurrent.futures
 import contextlib
 import os
+import re
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from ekf_jax.numerics import checks
+
 T = TypeVar("T")
 R = TypeVar("R")
+
+# What compiles a kernel. The interpreter runs it anywhere, slowly, and is only for tests.
+BackEnd = Literal["Mosaic GPU", "Triton", "interpreter"]
+# An abstract mesh has only the name of its GPU. These are of capability 9 and later, and of 8.
+_NAMES: dict[BackEnd, str] = {
+    "Mosaic GPU": r"NVIDIA (H100|H200|H800|GH200|G?B200|G?B300|RTX PRO \d+|GeForce RTX 50\d0)\b",
+    "Triton": r"NVIDIA (A10G?|A30|A40|A100|A800|L4|L40S?|GeForce RTX [34]0\d0)\b",
+}
 
 # JAX's settings belong to a thread. These change the results, or which programs are accepted.
 _SETTINGS = (
@@ -43,14 +54,58 @@ def local_devices() -> tuple[jax.Device, ...]:
     return (chosen,)
 
 
+def memory_of(device: jax.Device) -> float:
+    """The bytes that arrays may take on it. A CPU's devices share theirs."""
+    report = None if device.platform == "cpu" else device.memory_stats()
+    return (report or {}).get("bytes_limit") or checks.memory()
+
+
+def _back_end_of(device: jax.Device) -> BackEnd | None:
+    """Below capability 9, Mosaic GPU aborts the process. AMD's GPUs name theirs like "gfx942"."""
+    major = str(getattr(device, "compute_capability", "")).partition(".")[0]
+    if not major.isdigit() or int(major) < 8:
+        return None
+    return "Triton" if int(major) == 8 else "Mosaic GPU"
+
+
+def back_end(*, local: bool = True) -> BackEnd | None:
+    """The one for the abstract mesh's GPU, or else for all the `local` ones, if there is one."""
+    devices = local_devices() if local else ()
+    if (named := jax.sharding.get_abstract_mesh().abstract_device) is not None:
+        devices = tuple(own for own in devices if own.device_kind == named.device_kind)
+        if not devices:
+            return next(
+                (b for b, names in _NAMES.items() if re.match(names, named.device_kind)), None
+            )
+    found = {*map(_back_end_of, devices)}
+    return found.pop() if len(found) == 1 else None
+
+
 def _is_placed(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and leaf.committed
 
 
-def platform_of(arguments: object) -> str:
+def _devices_of(arguments: object) -> list[jax.Device]:
     """Where a call on these arguments would run."""
     placed = next(filter(_is_placed, jax.tree.leaves(arguments)), None)
-    return next(iter(local_devices() if placed is None else placed.devices())).platform
+    return [local_devices()[0]] if placed is None else list(placed.devices())
+
+
+def platform_of(arguments: object) -> str:
+    return _devices_of(arguments)[0].platform
+
+
+def memory_for(arguments: object) -> float:
+    """The bytes that a call on these arguments can have; the host's, if its place is not known."""
+    if is_transformed() or platform_of(arguments) == "cpu":
+        return checks.memory()
+    return len(_devices_of(arguments)) * memory_of(local_devices()[0])
+
+
+def likely_platform() -> str:
+    """Where the caller's `jit` will run, as far as can be told while it is traced."""
+    named = jax.sharding.get_abstract_mesh().abstract_device
+    return (named or local_devices()[0]).platform
 
 
 def gathered(tree: T) -> T:
@@ -63,6 +118,12 @@ def is_transformed() -> bool:
     with jax.core.eval_context():
         outermost = get_opaque_trace_state()
     return get_opaque_trace_state() != outermost
+
+
+def in_fresh_thread(function: Callable[[], T]) -> T:
+    """Away from the caller's transformations, mesh and settings, which belong to its thread."""
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()
 
 
 def in_threads(

@@ -2,21 +2,23 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ekf_jax.executor import hardware, plain
 from ekf_jax.executor.arctangent import general_arctangent
 from ekf_jax.executor.availability import available, with_fallback
 from ekf_jax.executor.deadlock import one_matrix_at_a_time
+from ekf_jax.executor.outlook import Outlook, chunk_length
 from ekf_jax.executor.path import Choice, Path, is_recorded
 from ekf_jax.executor.rewrite import Traced
 from ekf_jax.executor.sharding import Split
 from ekf_jax.executor.task import Carry, Output, Settings, Task, window
+from ekf_jax.executor.trust import check_agreement
 from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.pytree import node, static, structure_of
 
@@ -24,6 +26,8 @@ T = TypeVar("T")
 
 # Programs that did not compile on a fast path, with the cause: no call tries that twice.
 _failures: dict[Hashable, str] = {}
+# Programs whose GPU kernel has agreed with the plain path.
+_trusted: set[Hashable] = set()
 
 
 class Destination(NamedTuple):
@@ -33,17 +37,42 @@ class Destination(NamedTuple):
         platform: None inside the caller's transformations, where it is known only later.
         plain_because: Why no fast path may be taken, if none may.
         split: How the trials are divided among devices, if they are.
+        back_end: What can compile a kernel for the devices, if anything can.
     """
 
     platform: str | None
     plain_because: str | None
     split: Split | None
+    back_end: hardware.BackEnd | None = None
 
     @classmethod
     def of(cls, platform: str | None, split: Split | None, *, fast: bool) -> "Destination":
         if not fast or hardware.setting("disable_jit"):
             return cls(platform, "jit is disabled" if fast else "fast=False", split)
-        return cls(platform, available().missing, split)
+        missing = available().missing
+        return cls(
+            platform, missing, split, None if missing or platform == "cpu" else hardware.back_end()
+        )
+
+    def outlook(
+        self, checkpoints: Iterable[int], equal_at_first: tuple[int, ...] | None
+    ) -> Outlook:
+        """For a study with these checkpoints."""
+        return (
+            Outlook()
+            if self.platform == "cpu"
+            else Outlook(chunk_length([0, *checkpoints]), equal_at_first)
+        )
+
+    def equal_entries(self, start: Callable[..., Any], *examples: object) -> tuple[int, ...] | None:
+        """For `Outlook.equal_at_first`, from a function that gives a trial's first carry."""
+
+        def find() -> tuple[int, ...] | None:
+            from ekf_jax.executor.fast.gpu.thread import equal_entries
+
+            return equal_entries(Traced.of(start, *examples))
+
+        return None if self.back_end is None else with_fallback(find, lambda _: None)
 
 
 def choose(task: Task, destination: Destination) -> Path:
@@ -57,7 +86,7 @@ def choose(task: Task, destination: Destination) -> Path:
         admitted = admission.admit(task)
         if isinstance(admitted, str):
             return Path("plain", admitted)
-        return choice.choose(admitted, destination.platform)
+        return choice.choose(admitted, destination.platform, destination.back_end)
 
     def unless_the_step_is_at_fault(cause: str) -> Path:
         jax.eval_shape(task.step, *task.examples())
@@ -82,6 +111,13 @@ class Share:
         """This share's trials of a tree that has all of them."""
         return tree if self.count is None else window(tree, self.offset, self.count)
 
+    def map(self, function: Callable[[Any], T], own: object) -> T:
+        """A function of one trial's long work: in turn on a CPU, and elsewhere all at once."""
+        in_turn, at_once = functools.partial(lax.map, function), jax.vmap(function)
+        if self.destination.platform is None:
+            return lax.platform_dependent(own, cpu=in_turn, default=at_once)
+        return (in_turn if self.destination.platform == "cpu" else at_once)(own)
+
     def take_steps(self, task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
         """The last carry of each trial, and the outputs."""
         if self.destination.plain_because is not None:
@@ -97,12 +133,12 @@ class Share:
 
         if isinstance(admitted := admission.admit(task), str):
             return self._plain(task, admitted)
-        platform = self.destination.platform or hardware.local_devices()[0].platform
-        chosen = Choice(choice.choose(admitted, platform))
+        target = self.destination.platform or hardware.likely_platform(), self.destination.back_end
+        chosen = Choice(choice.choose(admitted, *target))
         if self.destination.platform is None:
             result = deferred.take_steps(admitted, chosen)
         else:
-            result = choice.follow(chosen.path, admitted, platform)
+            result = choice.follow(chosen.path, admitted, *target)
         self.choices.append(chosen)
         return result
 
@@ -131,17 +167,27 @@ class Program:
         if destination.platform is None or destination.plain_because is not None:
             return _compiled(False)(self, *arguments)
 
-        def safely(cause: str) -> tuple[Any, Choices]:
+        def plainly(cause: str, own: object = own) -> tuple[Any, Choices]:
             safe = dataclasses.replace(self, destination=destination._replace(plain_because=cause))
-            result = jax.block_until_ready(safe(*arguments))
+            return jax.block_until_ready(safe(shared, own, offset))
+
+        def from_now_on_plainly(cause: str) -> tuple[Any, Choices]:
+            result = plainly(cause)
             _failures[self._key(arguments)] = cause
             return result
 
+        def quickly() -> tuple[Any, Choices]:
+            result, choices = _compiled(destination.platform == "cpu")(self, *arguments)
+            has_kernel = any(choice.path.name == "kernel" for choice in choices.made)
+            if has_kernel and (key := self._key(arguments)) not in _trusted:
+                # A study's first call is a short one: see `Team.first_steps`.
+                check_agreement(result, lambda trials: plainly("it is a check", trials)[0], own)
+                _trusted.add(key)
+            return result, choices
+
         if _failures and (known := _failures.get(self._key(arguments))):
-            return safely(known)
-        return with_fallback(
-            lambda: _compiled(destination.platform == "cpu")(self, *arguments), safely
-        )
+            return plainly(known)
+        return with_fallback(quickly, from_now_on_plainly)
 
     def _key(self, arguments: object) -> Hashable:
         return self, structure_of(arguments), *map(np.shape, jax.tree.leaves(arguments))
@@ -160,14 +206,15 @@ def _trace(
     destination = program.destination
     share = Share(destination, offset, program.count, [])
 
+    def guard(eqn: Any) -> Callable[..., Any] | None:
+        has_wide_vectors = destination.plain_because is None
+        return one_matrix_at_a_time(eqn) or (general_arctangent(eqn) if has_wide_vectors else None)
+
     def call(shared: object, own: object) -> Any:
         function = functools.partial(program.function, share, *program.static)
         if destination.platform != "cpu":
             return function(shared, own)
-        traced = Traced.of(function, shared, own).rewritten(one_matrix_at_a_time)
-        if destination.plain_because is None:
-            traced = traced.rewritten(general_arctangent)
-        return traced(shared, own)
+        return Traced.of(function, shared, own).rewritten(guard)(shared, own)
 
     result = (call if destination.split is None else destination.split.divide(call))(shared, own)
     return result, Choices(tuple(share.choices))

@@ -1,6 +1,7 @@
 """Traced programs: what they are made of, and swapping operations however deep they lie."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -20,6 +21,12 @@ def aval(var: Any) -> jax.core.ShapedArray:
 def shapes(eqn: core.JaxprEqn) -> list[jax.core.ShapedArray]:
     """The shapes and dtypes of the equation's inputs."""
     return [*map(aval, eqn.invars)]
+
+
+def bind(eqn: core.JaxprEqn, *args: jax.Array) -> list[jax.Array]:
+    """The equation's operation, on other arguments."""
+    out = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
+    return list(out) if eqn.primitive.multiple_results else [out]
 
 
 def rewrite(rule: Rule, part: Any) -> Any:
@@ -42,6 +49,21 @@ def rewrite(rule: Rule, part: Any) -> Any:
         if any(new is not item for new, item in zip(items, part, strict=True)):
             return getattr(part, "_make", type(part))(items)
     return part
+
+
+def for_platform(platform: str, eqn: core.JaxprEqn) -> Callable[..., Any] | None:
+    """A rule: in place of `lax.platform_dependent`, its branch for a "cpu" or for any other."""
+    if (platforms := eqn.params.get("branches_platforms")) is None:
+        return None
+    named = {name for names in platforms for name in names or ()}
+    if platform != "cpu" and named - {"cpu", "mosaic"}:  # It tells accelerators apart.
+        return None
+    pairs = zip(platforms, eqn.params["branches"], strict=True)
+    branch = next((own for names, own in pairs if names is None or platform in names), None)
+    if branch is None:
+        return None
+    chosen = core.jaxpr_as_fun(rewrite(functools.partial(for_platform, platform), branch))
+    return lambda _, *operands: chosen(*operands)
 
 
 def all_equations(part: object) -> Iterator[core.JaxprEqn]:
@@ -100,4 +122,5 @@ class Traced:
         return jax.tree.unflatten(jax.tree.structure(self.results), leaves)
 
     def rewritten(self, rule: Rule) -> "Traced":
-        return Traced(rewrite(rule, self.closed), self.results)
+        closed = rewrite(rule, self.closed)
+        return self if closed is self.closed else Traced(closed, self.results)

@@ -30,6 +30,11 @@ BYTES_IN_FLIGHT = 2**27
 _WAVE_WORK = 3e8
 # A carry exists twice during a call, and once more in float64 for the fit in hindsight.
 _COPIES = 4
+# The carries of a wave take up to this share of a GPU's memory. Two waves may be in flight, and
+# the fit in hindsight needs about twice as many copies there, since it takes all trials at once.
+_WAVE_SHARE = 1 / (6 * _COPIES)
+# The most multiplications in a wave's first call, before there is a timing to go by.
+_FIRST_CALL_WORK = 4e8
 
 
 def over_trials(
@@ -113,6 +118,15 @@ class Team:
     def width(self) -> int:
         return self.share * self.devices
 
+    def first_steps(self, carried: int) -> int:
+        """The steps of a first call, for trials that carry this many numbers.
+
+        It is short, since nothing can interrupt it. On a GPU a kernel is also checked by it,
+        before rounding errors have had the time to grow.
+        """
+        few = 256 if self.destination.platform == "cpu" else 4
+        return max(min(few, int(_FIRST_CALL_WORK / (self.share * carried))), 1)
+
     @classmethod
     def plan(
         cls,
@@ -130,9 +144,11 @@ class Team:
         carry, chosen = found.trial, found.path
         each, tiles = nbytes(carry), -(-trials // chosen.width)
         tile_bytes = _COPIES * chosen.width * each
-        checks.fits_in_memory("one trial", tile_bytes, "use fewer steps or features")
-        # No more workers than there are tiles of trials, or than there is memory for.
-        room = min(tiles, int(checks.memory() // tile_bytes))
+        memory = min(map(hardware.memory_of, devices))
+        checks.fits_in_memory("one trial", tile_bytes, "use fewer steps or features", memory)
+        # No more workers than there are tiles of trials, or than there is memory for. A CPU's
+        # devices share theirs.
+        room = min(tiles, int(memory // tile_bytes) * (1 if on_cpu else len(devices)))
         devices = devices[:room]
         threads = min(-(-cores // len(devices)), room // len(devices)) if on_cpu else 1
         workers = threads * len(devices)
@@ -140,7 +156,7 @@ class Team:
             worthwhile = max(int(_WAVE_WORK / (steps * size(carry))), 64 * (chosen.name == "plain"))
             most = min(BYTES_IN_FLIGHT // (workers * each), worthwhile)
         else:
-            most = 8 * BYTES_IN_FLIGHT // each
+            most = int(memory * _WAVE_SHARE / each)
         rounds = -(-tiles // (workers * max(most // chosen.width, 1)))
         share = chosen.width * -(-tiles // (workers * rounds))
         if len(devices) > 1:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ekf_jax.executor.outlook import Outlook
 from ekf_jax.numerics.pytree import node, static
 from ekf_jax.numerics.rows import Rows
 
@@ -56,6 +57,7 @@ class Drawn:
     stops: Array
     count: Array
     snapshot: Callable[[Any, Any, Array], Any] = static()  # (settings, carry, stop) -> arrays
+    outlook: Outlook = static()
 
     per_trial: ClassVar[bool] = False
 

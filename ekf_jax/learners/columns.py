@@ -4,11 +4,12 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
 from ekf_jax.learners.first_values import SETTLING_ROWS, FirstValues
 from ekf_jax.numerics.arithmetic import is_largest, laid_over, magnitude
+from ekf_jax.numerics.branching import early_branch
 from ekf_jax.numerics.pytree import node, select
 
 # The origin stays within this many scales of the first values' centre, and the unit within this
@@ -92,7 +93,7 @@ class Columns:
     def meeting(self, x: Array) -> tuple["Columns", Array]:
         """The columns in which to read the row `x`, and which of them took it as a first value."""
         candidates = self.first.may_take(x, self.count)
-        return lax.cond(candidates.any(), lambda: self._reframed(x), lambda: (self, candidates))
+        return early_branch(candidates.any(), lambda: self._reframed(x), lambda: (self, candidates))
 
     def _reframed(self, x: Array) -> tuple["Columns", Array]:
         first, taken = self.first.offered(x, self.count)

@@ -179,13 +179,18 @@ def refuse_quadratic_cost(name: str, dim: int, steps: int) -> None:
 
 
 def state_shapes(
-    learner: Learner[State], dim: int, horizon: int | None, dtype: DTypeLike, copies: int = 1
+    learner: Learner[State],
+    dim: int,
+    horizon: int | None,
+    dtype: DTypeLike,
+    copies: int = 1,
+    memory: float | None = None,
 ) -> State:
     """The shapes of a state, after checking that some copies of it fit in memory."""
     learner.check_cost(dim, horizon or 0)
     shapes = _init.eval_shape(learner, dim, horizon, dtype)
     remedy = 'shorten the horizon, or use form="diagonal" or "low_rank" for many features'
-    checks.fits_in_memory("the learner's state", 2 * copies * nbytes(shapes), remedy)
+    checks.fits_in_memory("the learner's state", 2 * copies * nbytes(shapes), remedy, memory)
     return shapes
 
 

@@ -159,9 +159,9 @@ def memory() -> float:
     return min(limits)
 
 
-def fits_in_memory(what: str, needed: float, remedy: str) -> None:
-    """Refuse a request for more bytes than there are."""
-    if needed > (available := memory()):
+def fits_in_memory(what: str, needed: float, remedy: str, limit: float | None = None) -> None:
+    """Refuse a request for more bytes than the limit, which is by default the machine's memory."""
+    if needed > (available := limit or memory()):
         raise TooLargeError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, "
             f"and there are {available / 1e9:,.1f} GB: {remedy}"

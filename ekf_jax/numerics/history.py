@@ -20,6 +20,8 @@ Total = TypeVar("Total")
 
 # Rows in a block.
 _BLOCK = 512
+# A GPU reads this many blocks at a time, since each turn of a loop makes the host wait for it.
+_AT_ONCE = 16
 
 
 @node
@@ -96,8 +98,17 @@ def _block_term(
     return term(parameters, dataclasses.replace(block, weights=jnp.where(used, block.weights, 0)))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _total(
+def _in_turn(part: Callable[[Array], Total], count: Array) -> Total:
+    """Σ part(i), over i < count."""
+
+    def add(index: Array, total: Total) -> Total:
+        return jax.tree.map(operator.add, total, part(index))
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, count))
+    return lax.fori_loop(jnp.int32(0), count, add, zeros)
+
+
+def _block_by_block(
     term: Callable[[Parameters, Block], Total], parameters: Parameters, blocks: Block, rows: Array
 ) -> Total:
     width = blocks.weights.shape[-1]
@@ -106,24 +117,52 @@ def _total(
         block = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), blocks)
         return _block_term(term, parameters, block, rows - index * width)
 
-    def add(index: Array, total: Total) -> Total:
-        return jax.tree.map(operator.add, total, part(index))
+    return _in_turn(part, -(-rows // width))
 
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, rows))
-    return lax.fori_loop(jnp.int32(0), -(-rows // width), add, zeros)
+
+def _all_at_once(
+    term: Callable[[Parameters, Block], Total],
+    parameters: Parameters,
+    blocks: Block,
+    rows: Array,
+    skipped: Array | int = 0,
+) -> Total:
+    """Without the first `skipped` blocks."""
+    count, width = blocks.weights.shape
+    index = jnp.arange(count, dtype=jnp.int32)
+    remaining = jnp.where(index < skipped, 0, rows - width * index)
+    each = jax.vmap(functools.partial(_block_term, term, parameters))(blocks, remaining)
+    return jax.tree.map(lambda a: a.sum(0), each)
+
+
+def _many_at_a_time(
+    term: Callable[[Parameters, Block], Total], parameters: Parameters, blocks: Block, rows: Array
+) -> Total:
+    count, width = blocks.weights.shape
+    if count <= _AT_ONCE:
+        return _all_at_once(term, parameters, blocks, rows)
+
+    def part(index: Array) -> Total:
+        first = jnp.minimum(index * _AT_ONCE, count - _AT_ONCE)  # The last turn may overlap.
+        own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, _AT_ONCE), blocks)
+        return _all_at_once(term, parameters, own, rows - first * width, index * _AT_ONCE - first)
+
+    return _in_turn(part, -(-rows // (width * _AT_ONCE)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _total(
+    term: Callable[[Parameters, Block], Total], parameters: Parameters, blocks: Block, rows: Array
+) -> Total:
+    cpu, other = (functools.partial(way, term) for way in (_block_by_block, _many_at_a_time))
+    return lax.platform_dependent(parameters, blocks, rows, cpu=cpu, default=other)
 
 
 @_total.defjvp
 @full_precision
 def _total_jvp(term: Callable[[Any, Block], Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     """A loop of unknown length has no reverse mode, so derivatives read the whole buffer."""
-    count, width = primals[1].weights.shape
-    remaining = primals[2] - width * jnp.arange(count, dtype=jnp.int32)
-
-    def whole(parameters: Any, blocks: Block) -> Any:
-        each = jax.vmap(functools.partial(_block_term, term, parameters))(blocks, remaining)
-        return jax.tree.map(lambda a: a.sum(0), each)
-
+    whole = functools.partial(_all_at_once, term, rows=primals[2])
     return jax.jvp(whole, primals[:2], tangents[:2])
 
 

@@ -26,7 +26,7 @@ def _same(ours: Any, theirs: Any) -> None:
     np.testing.assert_allclose(ours, theirs, atol=5e-3)
 
 
-def _same_mean(ours: Any, theirs: Any) -> None:
+def same_mean(ours: Any, theirs: Any) -> None:
     """The trials differ, so the means may differ by five standard errors."""
     error = ((np.var(ours) + np.var(theirs)) / len(ours)) ** 0.5
     np.testing.assert_allclose(np.mean(ours), np.mean(theirs), atol=5 * error)
@@ -79,7 +79,7 @@ def headline(report: Report) -> None:
         studies.append(lambda: peers.numba_study(ej.streams.WS2.astype("float32"), trials, steps))
     ours, *others = race(studies, rounds)
     for theirs, name, target in zip(others, ("textbook", "Numba prange"), (15, 5), strict=False):
-        _same_mean(ours.value, theirs.value)
+        same_mean(ours.value, theirs.value)
         add(f"study, {trials} × {steps}, d = 11", name, target, y.size, ours, theirs)
     add(
         f"stored {X.shape}",
@@ -147,7 +147,7 @@ def grid(report: Report) -> None:
                 row[f"float{bits}, {trials}"] = theirs.best / ours.best
         theta = np.resize(ej.streams.WS2, dim) * (11 / dim) ** 0.5
         ours, theirs = race(study_contenders(theta, 32, steps(32, dim)), report.size(2, 1))
-        _same_mean(ours.value, theirs.value)
+        same_mean(ours.value, theirs.value)
         rows.append(row | {"study, float32, 32": theirs.best / ours.best})
     report.table("grid", rows)
 

@@ -35,7 +35,7 @@ def rare_functions(v, memory):
     rare = lax.acos, lax.asin, lax.asinh, lax.atan, lax.atanh, lax.cosh, lax.sinh, lax.tan
     two = 2 + u
     more = lax.acosh(two) + lax.atan2(u, two) + lax.cbrt(two) + lax.lgamma(two)
-    return sum(f(u) for f in rare) + more + lax.nextafter(two, u), {}
+    return sum(f(u) for f in rare) + more + lax.nextafter(two, u) + jax.scipy.special.ndtr(u), {}
 
 
 def integers(v, memory):

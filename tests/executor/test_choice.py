@@ -10,7 +10,7 @@ import pytest
 
 import ekf_jax as ej
 from ekf_jax.cli import main
-from ekf_jax.executor import availability, program, spread
+from ekf_jax.executor import spread
 from ekf_jax.executor.fast import choice, deferred, hints
 from ekf_jax.numerics import checks
 from tests.learners.test_contract import LEARNERS
@@ -77,7 +77,7 @@ def test_the_path_follows_the_callers_transformations():
     assert "empty" in traced_path(jax.vmap(loss), np.ones(0)).reason
     with ej.paths_taken() as paths:
         jax.export.export(jax.jit(loss), platforms=["cuda"])(1.0)
-    assert [*map(str, paths)] == ["plain: the other paths are tuned for CPUs"]
+    assert [*map(str, paths)] == ["chunks: rows are read from memory"]
 
 
 def test_one_export_for_two_platforms():
@@ -129,22 +129,6 @@ def test_a_key_in_the_state_survives_a_checkpoint(tmp_path):
     with interrupted_after(200):
         study(resume=tmp_path / "file")
     close(study(resume=tmp_path / "file"), study(fast=False))
-
-
-@pytest.fixture
-def first_use():
-    """As in a new process."""
-
-    def forget():
-        availability.available.cache_clear()
-        availability._warned.clear()
-        program._compiled.cache_clear()
-        program._failures.clear()
-        jax.clear_caches()
-
-    forget()
-    yield
-    forget()
 
 
 def both_drivers():

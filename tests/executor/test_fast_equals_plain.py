@@ -84,9 +84,29 @@ def test_the_composed_programs_hold_every_admitted_operation():
     learner = composed.Learner(Recipe(ARITHMETIC + OTHERS))
     program = jax.make_jaxpr(learner.update)(learner.init(DIM), X[0, 0], 1.0)
     only_in_older_jax = {"le_to", "lt_to"}
-    only_in_newer_jax = {"CustomRoot", "SearchSorted", "one_minus_square", "random_poisson"}
+    only_in_newer_jax = {
+        "CustomRoot",
+        "SearchSorted",
+        "one_minus_square",
+        "polynomial",
+        "random_poisson",
+    }
     unused = admission.KNOWN - {*map(admission.name_of, all_equations(program))}
-    assert unused in (only_in_older_jax, only_in_newer_jax)
+    assert unused - {"reshard"} in (only_in_older_jax, only_in_newer_jax)
+
+
+@pytest.mark.parametrize("trials", [1, MANY])
+def test_under_a_mesh_whose_constants_are_resharded(trials):
+    family = ej.families.binomial(3)
+    arguments = {"it": ej.ekf(family=family)}, ej.streams.glm([0.5, -1.0], family)
+
+    def regret(fast):
+        return ej.study(*arguments, key=0, trials=trials, steps=9, fast=fast).regret
+
+    with jax.set_mesh(jax.make_mesh((1,), ("device",))):
+        fast, path = with_path(jax.jit(regret, static_argnums=0), True)
+    assert path.name != "plain"
+    close(fast, regret(False))
 
 
 @pytest.mark.parametrize(

@@ -211,7 +211,7 @@ def run(
     room = max(steps, 1) if horizon is None else checks.count("horizon", horizon)
     if state is not None:
         room = _horizon_of(learner, state, room)
-    shapes = state_shapes(learner, dim, room, dtype, trials)
+    shapes = state_shapes(learner, dim, room, dtype, trials, executor.memory_for(rows))
     if state is not None:
         state = _check_state(state, shapes, tuple(leading))
     fit = executor.over_trials(

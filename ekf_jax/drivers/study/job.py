@@ -21,8 +21,8 @@ from ekf_jax.storage import names
 _STOPS = 64
 # Seconds for a call: short enough for Ctrl-C and the progress bar. Slices change no result.
 _SLICE = 0.3
-# Multiplications in the first call, before there is a timing to go by.
-_FIRST_SLICE_WORK = 4e8
+# A call takes at most this many times the steps of the one before it.
+_GROWTH = 8
 
 
 class Job:
@@ -45,7 +45,10 @@ class Job:
         self.done = np.zeros(design.total, bool)
         # By the first row of each wave that has begun: its step, and its trials.
         self.flying: dict[int, tuple[int, Trial]] = {}
-        self._slice = max(int(_FIRST_SLICE_WORK / (self.team.share * size(self.shapes.trial))), 1)
+        self._first_steps = self.team.first_steps(size(self.shapes.trial))
+        self._outlook = self.team.destination.outlook(
+            design.checkpoints, self.shapes.equal_at_first
+        )
 
     def waves(self) -> list[np.ndarray]:
         """The rows of each wave that is not finished."""
@@ -67,7 +70,7 @@ class Job:
         design, setup, varying = self.design, self.cells.shared, (self.cells.varying,)
         # A short wave repeats its trials, so that all waves share one program.
         columns, index = self.cells.of_trials(design, np.resize(rows, self.width))
-        first, length = int(rows[0]), self._slice
+        first, length = int(rows[0]), self._first_steps
         step, trials = self.flying.get(first, (0, None))
         if trials is None:
             static = (*varying, design.steps, design.dtype)
@@ -84,9 +87,14 @@ class Job:
             padded, began = np.resize(np.array(stops, np.int32), _STOPS + 1), time.monotonic()
             shared = setup, padded, np.int32(len(stops) - 1)
             trials, shots = jax.block_until_ready(
-                self.team.call(programs.advance, varying, shared, (columns, trials))
+                self.team.call(
+                    programs.advance, (*varying, self._outlook), shared, (columns, trials)
+                )
             )
-            length = int(length * min(_SLICE / (time.monotonic() - began + 1e-9), 8)) + 1
+            growth = min(_SLICE / (time.monotonic() - began + 1e-9), _GROWTH)
+            length = int((stops[-1] - step) * growth) + 1
+            if step == 0:  # Later waves need not begin as cautiously.
+                self._first_steps = length
             for name, shot in shots.items():
                 self.outputs[name][rows, low:high] = np.asarray(shot)[: len(rows), : high - low]
             step = int(stops[-1])

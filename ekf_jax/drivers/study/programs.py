@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
 from ekf_jax import executor
@@ -13,7 +13,7 @@ from ekf_jax.drivers.study import trial
 from ekf_jax.drivers.study.comparators import best_losses
 from ekf_jax.drivers.study.options import Design
 from ekf_jax.drivers.study.trial import Setup, Trial
-from ekf_jax.executor import Share, Varying
+from ekf_jax.executor import Outlook, Share, Varying
 from ekf_jax.numerics.history import History
 from ekf_jax.numerics.pytree import Numbers, cast, node, repeated, static
 
@@ -50,14 +50,14 @@ def _joined(varying: Varying, shared: Setup, columns: Columns, dtype: DTypeLike)
 
 
 def _task(
-    setup: Setup, varying: Varying, trials: Trial, stops: Array, count: Array
+    setup: Setup, varying: Varying, outlook: Outlook, trials: Trial, stops: Array, count: Array
 ) -> executor.Task:
     learner_keeps_rows = setup.learner is not None and bool(setup.learner.kept_rows(trials.state))
     watch_keeps_rows = setup.diagnostics is not None and setup.diagnostics.all_pairs
     return executor.Task(
         setup,
         trials,
-        executor.Drawn(stops, count, trial.snapshot),
+        executor.Drawn(stops, count, trial.snapshot, outlook),
         trial.step,
         len(trials.seed),
         varying,
@@ -82,38 +82,53 @@ def begin(
 
 
 def advance(
-    share: Share, varying: Varying, shared: tuple[Setup, Array, Array], own: tuple[Columns, Trial]
+    share: Share,
+    varying: Varying,
+    outlook: Outlook,
+    shared: tuple[Setup, Array, Array],
+    own: tuple[Columns, Trial],
 ) -> tuple[Trial, Outputs]:
     (setup, stops, count), (columns, trials) = shared, own
     setup = _joined(varying, setup, columns, trials.dtype)
-    return share.take_steps(_task(setup, varying, trials, stops, count))
+    return share.take_steps(_task(setup, varying, outlook, trials, stops, count))
 
 
 def conclude(
     share: Share, varying: Varying, shared: tuple[Setup, Array], own: tuple[Columns, History]
 ) -> Outputs:
-    """The fit in hindsight, one trial at a time."""
+    """The fit in hindsight."""
     setup, checkpoints = shared
 
     def one(own: tuple[Columns, History]) -> Outputs:
         family = _joined(varying, setup, own[0], float).source.family
         return best_losses(family, own[1], checkpoints)
 
-    return lax.map(one, own)
+    return share.map(one, own)
+
+
+def _equal_at_first(
+    destination: executor.Destination, setup: Setup, horizon: int, dtype: DTypeLike
+) -> tuple[int, ...] | None:
+    def start(setup: Setup, root: Array, index: Array) -> Trial:
+        return trial.start(cast(setup, dtype), root, index, horizon, dtype)
+
+    return destination.equal_entries(start, setup, np.zeros(2, np.uint32), np.int32(0))
 
 
 def _all_three(
     share: Share,
     varying: Varying,
-    horizon: int,
+    checkpoints: tuple[int, ...],
     dtype: DTypeLike,
-    shared: tuple[Setup, Array, Array],
+    shared: tuple[Setup, Array],
     own: tuple[Columns, Array],
 ) -> Outputs:
-    (setup, root, stops), columns = shared, own[0]
-    trials = begin(share, varying, horizon, dtype, (setup, root), own)
-    count = jnp.int32(len(stops) - 1)
-    trials, outputs = advance(share, varying, (setup, stops, count), (columns, trials))
+    setup, columns, horizon = shared[0], own[0], checkpoints[-1]
+    trials = begin(share, varying, horizon, dtype, shared, own)
+    stops, count = jnp.array([0, *checkpoints], jnp.int32), jnp.int32(len(checkpoints))
+    equal = _equal_at_first(share.destination, setup, horizon, dtype)
+    outlook = share.destination.outlook(checkpoints, equal)._replace(stops=(0, *checkpoints))
+    trials, outputs = advance(share, varying, outlook, (setup, stops, count), (columns, trials))
     if trials.history is not None:
         outputs |= conclude(share, varying, (setup, stops[1:]), (columns, trials.history))
     return outputs
@@ -121,11 +136,10 @@ def _all_three(
 
 def in_one_call(cells: Cells, design: Design) -> dict[str, Numbers]:
     """All the trials at once, for a study inside the caller's transformations."""
-    stops = np.array([0, *design.checkpoints], np.int32)
     outputs = executor.over_trials(
         _all_three,
-        (cells.varying, design.steps, design.dtype),
-        (cells.shared, design.root, stops),
+        (cells.varying, tuple(design.checkpoints.tolist()), design.dtype),
+        (cells.shared, design.root),
         cells.of_trials(design, np.arange(design.total)),
         X=None,
         fast=design.fast,
@@ -140,6 +154,7 @@ class Survey:
     trial: Trial
     snapshot: Outputs
     path: executor.Path = static()
+    equal_at_first: tuple[int, ...] | None = static()
 
 
 @jax.jit(static_argnums=(1, 2, 3, 4))
@@ -149,8 +164,10 @@ def _survey(
     setup, t = cast(setup, dtype), jnp.int32(0)
     first = trial.start(setup, jnp.zeros(2, jnp.uint32), t, horizon, dtype)
     varying = (False,) * len(jax.tree.leaves(setup))
-    task = _task(setup, varying, repeated(first, trials), jnp.stack([t, t]), t)
-    return Survey(first, trial.snapshot(setup, first, t), executor.choose(task, destination))
+    equal = _equal_at_first(destination, setup, horizon, dtype)
+    outlook = Outlook(equal_at_first=equal)
+    task = _task(setup, varying, outlook, repeated(first, trials), jnp.stack([t, t]), t)
+    return Survey(first, trial.snapshot(setup, first, t), executor.choose(task, destination), equal)
 
 
 def survey(setup: Setup, design: Design, destination: executor.Destination, trials: int) -> Survey:

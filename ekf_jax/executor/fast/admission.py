@@ -25,11 +25,11 @@ ELEMENTWISE = _names(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil
     clamp complex convert_element_type copy cos cosh div eq erf erf_inv erfc exp exp2 expm1 floor ge
     gt imag integer_pow is_finite le log log1p logistic lt max min mul ne neg not one_minus_square
-    or pow real rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign
-    sin sinh sqrt square stop_gradient sub tan tanh xor"""
+    or polynomial pow real rem round rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor"""
 )
-# These may call a library, so they are never put in a fused loop.
-NEVER_FUSED = _names("acos acosh asin asinh atan atan2 atanh cbrt cosh sinh tan")
+# These may call a library or hide a loop, so they are never put in a fused loop.
+NEVER_FUSED = _names("acos acosh asin asinh atan atan2 atanh cbrt cosh polynomial sinh tan")
 SUMS = frozenset({"dot_general", *REDUCTIONS})
 RESHAPING = _names("broadcast_in_dim concatenate reshape slice squeeze transpose")
 OTHER_MOVES = _names("iota pad rev split stack unstack")
@@ -41,6 +41,8 @@ _INDEXING = _names(
     """SearchSorted argmax argmin cumsum dynamic_slice dynamic_update_slice gather le_to lt_to
     reduce_prod scatter scatter-add sort"""
 )
+# Under a mesh, JAX adds this to some constants. For one trial it moves nothing.
+_MESH = _names("reshard")
 _LINEAR_ALGEBRA = _names("cholesky eigh lu qr svd triangular_solve")
 _RANDOM = _names(
     """lgamma nextafter random_bits random_fold_in random_poisson random_split random_unwrap
@@ -48,7 +50,16 @@ _RANDOM = _names(
 )
 
 KNOWN = frozenset().union(
-    ELEMENTWISE, SUMS, RESHAPING, OTHER_MOVES, CALLS, _CONTROL, _INDEXING, _LINEAR_ALGEBRA, _RANDOM
+    ELEMENTWISE,
+    SUMS,
+    RESHAPING,
+    OTHER_MOVES,
+    CALLS,
+    _CONTROL,
+    _INDEXING,
+    _MESH,
+    _LINEAR_ALGEBRA,
+    _RANDOM,
 )
 # The keys are those of `Noise.key`. Other kinds of key give other numbers under `vmap`.
 _DTYPES = _names(

@@ -5,6 +5,7 @@ touched by only two matrix products. It is exact up to rounding.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -50,14 +51,21 @@ def _row(fixed: tuple[Family, Array, Array], i: Array, carry: _Progress) -> _Pro
     )
 
 
-def _block(family: Family, fused: bool, state: Gaussian, rows: Rows) -> Outcome:
+def _unrolled_loop(start: int, stop: int, body: Callable[..., Any], fixed: Any, carry: Any) -> Any:
+    """On a GPU, several rows then share the launches that count and copy."""
+    indices = jnp.arange(start, stop, dtype=jnp.int32)
+    return lax.scan(lambda own, i: (body(fixed, i, own), None), carry, indices, unroll=8)[0]
+
+
+def _block(
+    family: Family, repeat: Callable[..., _Progress], state: Gaussian, rows: Rows
+) -> Outcome:
     assert isinstance(state.form, Dense)
-    repeat = fused_loop if fused else plain_loop
     X, targets, weights = rows.observed(family)
     U, zeros = X @ state.form.entries.value, jnp.zeros_like(weights)
     start = _Progress(X @ state.theta, U @ X.T, zeros, zeros)
     logits, gram, shrinks, steps = repeat(
-        jnp.int32(0), jnp.int32(len(X)), _row, (family, targets, weights), start
+        np.int32(0), np.int32(len(X)), _row, (family, targets, weights), start
     )
     # Row i of V is P x_i, with P as it was at step i.
     V = jax.scipy.linalg.solve_triangular(gram.T * shrinks[None], U, lower=True, unit_diagonal=True)
@@ -82,11 +90,12 @@ def fuses(task: Task) -> bool:
     )
 
 
-def take_steps(task: Task, *, one_at_a_time: bool, fused: bool) -> Any:
+def take_steps(task: Task, *, on_cpu: bool, fused: bool) -> Any:
     """On a CPU the trials go one at a time, so that P stays in cache."""
+    repeat = fused_loop if fused else plain_loop if on_cpu else _unrolled_loop
 
     def scan(learner: Learner, state: Gaussian, rows: Rows) -> Outcome:
-        block = functools.partial(_block, learner.family, fused)
+        block = functools.partial(_block, learner.family, repeat)
         return in_chunks(block, _length(*rows.X.shape), state, rows)
 
     def trial(index: Array) -> Outcome:
@@ -94,6 +103,6 @@ def take_steps(task: Task, *, one_at_a_time: bool, fused: bool) -> Any:
         rows = jax.tree.map(lambda a: a[task.stored.first + index], task.stored.rows)
         return scan(learner, jax.tree.map(lambda a: a[index], task.carry), rows)
 
-    if one_at_a_time:
+    if on_cpu:
         return lax.map(trial, jnp.arange(task.trials, dtype=jnp.int32))
     return each_trial(scan, task.settings, task.varying, task.carry, task.own_rows())

@@ -1,11 +1,15 @@
 """Which path a task takes on a platform. A new path gets a rule in `choose` and in `follow`."""
 
+import functools
+
 from ekf_jax.executor import plain
 from ekf_jax.executor.fast import blocked, tiles
 from ekf_jax.executor.fast.fusion import MAX_UNROLL, fuses_as_it_is, fuses_in_lanes, longest_sum
+from ekf_jax.executor.fast.gpu import back_ends, chunks, kernel
 from ekf_jax.executor.fast.linalg import small_in_line
+from ekf_jax.executor.hardware import BackEnd
 from ekf_jax.executor.path import Path
-from ekf_jax.executor.rewrite import Traced
+from ekf_jax.executor.rewrite import Traced, for_platform
 from ekf_jax.executor.task import Carry, Output, Settings, Task, example
 from ekf_jax.numerics.pytree import size
 
@@ -31,14 +35,37 @@ def is_ekf_from(dim: int, task: Task) -> bool:
     return task.stored.steps >= _MIN_EKF_STEPS and task.stored.rows.X.shape[-1] >= dim
 
 
-def choose(task: Task, platform: str) -> Path:
+def choose(task: Task, platform: str, back_end: BackEnd | None) -> Path:
     """For a task that has been admitted."""
     if is_ekf_from(MAX_UNROLL + 1, task):
         reason = "the EKF has enough features for matrix products to pay"
         return Path("blocks", reason, fused=platform == "cpu" and blocked.fuses(task))
-    if platform != "cpu":
-        return Path("plain", "the other paths are tuned for CPUs")
-    return _on_one_core(task)
+    task = _specialised(task, platform)
+    return _on_one_core(task) if platform == "cpu" else _on_a_gpu(task, back_end)
+
+
+def _specialised(
+    task: Task[Settings, Carry, Output], platform: str
+) -> Task[Settings, Carry, Output]:
+    assert isinstance(task.step, Traced)
+    return task.replace(step=_step_for(task.step, platform))
+
+
+@functools.lru_cache(maxsize=8)  # The choice and the path then share what is derived from it.
+def _step_for(step: Traced, platform: str) -> Traced:
+    return step.rewritten(functools.partial(for_platform, platform))
+
+
+def _on_a_gpu(task: Task, back_end: BackEnd | None) -> Path:
+    if task.rows.per_trial or task.keeps_rows:
+        return Path("chunks", "rows are read from memory")
+    if back_end is None:
+        return Path("chunks", "the device is not known to take a kernel")
+    if not back_ends.is_there(back_end):
+        return Path("chunks", f"this JAX cannot compile a kernel by {back_end}")
+    if isinstance(reason := kernel.thread_for(task), str):
+        return Path("chunks", f"no kernel, since the step {reason}")
+    return Path("kernel", f"a trial fits in a thread ({back_end})", back_ends.THREADS, fused=True)
 
 
 def _on_one_core(task: Task) -> Path:
@@ -67,10 +94,18 @@ def _on_one_core(task: Task) -> Path:
     return Path("serial", reason, fused=fused)
 
 
-def follow(path: Path, task: Task[Settings, Carry, Output], platform: str) -> tuple[Carry, Output]:
+def follow(
+    path: Path, task: Task[Settings, Carry, Output], platform: str, back_end: BackEnd | None
+) -> tuple[Carry, Output]:
+    task = _specialised(task, platform)
     match path.name:
+        case "kernel":
+            assert back_end is not None
+            return kernel.take_steps(task, back_end)
+        case "chunks":
+            return chunks.take_steps(task)
         case "blocks":
-            return blocked.take_steps(task, one_at_a_time=platform == "cpu", fused=path.fused)
+            return blocked.take_steps(task, on_cpu=platform == "cpu", fused=path.fused)
         case "lanes" | "serial":
             return (tiles.over_stored if task.rows.per_trial else tiles.over_drawn)(path, task)
         case _:

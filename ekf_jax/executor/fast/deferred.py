@@ -99,7 +99,7 @@ def _batched(
         results = jax.vmap(call.plain, tuple(None if axis is None else 0 for axis in axes))(*leaves)
     else:
         merged = _merge(task, mapped, batch.size)
-        call.chosen.path = choice.choose(merged, hardware.local_devices()[0].platform)
+        call.chosen.path = choice.choose(merged, hardware.likely_platform(), hardware.back_end())
         results = [
             a.reshape(batch.size, task.trials, *a.shape[1:])
             for a in jax.tree.leaves(take_steps(merged, call.chosen))
@@ -147,11 +147,21 @@ def _is_partitioned(axes: Any) -> bool:
     return axes.num_devices > 1
 
 
+def _back_end(module: Any) -> hardware.BackEnd | None:
+    """An export may run on any device, unless its mesh names one. It refuses Triton's kernels."""
+    if "cuda" not in module.platforms:
+        return None
+    if not module.lowering_parameters.for_export:
+        return hardware.back_end()
+    is_named = len(module.platforms) == 1 and hardware.back_end(local=False) == "Mosaic GPU"
+    return "Mosaic GPU" if is_named else None
+
+
 def _lower(platform: str, context: Any, *values: Any, call: _Call) -> Any:
     def fastest(*leaves: Array) -> list[Array]:
-        task = call.task(leaves)
-        call.chosen.path = choice.choose(task, platform)
-        return jax.tree.leaves(choice.follow(call.chosen.path, task, platform))
+        task, target = call.task(leaves), (platform, _back_end(context.module_context))
+        call.chosen.path = choice.choose(task, *target)
+        return jax.tree.leaves(choice.follow(call.chosen.path, task, *target))
 
     @full_precision
     def compute(*leaves: Array) -> list[Array]:

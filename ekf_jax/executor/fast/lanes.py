@@ -21,8 +21,8 @@ from jax.extend import core
 from ekf_jax.executor.fast import unrolled
 from ekf_jax.executor.fast.admission import CALLS, ELEMENTWISE, RESHAPING, SUMS, is_key
 from ekf_jax.executor.fast.fusion import MAX_UNROLL, is_arithmetic, is_two_way, live, terms
-from ekf_jax.executor.fast.hints import stored
-from ekf_jax.executor.rewrite import Traced, aval
+from ekf_jax.executor.fast.hints import computed_once, stored
+from ekf_jax.executor.rewrite import Traced, aval, bind
 
 
 class _Value(NamedTuple):
@@ -37,9 +37,9 @@ def _shaped(eqn: core.JaxprEqn, args: list[Array], lanes: int) -> Array | None:
     shape = (*aval(eqn.outvars[0]).shape, lanes)
     if name == "dot_general":
         dtype = aval(eqn.outvars[0]).dtype
-        return unrolled.dot(params["dimension_numbers"], dtype, *args)
+        return computed_once(unrolled.dot(params["dimension_numbers"], dtype, *args))
     if name in SUMS:
-        return unrolled.reduce(name, tuple(params["axes"]), a)
+        return computed_once(unrolled.reduce(name, tuple(params["axes"]), a))
     if name == "broadcast_in_dim":
         return lax.broadcast_in_dim(a, shape, (*params["broadcast_dimensions"], len(shape) - 1))
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
@@ -54,11 +54,6 @@ def _shaped(eqn: core.JaxprEqn, args: list[Array], lanes: int) -> Array | None:
             a, (*params["start_indices"], 0), (*params["limit_indices"], lanes), strides
         )
     return None
-
-
-def _bind(eqn: core.JaxprEqn, *args: Array) -> list[Array]:
-    out = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
-    return list(out) if eqn.primitive.multiple_results else [out]
 
 
 def _spread(value: _Value, lanes: int) -> Array:
@@ -107,7 +102,7 @@ def _cond(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[Array]:
 
 def _vmapped(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[Array]:
     axes = tuple(-1 if v.in_lanes else None for v in values)
-    mapped = jax.vmap(functools.partial(_bind, eqn), axes, -1, axis_size=lanes)
+    mapped = jax.vmap(functools.partial(bind, eqn), axes, -1, axis_size=lanes)
     return mapped(*(v.array for v in values))
 
 
@@ -128,7 +123,7 @@ def _in_lanes(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[Arra
             for v in values
         ]
     if name in ELEMENTWISE:
-        return _bind(eqn, *(jnp.broadcast_to(_spread(v, lanes), shape) for v in values))
+        return bind(eqn, *(jnp.broadcast_to(_spread(v, lanes), shape) for v in values))
     # Any other branch that all trials decide alike stays a branch, as it does under `vmap`.
     if _is_arithmetic_cond(eqn) or (is_two_way(eqn) and values[0].in_lanes):
         return _cond(eqn, values, lanes)
@@ -147,7 +142,7 @@ def _apply(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[_Value]
         # A fused loop can hold no reduction, even one of shared values.
         if _is_unrolled(eqn) or _is_arithmetic_cond(eqn):
             return [_Value(a[..., 0], False) for a in _in_lanes(eqn, values, 1)]
-        return [_Value(a, False) for a in _bind(eqn, *(v.array for v in values))]
+        return [_Value(a, False) for a in bind(eqn, *(v.array for v in values))]
     if any(is_key(aval(var)) for var in (*eqn.invars, *eqn.outvars)):
         return [_Value(a, True) for a in _vmapped(eqn, values, lanes)]
     computed = name in ELEMENTWISE or (name not in SUMS and any(v.computed for v in values))

@@ -9,6 +9,7 @@ from jax.extend import core
 
 from ekf_jax.executor.fast import unrolled
 from ekf_jax.executor.fast.fusion import MAX_MATRIX, terms
+from ekf_jax.executor.fast.hints import computed_once
 from ekf_jax.executor.rewrite import aval, shapes
 
 # Up to this side, calling a library for a matrix costs more than its arithmetic.
@@ -53,7 +54,7 @@ def small_in_line(eqn: core.JaxprEqn) -> Callable[..., Array] | None:
     """
     name, params = eqn.primitive.name, eqn.params
     if name in unrolled.REDUCTIONS and 0 < terms(eqn) <= MAX_SMALL:
-        return functools.partial(unrolled.reduce, name, tuple(params["axes"]))
+        return lambda a: computed_once(unrolled.reduce(name, tuple(params["axes"]), a))
     if name not in ("cholesky", "triangular_solve", "dot_general"):
         return None
     result = aval(eqn.outvars[0])

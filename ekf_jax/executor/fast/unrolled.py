@@ -9,8 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from ekf_jax.executor.fast.hints import computed_once
-
 REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_sum": operator.add,
     "reduce_max": jnp.maximum,
@@ -38,12 +36,14 @@ def _gather_axes(a: Array, first: Sequence[int], second: Sequence[int] = ()) -> 
 
 
 @jax.jit(static_argnums=(0, 1))
-def _reduce(name: str, axes: Sequence[int], a: Array) -> Array:
+def reduce(name: str, axes: Sequence[int], a: Array) -> Array:
+    """The reduction that is the primitive called `name`."""
     return _fold(REDUCTIONS[name], _gather_axes(a, axes))
 
 
 @jax.jit(static_argnums=(0, 1))
-def _dot(dimensions: lax.DotDimensionNumbers, dtype: DTypeLike, a: Array, b: Array) -> Array:
+def dot(dimensions: lax.DotDimensionNumbers, dtype: DTypeLike, a: Array, b: Array) -> Array:
+    """`lax.dot_general` in each lane of the last axis."""
     (sum_a, sum_b), (batch_a, batch_b) = dimensions
     left, right = _gather_axes(a, sum_a, batch_a), _gather_axes(b, sum_b, batch_b)
     rank, shared = left[0].ndim - 1, len(batch_a)
@@ -56,13 +56,3 @@ def _dot(dimensions: lax.DotDimensionNumbers, dtype: DTypeLike, a: Array, b: Arr
             for p, q in zip(left, right, strict=True)
         ],
     )
-
-
-def reduce(name: str, axes: Sequence[int], a: Array) -> Array:
-    """The reduction that is the primitive called `name`."""
-    return computed_once(_reduce(name, axes, a))
-
-
-def dot(dimensions: lax.DotDimensionNumbers, dtype: DTypeLike, a: Array, b: Array) -> Array:
-    """`lax.dot_general` in each lane of the last axis."""
-    return computed_once(_dot(dimensions, dtype, a, b))

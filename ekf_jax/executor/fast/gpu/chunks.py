@@ -1,0 +1,116 @@
+"""The "chunks" path: XLA's own kernels, in loops whose lengths it knows.
+
+In a loop of unknown length, the host waits for the device after every step. So steps are taken a
+fixed number at a time, and those that would pass a stop are masked.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ekf_jax.executor.fast.gpu.branches import in_any_trial
+from ekf_jax.executor.fast.gpu.graph import Graph
+from ekf_jax.executor.fast.gpu.stages import Stages
+from ekf_jax.executor.outlook import chunk_length, chunks_between
+from ekf_jax.executor.rewrite import Traced
+from ekf_jax.executor.task import Carry, Drawn, Output, Settings, Task, each_trial, put
+from ekf_jax.numerics.rows import Rows
+
+# What all the trials keep for the steps of a chunk stays below this.
+_CHUNK_BYTES = 2**29
+
+# (carry, rows, how many of them are active) -> carry, outputs
+Chunk = Callable[[Any, Any, Array], tuple[Any, Any]]
+
+
+def take_steps(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
+    step = task.step
+    assert isinstance(step, Traced)
+    leaves = len(task.varying), len(jax.tree.leaves(task.carry))
+    quick = Graph(step.closed, skip_early=True)
+    later, at_first = Stages(quick, *leaves), Stages(Graph(step.closed), *leaves)
+    length = (
+        chunk_length([0, task.stored.steps]) if task.rows.per_trial else task.drawn.outlook.chunk
+    )
+    while length > 1 and length * task.trials * at_first.bytes_per_step > _CHUNK_BYTES:
+        length //= 2
+
+    def chunk(settings: Settings, carry: Carry, rows: Any, active: Array) -> tuple[Carry, Any]:
+        """Tried without the early branches, and taken again if a trial needed one."""
+        arguments = jax.tree.leaves((settings, carry, rows))
+        results = later(arguments, active)
+        if count := len(quick.skipped):
+            is_active = jnp.arange(length, dtype=active.dtype) < active
+            needed = in_any_trial(((jnp.stack(results[-count:]) > 0).any(0) & is_active).any())
+            results = lax.cond(
+                needed, lambda _: at_first(arguments, active), list, results[:-count]
+            )
+        return step.unflatten(results)
+
+    def stored(settings: Settings, carry: Carry, rows: Rows) -> tuple[Carry, Output]:
+        return _over_stored(functools.partial(chunk, settings), length, carry, rows)
+
+    def drawn(settings: Settings, carry: Carry, blank: Output) -> tuple[Carry, Output]:
+        functions = (
+            functools.partial(chunk, settings),
+            functools.partial(task.drawn.snapshot, settings),
+        )
+        return _over_drawn(*functions, length, task.drawn, carry, blank)
+
+    if task.rows.per_trial:
+        return each_trial(stored, task.settings, task.varying, task.carry, task.own_rows())
+    return each_trial(drawn, task.settings, task.varying, task.carry, task.blank_outputs())
+
+
+def _steps(start: Array, stop: Array | int, length: int) -> tuple[Array, Array]:
+    """A chunk's step numbers, and how many are active. The others repeat a real one."""
+    ahead, left = jnp.arange(length, dtype=jnp.int32), stop - start
+    return start + jnp.minimum(ahead, left - 1), left
+
+
+def _over_stored(chunk: Chunk, length: int, carry: Carry, rows: Rows) -> tuple[Carry, Any]:
+    count = len(rows.X)
+
+    def one_chunk(carry: Carry, start: Array) -> tuple[Carry, Any]:
+        steps, active = _steps(start, count, length)
+        return chunk(carry, jax.tree.map(lambda a: a[steps], rows), active)
+
+    carry, outputs = lax.scan(one_chunk, carry, jnp.arange(0, count, length, dtype=jnp.int32))
+    return carry, jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:count], outputs)
+
+
+def _over_drawn(
+    chunk: Chunk,
+    snapshot: Callable[[Carry, Array], Output],
+    length: int,
+    rows: Drawn,
+    carry: Carry,
+    blank: Output,
+) -> tuple[Carry, Output]:
+    """One loop over the chunks of all the stops, so that constant stops give it a known length."""
+
+    def one_chunk(_: Array, so_far: tuple[Array, Array, Carry, Output]) -> tuple[Any, ...]:
+        start, passed, carry, outputs = so_far
+        stop = rows.stops[passed + 1]
+        carry, arrived = chunk(carry, *_steps(start, stop, length))[0], stop - start <= length
+
+        def with_snapshot(outputs: Output) -> Output:
+            shot = snapshot(carry, stop)
+            return jax.tree.map(lambda whole, a: put(whole, a[None], passed), outputs, shot)
+
+        outputs = lax.cond(arrived, with_snapshot, lambda outputs: outputs, outputs)
+        start += jnp.minimum(stop - start, length)
+        return start, passed + arrived.astype(passed.dtype), carry, outputs
+
+    chunks: Array | int
+    if rows.outlook.stops is not None:
+        chunks = chunks_between(rows.outlook.stops, length)
+    else:
+        is_real = jnp.arange(len(rows.stops) - 1, dtype=jnp.int32) < rows.count
+        chunks = jnp.where(is_real, -(-jnp.diff(rows.stops) // length), 0).sum(dtype=jnp.int32)
+    first = rows.stops[0], jnp.int32(0), carry, blank
+    return lax.fori_loop(0, chunks, one_chunk, first)[2:]

@@ -1,0 +1,115 @@
+"""The "kernel" path: all the steps from one stop to the next in one launch, a trial to a thread."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ekf_jax.executor.fast.gpu import back_ends, functions
+from ekf_jax.executor.fast.gpu.back_ends import THREADS, Rows
+from ekf_jax.executor.fast.gpu.thread import Thread, thread_of
+from ekf_jax.executor.hardware import BackEnd
+from ekf_jax.executor.plain import stop_by_stop
+from ekf_jax.executor.rewrite import Traced
+from ekf_jax.executor.task import Carry, Output, Settings, Task, each_trial
+from ekf_jax.numerics.pytree import repeated
+
+
+def thread_for(task: Task) -> Thread | str:
+    """For an admitted task on drawn rows; or what its step does that a kernel cannot."""
+    assert isinstance(task.step, Traced)
+    return thread_of(task.step, task.drawn.outlook.equal_at_first)
+
+
+def _stored_as(dtype: np.dtype) -> np.dtype:
+    return np.dtype("int32") if dtype.kind == "b" else dtype
+
+
+class _Tables:
+    """The threads' slots in memory: for each dtype, a table with a column for each trial."""
+
+    def __init__(self, thread: Thread) -> None:
+        self.thread, stored = thread, [*map(_stored_as, thread.dtypes)]
+        self.dtypes = list(dict.fromkeys(stored))
+        # For each slot, its table and its row there.
+        self.places = [(self.dtypes.index(d), stored[:s].count(d)) for s, d in enumerate(stored)]
+
+    def pack(self, leaves: Sequence[Array]) -> list[Array]:
+        """Spare threads repeat the last trial."""
+        flat = [_real_entries(a).astype(_stored_as(a.real.dtype)) for a in leaves]
+        entries = np.array([self.places[slot] for slot in self.thread.slots])
+        tables = []
+        for index, dtype in enumerate(self.dtypes):
+            columns = jnp.concatenate([a for a in flat if a.dtype == dtype], 1)
+            first = np.unique(entries[entries[:, 0] == index, 1], return_index=True)[1]
+            tables.append(
+                jnp.pad(columns[:, first].T, ((0, 0), (0, -len(columns) % THREADS)), "edge")
+            )
+        return tables
+
+    def unpack(self, tables: Sequence[Array], like: Sequence[Array]) -> list[Array]:
+        """The last of the leaves that were packed, in the shapes of `like`."""
+        leaves, end = [], len(self.thread.slots)
+        for leaf in reversed(like):
+            count = jax.eval_shape(_real_entries, leaf).shape[1]
+            table, rows = zip(
+                *(self.places[s] for s in self.thread.slots[end - count : end]), strict=True
+            )
+            a = tables[table[0]][np.array(rows), : len(leaf)].T
+            a = lax.complex(a[:, ::2], a[:, 1::2]) if leaf.dtype.kind == "c" else a
+            leaves.append(a.reshape(leaf.shape).astype(leaf.dtype))
+            end -= count
+        return leaves[::-1]
+
+    def advance(self, back_end: BackEnd, start: Array, stop: Array, rows: Rows) -> Rows:
+        """The kernel's body."""
+        thread, held = self.thread, [rows[table][row] for table, row in self.places]
+
+        def step(t: Array, changing: dict[int, Array]) -> dict[int, Array]:
+            now = [changing.get(slot, value) for slot, value in enumerate(held)]
+            new = thread.step([*map(functions.convert, now, thread.dtypes)], jnp.full(THREADS, t))
+            new = {slot: functions.convert(a, held[slot].dtype) for slot, a in new.items()}
+            return jax.tree.map(functools.partial(back_ends.one_for_each_thread, back_end), new)
+
+        last = lax.fori_loop(start, stop, step, {slot: held[slot] for slot in thread.updates})
+        changed = {self.places[slot]: value for slot, value in last.items()}
+        return [[changed.get((i, j), a) for j, a in enumerate(own)] for i, own in enumerate(rows)]
+
+
+def _real_entries(a: Array) -> Array:
+    """A row for each trial."""
+    a = jnp.stack([a.real, a.imag], -1) if a.dtype.kind == "c" else a
+    return a.reshape(len(a), a.size // len(a))
+
+
+def take_steps(task: Task[Settings, Carry, Output], back_end: BackEnd) -> tuple[Carry, Output]:
+    thread = thread_for(task)
+    assert isinstance(thread, Thread)
+    tables, (carry, structure) = _Tables(thread), jax.tree.flatten(task.carry)
+    settings = [
+        a if varies else repeated(a, task.trials)
+        for a, varies in zip(jax.tree.leaves(task.settings), task.varying, strict=True)
+    ]
+
+    def unpacked(packed: Sequence[Array]) -> Carry:
+        return jax.tree.unflatten(structure, tables.unpack(packed, carry))
+
+    def snapshot(packed: Sequence[Array], stop: Array) -> Output:
+        def of_trial(settings: Settings, carry: Carry) -> Output:
+            return task.drawn.snapshot(settings, carry, stop)
+
+        return each_trial(of_trial, task.settings, task.varying, unpacked(packed))
+
+    def stops_first(outputs: Any) -> Any:
+        return jax.tree.map(lambda a: jnp.swapaxes(a, 0, 1), outputs)
+
+    advance = functools.partial(
+        back_ends.launch, back_end, functools.partial(tables.advance, back_end)
+    )
+    first = tables.pack([*settings, *carry]), stops_first(task.blank_outputs())
+    packed, outputs = stop_by_stop(task.drawn, advance, snapshot, *first)
+    return unpacked(packed), stops_first(outputs)

@@ -1,0 +1,78 @@
+"""The work that is compiled, checked and timed."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+import ekf_jax as ej
+
+LEARNERS = {
+    "EKF": ej.ekf,
+    "square-root EKF": lambda: ej.ekf(form="square_root"),
+    "truncated EKF": ej.truncated_ekf,
+    "moment matching": ej.moment_matching,
+    "OGD": ej.ogd,
+    "auto": ej.auto,
+    "SOS": ej.sos,
+    "SOS, tolerance 0.1": lambda: ej.sos(tolerance=0.1),
+    "ONS": ej.ons,
+}
+STREAMS = {
+    "logistic": ej.streams.logistic,
+    "misspecified": lambda theta: ej.streams.misspecified(np.array([theta, [1.5, *theta[1:]]])),
+    "drifting": lambda theta: ej.streams.drifting(theta, 1e-4),
+}
+
+
+class Case(NamedTuple):
+    """A study with the default checkpoints; or `ej.run`, if the rows are "stored"."""
+
+    learner: str
+    rows: str = "logistic"
+    dim: int = 11
+    dtype: str = "float32"
+    fast: bool = True
+    trials: int = 1000
+    steps: int = 8000
+
+    @property
+    def theta(self) -> np.ndarray:
+        return np.resize(ej.streams.WS2, self.dim)
+
+    @property
+    def argument(self) -> jax.ShapeDtypeStruct:
+        if self.rows == "stored":
+            return jax.ShapeDtypeStruct((self.trials, self.steps, self.dim), self.dtype)
+        return jax.ShapeDtypeStruct((2,), "uint32")
+
+    @property
+    def label(self) -> dict[str, Any]:
+        return {"learner": self.learner, "rows": self.rows, "d": self.dim, "dtype": self.dtype}
+
+    def study(self, key: Any) -> ej.Result:
+        learners, stream = {"it": LEARNERS[self.learner]()}, STREAMS[self.rows](self.theta)
+        size: dict[str, Any] = {"trials": self.trials, "steps": self.steps}
+        return ej.study(learners, stream, key=key, dtype=self.dtype, fast=self.fast, **size)
+
+    def compute(self, argument: Array) -> Any:
+        if self.rows != "stored":
+            return self.study(jax.random.wrap_key_data(argument))
+        return ej.run(LEARNERS[self.learner](), argument, argument[..., 0] > 0, fast=self.fast)
+
+
+KERNELS = [
+    *(Case(learner) for learner in list(LEARNERS)[:5]),
+    Case("EKF", "misspecified"),
+    Case("EKF", "drifting"),
+    *(Case("EKF", dim=dim) for dim in (16, 20, 27)),
+    Case("EKF", dtype="float64"),
+]
+OTHERS = [
+    Case("EKF", "stored"),
+    Case("EKF", "stored", 128, trials=100),
+    Case("EKF", dim=64),
+    Case("EKF", dim=64, steps=100_000),
+    *(Case(learner) for learner in list(LEARNERS)[5:]),
+]
