@@ -53,17 +53,18 @@ def rewrite(rule: Rule, part: Any) -> Any:
 
 def for_platform(platform: str, eqn: core.JaxprEqn) -> Callable[..., Any] | None:
     """A rule: in place of `lax.platform_dependent`, its branch for a "cpu" or for any other."""
-    if (platforms := eqn.params.get("branches_platforms")) is None:
+    is_index = eqn.primitive.name == "platform_index"
+    if (platforms := eqn.params.get("platforms" if is_index else "branches_platforms")) is None:
         return None
     named = {name for names in platforms for name in names or ()}
-    if platform != "cpu" and named - {"cpu", "mosaic"}:  # It tells accelerators apart.
+    fitting = [i for i, names in enumerate(platforms) if names is None or platform in names]
+    tells_accelerators_apart = bool(named - {"cpu", "mosaic"})
+    if not fitting or (platform != "cpu" and tells_accelerators_apart):
         return None
-    pairs = zip(platforms, eqn.params["branches"], strict=True)
-    branch = next((own for names, own in pairs if names is None or platform in names), None)
-    if branch is None:
-        return None
-    chosen = core.jaxpr_as_fun(rewrite(functools.partial(for_platform, platform), branch))
-    return lambda _, *operands: chosen(*operands)
+    if is_index:
+        return lambda: jnp.int32(fitting[0])
+    branch = rewrite(functools.partial(for_platform, platform), eqn.params["branches"][fitting[0]])
+    return lambda _, *operands: core.jaxpr_as_fun(branch)(*operands)
 
 
 def all_equations(part: object) -> Iterator[core.JaxprEqn]:

@@ -66,7 +66,7 @@ KERNELS = [
     *(Case(learner) for learner in list(LEARNERS)[:5]),
     Case("EKF", "misspecified"),
     Case("EKF", "drifting"),
-    *(Case("EKF", dim=dim) for dim in (16, 20, 27)),
+    *(Case("EKF", dim=dim) for dim in (16, 20, 23)),
     Case("EKF", dtype="float64"),
 ]
 OTHERS = [

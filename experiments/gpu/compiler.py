@@ -120,7 +120,8 @@ def _inspect_here(gpu: str, case: Case) -> dict[str, Any]:
     if case.fast or case.rows == "stored":
         least, most, steps = program.count(min), program.count(max), case.steps
     else:
-        least, most, steps = (turn := program.turn_of_unknown_loop()), turn, 1
+        least = most = program.turn_of_unknown_loop()
+        steps = 1
     found |= {"launches": least.launches / steps, "at most": most.launches / steps}
     found |= {"waits": least.waits / steps, "unknown loops": least.loops_of_unknown_length}
     code = machine_code.of_kernel(dumps)

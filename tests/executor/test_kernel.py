@@ -159,7 +159,7 @@ def threads_of(learner, stream, monkeypatch):
     """The path and what a thread would hold. Nothing is compiled."""
     found, thread_for = [], kernel.thread_for
     monkeypatch.setattr(
-        kernel, "thread_for", lambda task: found.append(thread_for(task)) or found[-1]
+        kernel, "thread_for", lambda *own: found.append(thread_for(*own)) or found[-1]
     )
     mesh = jax.sharding.AbstractMesh((1,), ("device",), abstract_device=named("NVIDIA H100 PCIe"))
     with jax.sharding.use_abstract_mesh(mesh):

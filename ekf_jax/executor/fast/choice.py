@@ -63,7 +63,7 @@ def _on_a_gpu(task: Task, back_end: BackEnd | None) -> Path:
         return Path("chunks", "the device is not known to take a kernel")
     if not back_ends.is_there(back_end):
         return Path("chunks", f"this JAX cannot compile a kernel by {back_end}")
-    if isinstance(reason := kernel.thread_for(task), str):
+    if isinstance(reason := kernel.thread_for(task, back_end), str):
         return Path("chunks", f"no kernel, since the step {reason}")
     return Path("kernel", f"a trial fits in a thread ({back_end})", back_ends.THREADS, fused=True)
 

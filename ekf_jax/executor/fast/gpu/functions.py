@@ -5,6 +5,7 @@ mean to XLA. The interpreter thus runs the very arithmetic that a GPU is given.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -82,31 +83,28 @@ def _pow(base: Array, exponent: Array) -> Array:
 
 
 @functools.cache
-def _series(name: str, degree: int) -> np.ndarray:
-    """Interpolants on [-1, 1], of smooth functions from which erf and erfc follow."""
-    from scipy import special
+def _tail_polynomial(degree: int) -> np.ndarray:
+    """It interpolates (1 + 2x) exp(x²) erfc(x), which is smooth in u = (x - 4) / (x + 4)."""
+    from scipy.special import erfcx
 
-    def near(u: Any) -> Any:  # erf(x) / x, where u = 2x² - 1.
-        return special.erf(x := np.sqrt((u + 1) / 2)) / x
-
-    def tail(u: Any) -> Any:  # (1 + 2x) exp(x²) erfc(x), where u = (x - 4) / (x + 4).
-        return special.erfcx(x := 4 * (1 + u) / (1 - u)) * (1 + 2 * x)
+    def scaled(u: Any) -> Any:
+        return erfcx(x := 4 * (1 + u) / (1 - u)) * (1 + 2 * x)
 
     chebyshev: Any = np.polynomial.chebyshev
-    return chebyshev.cheb2poly(
-        chebyshev.chebinterpolate({"near": near, "tail": tail}[name], degree)
-    )
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(scaled, degree))
 
 
 def _erfc(x: Array) -> Array:
     size = _smaller(abs(x), jnp.full_like(x, 30))
-    scaled = _polynomial(_series("tail", 3 * x.dtype.itemsize), (size - 4) / (size + 4))
+    scaled = _polynomial(_tail_polynomial(3 * x.dtype.itemsize), (size - 4) / (size + 4))
     tail = lax.exp(-size * size) * scaled / (1 + 2 * size)
     return _where(x < 0, 2 - tail, tail)
 
 
 def _erf(x: Array) -> Array:
-    near = x * _polynomial(_series("near", x.dtype.itemsize + 3), 2 * x * x - 1)
+    """Near 0, by its Taylor series."""
+    terms = [(-1) ** k / (math.factorial(k) * (2 * k + 1)) for k in range(2 * x.dtype.itemsize + 3)]
+    near = x * _polynomial(terms, x * x) * (2 / math.sqrt(math.pi))
     return _where(abs(x) < 1, near, 1 - _erfc(x))
 
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from ekf_jax.executor.fast.gpu import back_ends, functions
 from ekf_jax.executor.fast.gpu.back_ends import THREADS, Rows
+from ekf_jax.executor.fast.gpu.scalars import TOO_LARGE
 from ekf_jax.executor.fast.gpu.thread import Thread, thread_of
 from ekf_jax.executor.hardware import BackEnd
 from ekf_jax.executor.plain import stop_by_stop
@@ -18,11 +19,17 @@ from ekf_jax.executor.rewrite import Traced
 from ekf_jax.executor.task import Carry, Output, Settings, Task, each_trial
 from ekf_jax.numerics.pytree import repeated
 
+# A thread has 255 registers, and spills the rest. Up to this many words, the slots of a block's
+# threads fit in its core's first cache: 192 KiB on an A100, and 256 KiB on an H100.
+_MAX_WORDS: dict[BackEnd, int] = {"Triton": 360, "Mosaic GPU": 480, "interpreter": 480}
 
-def thread_for(task: Task) -> Thread | str:
+
+def thread_for(task: Task, back_end: BackEnd) -> Thread | str:
     """For an admitted task on drawn rows; or what its step does that a kernel cannot."""
     assert isinstance(task.step, Traced)
-    return thread_of(task.step, task.drawn.outlook.equal_at_first)
+    thread = thread_of(task.step, task.drawn.outlook.equal_at_first)
+    is_too_large = isinstance(thread, Thread) and thread.words > _MAX_WORDS[back_end]
+    return TOO_LARGE if is_too_large else thread
 
 
 def _stored_as(dtype: np.dtype) -> np.dtype:
@@ -87,7 +94,7 @@ def _real_entries(a: Array) -> Array:
 
 
 def take_steps(task: Task[Settings, Carry, Output], back_end: BackEnd) -> tuple[Carry, Output]:
-    thread = thread_for(task)
+    thread = thread_for(task, back_end)
     assert isinstance(thread, Thread)
     tables, (carry, structure) = _Tables(thread), jax.tree.flatten(task.carry)
     settings = [

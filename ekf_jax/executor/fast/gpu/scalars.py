@@ -21,6 +21,7 @@ from ekf_jax.executor.rewrite import aval, shapes
 
 # Compiling takes longer than in proportion, and a larger step keeps a GPU busy without a kernel.
 _MAX_NODES = 8000
+TOO_LARGE = "is too large for one thread"
 
 _COMMUTATIVE = frozenset({"add", "mul", "and", "or", "xor", "max", "min", "eq", "ne"})
 # What NumPy computes exactly as a GPU does. Masks and indices then become constants.
@@ -40,9 +41,9 @@ class NotCoveredError(Exception):
     """The function does something that a kernel cannot. The message completes "the step ..."."""
 
 
-def check_size(count: int, most: int = _MAX_NODES) -> None:
-    if count > most:
-        raise NotCoveredError("is too large for one thread")
+def check_size(count: int) -> None:
+    if count > _MAX_NODES:
+        raise NotCoveredError(TOO_LARGE)
 
 
 class Node(NamedTuple):

@@ -36,6 +36,9 @@ _NEVER_UNROLLED = frozenset(
 # The most terms of a short sum.
 _SHORT = 12
 
+# Arrays by the numbers of their values in the graph.
+Values = dict[int, Any]
+
 
 class _Stage(NamedTuple):
     """`at_once` for all the steps, and then `in_turn` for each, which updates the `carried`."""
@@ -180,34 +183,37 @@ class Stages:
         return [*last.values(), *map(for_each_step, self._outputs)]
 
     def _loop(
-        self, stage: _Stage, kept: list[int], known: dict[int, Any], steps: int, active: Array
-    ) -> tuple[dict[int, Array], dict[int, Array]]:
-        given, is_rolled = (
-            {v: known[v] for v in self._given(stage)},
-            not stage.is_cheap and stage.unroll == 1,
-        )
+        self, stage: _Stage, kept: list[int], known: Values, steps: int, active: Array
+    ) -> tuple[Values, Values]:
+        """The stage's last carry, and what is kept of each step."""
+        numbers = np.arange(steps, dtype=np.int32)
+        flags = numbers < active
 
-        def step(carry: dict[int, Array], row: Any) -> tuple[dict[int, Array], dict[int, Array]]:
-            values, is_active, written = known | carry | row[0], row[1] < active, set()
-            for operation in stage.in_turn:
-                inputs = [values[v] for v in operation.inputs]
-                if self._writes_into_carry(operation):
-                    # To choose between two whole buffers afterwards would copy one at each step.
-                    there = lax.dynamic_slice(inputs[0], inputs[2:], jnp.shape(inputs[1]))
-                    inputs[1] = jnp.where(is_active, inputs[1], there)
-                    written.add(operation.inputs[0])
-                eqn = rewrite(_short_sum, operation.eqn) if is_rolled else operation.eqn
-                results = only_where_taken(eqn)(*inputs)
-                values.update(zip(operation.outputs, results, strict=True))
+        def step(carry: Values, row: tuple[Values, Array, Array]) -> tuple[Values, Any]:
+            given, number, flag = row
+            # These say the same. Each takes fewer launches in its kind of loop.
+            is_active = number < active if stage.is_cheap else flag
+            values = self._take_step(stage, known | carry | given, is_active)
             new = {leaf: values[self._next[leaf]] for leaf in carry}
-            new |= {v: jnp.where(is_active, new[v], carry[v]) for v in new.keys() - written}
+            masked = {op.inputs[0] for op in stage.in_turn if self._writes_into_carry(op)}
+            new |= {v: jnp.where(is_active, new[v], carry[v]) for v in sorted(new.keys() - masked)}
             return new, _joined({v: values[v] for v in kept})
 
-        first = {leaf: known[leaf] for leaf in stage.carried}
-        last, joined = lax.scan(
-            step, first, (given, np.arange(steps, dtype=np.int32)), unroll=stage.unroll
-        )
+        first, given = ({v: known[v] for v in own} for own in (stage.carried, self._given(stage)))
+        last, joined = lax.scan(step, first, (given, numbers, flags), unroll=stage.unroll)
         return last, _parted(joined, {v: self._graph.types[v] for v in kept})
+
+    def _take_step(self, stage: _Stage, values: Values, is_active: Array) -> Values:
+        is_large = 2 * len(stage.in_turn) > _UNROLLED
+        for operation in stage.in_turn:
+            inputs = [values[v] for v in operation.inputs]
+            if self._writes_into_carry(operation):
+                # To choose between two whole buffers afterwards would copy one at each step.
+                there = lax.dynamic_slice(inputs[0], inputs[2:], jnp.shape(inputs[1]))
+                inputs[1] = jnp.where(is_active, inputs[1], there)
+            eqn = rewrite(_short_sum, operation.eqn) if is_large else operation.eqn
+            values.update(zip(operation.outputs, only_where_taken(eqn)(*inputs), strict=True))
+        return values
 
     def _writes_into_carry(self, operation: Operation) -> bool:
         is_update = operation.name == "dynamic_update_slice"
@@ -219,7 +225,7 @@ def _is_cheap(operations: list[Operation]) -> bool:
 
 
 def _short_sum(eqn: core.JaxprEqn) -> Callable[..., Array] | None:
-    """A rule that writes it out. In a loop that is not unrolled, XLA then fuses more."""
+    """A rule that writes it out. XLA then fuses a large step better, and compiles it sooner."""
     name, params = eqn.primitive.name, eqn.params
     if name not in SUMS or not 0 < terms(eqn) <= _SHORT:
         return None
@@ -229,7 +235,7 @@ def _short_sum(eqn: core.JaxprEqn) -> Callable[..., Array] | None:
     return lambda a, b: dot(a[..., None], b[..., None])[..., 0]
 
 
-def _joined(values: dict[int, Array]) -> dict[Any, Array]:
+def _joined(values: Values) -> dict[Any, Array]:
     """As one vector where possible, which one launch can store."""
     dtypes = {a.dtype for a in values.values()} - {np.dtype(bool)}
     if len(dtypes) != 1 or not jnp.issubdtype(dtype := dtypes.pop(), jnp.floating):
@@ -237,7 +243,7 @@ def _joined(values: dict[int, Array]) -> dict[Any, Array]:
     return {"all": jnp.concatenate([a.ravel().astype(dtype) for a in values.values()])}
 
 
-def _parted(joined: dict[Any, Array], types: dict[int, Any]) -> dict[int, Array]:
+def _parted(joined: dict[Any, Array], types: Values) -> Values:
     """The reverse, with a first axis of steps."""
     if "all" not in joined:
         return joined

@@ -15,9 +15,6 @@ from ekf_jax.executor.fast.gpu import functions
 from ekf_jax.executor.fast.gpu.scalars import NotCoveredError, Scalars, check_size
 from ekf_jax.executor.rewrite import Traced, aval, shapes
 
-# A thread has 255 registers, and spills the rest. Up to this many words, the spills of a block's
-# 128 threads still fit in its core's first cache.
-_MAX_WORDS = 480
 _STEP_NUMBER = -1
 
 
@@ -131,7 +128,6 @@ def thread_of(step: Traced, equal_at_first: tuple[int, ...] | None) -> Thread | 
     """For a step on drawn rows; or what it does that a kernel cannot."""
     try:
         thread = _with_shared_slots(step.closed, equal_at_first)
-        check_size(thread.words, _MAX_WORDS)
     except NotCoveredError as reason:
         return str(reason)
     nodes = thread.program.nodes
