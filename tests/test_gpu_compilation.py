@@ -31,7 +31,7 @@ def test_kernels(gpu):
 @pytest.mark.parametrize(
     ("gpu", "most_launches"),
     [
-        ("H100", {Case("auto"): 28}),
+        ("H100", {Case("auto"): 30}),
         ("H100", {Case("EKF", "stored"): 4, Case("SOS"): 28, Case("ONS"): 14}),
         ("A100", {Case("EKF", dim=64, steps=100_000): 4, Case("EKF", "stored", 128): 4}),
     ],

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from ekf_jax.executor import hardware, plain
+from ekf_jax.executor import capability, hardware, plain
 from ekf_jax.executor.arctangent import general_arctangent
 from ekf_jax.executor.availability import available, with_fallback
 from ekf_jax.executor.deadlock import one_matrix_at_a_time
@@ -43,7 +43,7 @@ class Destination(NamedTuple):
     platform: str | None
     plain_because: str | None
     split: Split | None
-    back_end: hardware.BackEnd | None = None
+    back_end: capability.BackEnd | None = None
 
     @classmethod
     def of(cls, platform: str | None, split: Split | None, *, fast: bool) -> "Destination":
@@ -51,7 +51,10 @@ class Destination(NamedTuple):
             return cls(platform, "jit is disabled" if fast else "fast=False", split)
         missing = available().missing
         return cls(
-            platform, missing, split, None if missing or platform == "cpu" else hardware.back_end()
+            platform,
+            missing,
+            split,
+            None if missing or platform == "cpu" else capability.back_end(),
         )
 
     def outlook(

@@ -11,7 +11,7 @@ from jax import lax
 
 import ekf_jax as ej
 from ekf_jax.drivers.study import programs, trial
-from ekf_jax.executor import Destination, Outlook, hardware, program, sharding
+from ekf_jax.executor import Destination, Outlook, capability, program, sharding
 from ekf_jax.executor.fast.gpu import back_ends, functions
 from ekf_jax.numerics.pytree import repeated
 from ekf_jax.streams.protocol import as_source
@@ -53,7 +53,7 @@ def every_function(start, stop, rows):
         """Mosaic GPU refuses a loop whose carry changes its signedness."""
         if value.dtype == bool:
             return value
-        value = back_ends.one_for_each_thread(hardware.back_end(), value)
+        value = back_ends.one_for_each_thread(capability.back_end(), value)
         return lax.fori_loop(start, stop, lambda *_: value, rows[DTYPES.index(value.dtype)][0])
 
     return [[total(*own), *own[1:]] for own in rows]
@@ -64,7 +64,7 @@ DTYPES = ["float32", "float64", "int32", "uint32", "int64", "uint64"]
 
 def launch_every_function(a):
     tables, t = [a.astype(dtype) for dtype in DTYPES], np.int32(0)
-    return back_ends.launch(hardware.back_end(), every_function, t, t, tables)
+    return back_ends.launch(capability.back_end(), every_function, t, t, tables)
 
 
 class Odd(NamedTuple):

@@ -13,7 +13,7 @@ import pytest
 from jax import lax
 
 import ekf_jax as ej
-from ekf_jax.executor import hardware, trust
+from ekf_jax.executor import capability, hardware, trust
 from ekf_jax.executor.fast.gpu import back_ends, functions, kernel
 from tests.executor import composed
 from tests.support import (
@@ -224,14 +224,14 @@ def test_the_back_end_follows_the_device(monkeypatch):
             types.SimpleNamespace(compute_capability=own, device_kind="New") for own in capabilities
         ]
         monkeypatch.setattr(hardware, "local_devices", lambda: devices)
-        return hardware.back_end()
+        return capability.back_end()
 
     def of_mesh(kind):
         mesh = jax.sharding.AbstractMesh((1,), ("device",), abstract_device=named(kind))
         with jax.sharding.use_abstract_mesh(mesh):
-            return hardware.back_end()
+            return capability.back_end()
 
-    assert hardware.back_end() is None
+    assert capability.back_end() is None
     assert [of_devices(c) for c in ("7.5", "gfx942", "8.0", "8.9")] == [None, None, *["Triton"] * 2]
     assert of_devices("8.0", "9.0") is None
     assert of_devices("9.0") == of_devices("12.0", "10.0") == of_mesh("New") == "Mosaic GPU"
@@ -245,7 +245,7 @@ def test_the_back_end_follows_the_device(monkeypatch):
     [("NVIDIA H100 PCIe", "kernel"), ("NVIDIA A100", "chunks"), (None, "chunks")],
 )
 def test_an_export_has_a_kernel_only_for_a_named_gpu(kind, expected, monkeypatch):
-    monkeypatch.setattr(hardware, "_back_end_of", lambda _: "Mosaic GPU")
+    monkeypatch.setattr(capability, "_back_end_of", lambda _: "Mosaic GPU")
     study = jax.jit(lambda: ej.study({"it": ej.ogd()}, LOGISTIC, **SIZE).regret)
     mesh = jax.sharding.AbstractMesh((1,), ("device",), abstract_device=kind and named(kind))
     with jax.sharding.use_abstract_mesh(mesh):

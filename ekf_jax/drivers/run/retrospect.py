@@ -24,7 +24,7 @@ from ekf_jax.numerics.rows import Rows
 
 def _hindsight(share: executor.Share, family: Family, rows: Rows) -> BestFit:
     if rows.X.ndim == 3:
-        return lax.map(lambda own: _hindsight(share, family, own), rows)
+        return share.map(lambda own: _hindsight(share, family, own), rows)
     rows = rows.floating()
     family = cast(family, rows.X.dtype)
     history = History.of(*rows.observed(family))

@@ -3,11 +3,11 @@
 import functools
 
 from ekf_jax.executor import plain
+from ekf_jax.executor.capability import BackEnd
 from ekf_jax.executor.fast import blocked, tiles
 from ekf_jax.executor.fast.fusion import MAX_UNROLL, fuses_as_it_is, fuses_in_lanes, longest_sum
 from ekf_jax.executor.fast.gpu import back_ends, chunks, kernel
 from ekf_jax.executor.fast.linalg import small_in_line
-from ekf_jax.executor.hardware import BackEnd
 from ekf_jax.executor.path import Path
 from ekf_jax.executor.rewrite import Traced, for_platform
 from ekf_jax.executor.task import Carry, Output, Settings, Task, example

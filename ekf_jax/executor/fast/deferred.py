@@ -16,7 +16,7 @@ from jax import Array
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from ekf_jax.executor import hardware, plain
+from ekf_jax.executor import capability, hardware, plain
 from ekf_jax.executor.availability import with_fallback
 from ekf_jax.executor.fast import admission, choice, tangent
 from ekf_jax.executor.path import Choice, Path
@@ -99,7 +99,7 @@ def _batched(
         results = jax.vmap(call.plain, tuple(None if axis is None else 0 for axis in axes))(*leaves)
     else:
         merged = _merge(task, mapped, batch.size)
-        call.chosen.path = choice.choose(merged, hardware.likely_platform(), hardware.back_end())
+        call.chosen.path = choice.choose(merged, hardware.likely_platform(), capability.back_end())
         results = [
             a.reshape(batch.size, task.trials, *a.shape[1:])
             for a in jax.tree.leaves(take_steps(merged, call.chosen))
@@ -147,13 +147,13 @@ def _is_partitioned(axes: Any) -> bool:
     return axes.num_devices > 1
 
 
-def _back_end(module: Any) -> hardware.BackEnd | None:
+def _back_end(module: Any) -> capability.BackEnd | None:
     """An export may run on any device, unless its mesh names one. It refuses Triton's kernels."""
     if "cuda" not in module.platforms:
         return None
     if not module.lowering_parameters.for_export:
-        return hardware.back_end()
-    is_named = len(module.platforms) == 1 and hardware.back_end(local=False) == "Mosaic GPU"
+        return capability.back_end()
+    is_named = len(module.platforms) == 1 and capability.back_end(local=False) == "Mosaic GPU"
     return "Mosaic GPU" if is_named else None
 
 

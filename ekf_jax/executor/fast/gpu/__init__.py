@@ -1,4 +1,8 @@
 """The paths for a GPU, where a launch costs more than a small step's arithmetic.
 
-`kernel.py` makes a study's whole loop one launch. `chunks.py` takes everything else.
+`kernel.py` makes a study's whole loop one launch. It turns the step into `scalars`, finds what a
+`thread` holds, and launches that through one of the `back_ends`.
+
+`chunks.py` takes everything else. It makes a `graph` of the step, divides that into `stages`, and
+takes a fixed number of steps at a time in `staged`.
 """

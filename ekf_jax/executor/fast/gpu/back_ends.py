@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ekf_jax.executor.hardware import BackEnd
+from ekf_jax.executor.capability import BackEnd
 
 # The threads of a block: the four warps that Mosaic GPU runs as one.
 THREADS = 128

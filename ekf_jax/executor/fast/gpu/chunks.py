@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from ekf_jax.executor.fast.gpu.branches import in_any_trial
 from ekf_jax.executor.fast.gpu.graph import Graph
-from ekf_jax.executor.fast.gpu.stages import Stages
+from ekf_jax.executor.fast.gpu.staged import take_chunk
+from ekf_jax.executor.fast.gpu.stages import Plan
 from ekf_jax.executor.outlook import chunk_length, chunks_between
 from ekf_jax.executor.rewrite import Traced
 from ekf_jax.executor.task import Carry, Drawn, Output, Settings, Task, each_trial, put
@@ -31,23 +32,19 @@ def take_steps(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
     step = task.step
     assert isinstance(step, Traced)
     leaves = len(task.varying), len(jax.tree.leaves(task.carry))
-    quick = Graph(step.closed, skip_early=True)
-    later, at_first = Stages(quick, *leaves), Stages(Graph(step.closed), *leaves)
-    length = (
-        chunk_length([0, task.stored.steps]) if task.rows.per_trial else task.drawn.outlook.chunk
-    )
-    while length > 1 and length * task.trials * at_first.bytes_per_step > _CHUNK_BYTES:
-        length //= 2
+    early, later = (Plan(Graph(step.closed, skip_early=skip), *leaves) for skip in (False, True))
+    length = _length(task, early.bytes_per_step)
 
     def chunk(settings: Settings, carry: Carry, rows: Any, active: Array) -> tuple[Carry, Any]:
         """Tried without the early branches, and taken again if a trial needed one."""
         arguments = jax.tree.leaves((settings, carry, rows))
-        results = later(arguments, active)
-        if count := len(quick.skipped):
+        results = take_chunk(later, arguments, active)
+        if count := len(later.graph.skipped):
+            results, flags = results[:-count], jnp.stack(results[-count:]) > 0
             is_active = jnp.arange(length, dtype=active.dtype) < active
-            needed = in_any_trial(((jnp.stack(results[-count:]) > 0).any(0) & is_active).any())
+            needed = in_any_trial((flags.any(0) & is_active).any())
             results = lax.cond(
-                needed, lambda _: at_first(arguments, active), list, results[:-count]
+                needed, lambda _: take_chunk(early, arguments, active), list, results
             )
         return step.unflatten(results)
 
@@ -55,15 +52,21 @@ def take_steps(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
         return _over_stored(functools.partial(chunk, settings), length, carry, rows)
 
     def drawn(settings: Settings, carry: Carry, blank: Output) -> tuple[Carry, Output]:
-        functions = (
-            functools.partial(chunk, settings),
-            functools.partial(task.drawn.snapshot, settings),
-        )
-        return _over_drawn(*functions, length, task.drawn, carry, blank)
+        snapshot = functools.partial(task.drawn.snapshot, settings)
+        own = functools.partial(chunk, settings)
+        return _over_drawn(own, snapshot, length, task.drawn, carry, blank)
 
     if task.rows.per_trial:
         return each_trial(stored, task.settings, task.varying, task.carry, task.own_rows())
     return each_trial(drawn, task.settings, task.varying, task.carry, task.blank_outputs())
+
+
+def _length(task: Task, bytes_per_step: int) -> int:
+    is_stored = task.rows.per_trial
+    length = chunk_length([0, task.stored.steps]) if is_stored else task.drawn.outlook.chunk
+    while length > 1 and length * task.trials * bytes_per_step > _CHUNK_BYTES:
+        length //= 2
+    return length
 
 
 def _steps(start: Array, stop: Array | int, length: int) -> tuple[Array, Array]:
@@ -91,7 +94,7 @@ def _over_drawn(
     carry: Carry,
     blank: Output,
 ) -> tuple[Carry, Output]:
-    """One loop over the chunks of all the stops, so that constant stops give it a known length."""
+    """One loop over the chunks of all the stops, whose length is known if the stops are."""
 
     def one_chunk(_: Array, so_far: tuple[Array, Array, Carry, Output]) -> tuple[Any, ...]:
         start, passed, carry, outputs = so_far

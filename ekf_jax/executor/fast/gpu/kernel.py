@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ekf_jax.executor.capability import BackEnd
 from ekf_jax.executor.fast.gpu import back_ends, functions
 from ekf_jax.executor.fast.gpu.back_ends import THREADS, Rows
 from ekf_jax.executor.fast.gpu.scalars import TOO_LARGE
 from ekf_jax.executor.fast.gpu.thread import Thread, thread_of
-from ekf_jax.executor.hardware import BackEnd
 from ekf_jax.executor.plain import stop_by_stop
 from ekf_jax.executor.rewrite import Traced
 from ekf_jax.executor.task import Carry, Output, Settings, Task, each_trial
@@ -53,9 +53,8 @@ class _Tables:
         for index, dtype in enumerate(self.dtypes):
             columns = jnp.concatenate([a for a in flat if a.dtype == dtype], 1)
             first = np.unique(entries[entries[:, 0] == index, 1], return_index=True)[1]
-            tables.append(
-                jnp.pad(columns[:, first].T, ((0, 0), (0, -len(columns) % THREADS)), "edge")
-            )
+            spare = (0, 0), (0, -len(columns) % THREADS)
+            tables.append(jnp.pad(columns[:, first].T, spare, "edge"))
         return tables
 
     def unpack(self, tables: Sequence[Array], like: Sequence[Array]) -> list[Array]:
@@ -63,10 +62,8 @@ class _Tables:
         leaves, end = [], len(self.thread.slots)
         for leaf in reversed(like):
             count = jax.eval_shape(_real_entries, leaf).shape[1]
-            table, rows = zip(
-                *(self.places[s] for s in self.thread.slots[end - count : end]), strict=True
-            )
-            a = tables[table[0]][np.array(rows), : len(leaf)].T
+            places = np.array([self.places[slot] for slot in self.thread.slots[end - count : end]])
+            a = tables[places[0, 0]][places[:, 1], : len(leaf)].T
             a = lax.complex(a[:, ::2], a[:, 1::2]) if leaf.dtype.kind == "c" else a
             leaves.append(a.reshape(leaf.shape).astype(leaf.dtype))
             end -= count
@@ -114,9 +111,8 @@ def take_steps(task: Task[Settings, Carry, Output], back_end: BackEnd) -> tuple[
     def stops_first(outputs: Any) -> Any:
         return jax.tree.map(lambda a: jnp.swapaxes(a, 0, 1), outputs)
 
-    advance = functools.partial(
-        back_ends.launch, back_end, functools.partial(tables.advance, back_end)
-    )
+    body = functools.partial(tables.advance, back_end)
+    advance = functools.partial(back_ends.launch, back_end, body)
     first = tables.pack([*settings, *carry]), stops_first(task.blank_outputs())
     packed, outputs = stop_by_stop(task.drawn, advance, snapshot, *first)
     return unpacked(packed), stops_first(outputs)
