@@ -49,7 +49,7 @@ def test_the_other_paths(gpu, most_launches):
 
 
 @pytest.mark.parametrize("gpu", BACK_ENDS)
-def test_every_function_of_a_kernel_and_a_wave_on_two_gpus(gpu):
+def test_every_function_of_a_kernel_and_studies_on_two_gpus(gpu):
     assert compiler.in_new_process("-m", "tests.executor.on_described_gpus", gpu) == "compiled"
 
 

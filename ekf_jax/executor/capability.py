@@ -30,8 +30,7 @@ def back_end(*, local: bool = True) -> BackEnd | None:
     if (named := jax.sharding.get_abstract_mesh().abstract_device) is not None:
         devices = tuple(own for own in devices if own.device_kind == named.device_kind)
         if not devices:
-            return next(
-                (b for b, names in _NAMES.items() if re.match(names, named.device_kind)), None
-            )
+            fitting = (own for own, names in _NAMES.items() if re.match(names, named.device_kind))
+            return next(fitting, None)
     found = {*map(_back_end_of, devices)}
     return found.pop() if len(found) == 1 else None

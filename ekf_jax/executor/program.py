@@ -50,22 +50,16 @@ class Destination(NamedTuple):
         if not fast or hardware.setting("disable_jit"):
             return cls(platform, "jit is disabled" if fast else "fast=False", split)
         missing = available().missing
-        return cls(
-            platform,
-            missing,
-            split,
-            None if missing or platform == "cpu" else capability.back_end(),
-        )
+        back_end = None if missing or platform == "cpu" else capability.back_end()
+        return cls(platform, missing, split, back_end)
 
     def outlook(
         self, checkpoints: Iterable[int], equal_at_first: tuple[int, ...] | None
     ) -> Outlook:
         """For a study with these checkpoints."""
-        return (
-            Outlook()
-            if self.platform == "cpu"
-            else Outlook(chunk_length([0, *checkpoints]), equal_at_first)
-        )
+        if self.platform == "cpu":
+            return Outlook()
+        return Outlook(chunk_length([0, *checkpoints]), equal_at_first)
 
     def equal_entries(self, start: Callable[..., Any], *examples: object) -> tuple[int, ...] | None:
         """For `Outlook.equal_at_first`, from a function that gives a trial's first carry."""

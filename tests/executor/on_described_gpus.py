@@ -99,7 +99,21 @@ def wave_on_two_gpus(gpu):
     return program._compiled(False).lower(wave, shared, ([], trials), None).compile().as_text()
 
 
+def study_in_shard_map(gpu):
+    mesh = described_mesh(gpu, 2)
+
+    def study(words):
+        key = jax.random.wrap_key_data(words[0])
+        return ej.study({"it": ej.ogd()}, Odd(), key=key, trials=9, steps=9).regret["it"]
+
+    each = jax.P("device")
+    divided = jax.shard_map(study, mesh=mesh, in_specs=each, out_specs=each, check_vma=False)
+    keys = jax.ShapeDtypeStruct((2, 2), "uint32", sharding=jax.NamedSharding(mesh, each))
+    return jax.jit(divided).lower(keys).compile().as_text()
+
+
 if __name__ == "__main__":
+    assert "take_steps" in study_in_shard_map(sys.argv[1])
     assert "take_steps" in wave_on_two_gpus(sys.argv[1])
     with jax.enable_x64(True):
         table = jax.ShapeDtypeStruct((3, back_ends.THREADS), "float32")

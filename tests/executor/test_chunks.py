@@ -188,6 +188,6 @@ def test_slices_of_time_start_small_and_grow(on_a_gpu, first, monkeypatch):
     monkeypatch.setattr(Team, "call", noting)
     monkeypatch.setattr("ekf_jax.drivers.study.job._SLICE", 1e9)
     with as_on_a_gpu(None) if on_a_gpu else contextlib.nullcontext():
-        with_path(ej.study, {"it": ej.ogd()}, STREAM, key=0, trials=1, steps=30_000)
-    assert lengths[:3] == [first, 8 * first + 1, 64 * first + 9]
-    assert sum(lengths) == 30_000
+        with_path(ej.study, {"it": ej.ogd()}, STREAM, key=0, trials=1, steps=90_000)
+    assert lengths[:3] == [first, 16 * first + 1, 256 * first + 17]
+    assert sum(lengths) == 90_000

@@ -1,6 +1,7 @@
 """The GPU kernel's body, in Pallas' interpreter, gives the plain path's numbers."""
 
 import contextlib
+import sys
 import types
 import warnings
 from typing import NamedTuple
@@ -218,6 +219,13 @@ def test_what_a_kernel_cannot_do_takes_xlas_path(learner, dim, reason, monkeypat
     assert path.name == ("kernel" if "fits" in reason else "chunks")
 
 
+def test_a_jax_without_triton_takes_xlas_path(monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax.experimental.pallas.triton", None)
+    with as_on_a_gpu("Triton"):
+        path = with_path(ej.study, {"it": ej.ogd()}, LOGISTIC, key=0, trials=1, steps=1)[1]
+    assert str(path) == "chunks: this JAX cannot compile a kernel by Triton"
+
+
 def test_the_back_end_follows_the_device(monkeypatch):
     def of_devices(*capabilities):
         devices = [
@@ -252,6 +260,14 @@ def test_an_export_has_a_kernel_only_for_a_named_gpu(kind, expected, monkeypatch
         exported, path = with_path(jax.export.export(study, platforms=["cuda"]))
     assert path.name == expected
     assert ("mosaic_gpu" in exported.mlir_module()) == (expected == "kernel")
+
+
+def test_a_kernel_that_pallas_refuses_under_jit_costs_one_warning(first_use, monkeypatch):
+    monkeypatch.setitem(functions.FUNCTIONS, "exp", lax.cbrt)  # Mosaic GPU has none.
+    study = jax.jit(lambda: ej.study({"it": ej.ogd()}, LOGISTIC, **SIZE).regret)
+    mesh = jax.sharding.AbstractMesh((1,), ("device",), abstract_device=named("NVIDIA H100 PCIe"))
+    with jax.sharding.use_abstract_mesh(mesh), pytest.warns(RuntimeWarning, match="cbrt"):
+        assert with_path(jax.export.export(study, platforms=["cuda"]))[1].name == "plain"
 
 
 def wrong_exponential(monkeypatch):

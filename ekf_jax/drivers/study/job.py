@@ -22,7 +22,7 @@ _STOPS = 64
 # Seconds for a call: short enough for Ctrl-C and the progress bar. Slices change no result.
 _SLICE = 0.3
 # A call takes at most this many times the steps of the one before it.
-_GROWTH = 8
+_GROWTH = 16
 
 
 class Job:
@@ -46,9 +46,8 @@ class Job:
         # By the first row of each wave that has begun: its step, and its trials.
         self.flying: dict[int, tuple[int, Trial]] = {}
         self._first_steps = self.team.first_steps(size(self.shapes.trial))
-        self._outlook = self.team.destination.outlook(
-            design.checkpoints, self.shapes.equal_at_first
-        )
+        equal = self.shapes.equal_at_first
+        self._outlook = self.team.destination.outlook(design.checkpoints, equal)
 
     def waves(self) -> list[np.ndarray]:
         """The rows of each wave that is not finished."""
@@ -85,11 +84,9 @@ class Job:
             if high < len(design.checkpoints) and design.checkpoints[high] > step + length:
                 stops.append(step + length)
             padded, began = np.resize(np.array(stops, np.int32), _STOPS + 1), time.monotonic()
-            shared = setup, padded, np.int32(len(stops) - 1)
+            shared, fixed = (setup, padded, np.int32(len(stops) - 1)), (*varying, self._outlook)
             trials, shots = jax.block_until_ready(
-                self.team.call(
-                    programs.advance, (*varying, self._outlook), shared, (columns, trials)
-                )
+                self.team.call(programs.advance, fixed, shared, (columns, trials))
             )
             growth = min(_SLICE / (time.monotonic() - began + 1e-9), _GROWTH)
             length = int((stops[-1] - step) * growth) + 1

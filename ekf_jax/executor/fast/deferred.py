@@ -19,6 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from ekf_jax.executor import capability, hardware, plain
 from ekf_jax.executor.availability import with_fallback
 from ekf_jax.executor.fast import admission, choice, tangent
+from ekf_jax.executor.fast.gpu import kernel
 from ekf_jax.executor.path import Choice, Path
 from ekf_jax.executor.task import Carry, Output, Settings, Task
 from ekf_jax.numerics.arithmetic import full_precision
@@ -159,9 +160,11 @@ def _back_end(module: Any) -> capability.BackEnd | None:
 
 def _lower(platform: str, context: Any, *values: Any, call: _Call) -> Any:
     def fastest(*leaves: Array) -> list[Array]:
-        task, target = call.task(leaves), (platform, _back_end(context.module_context))
-        call.chosen.path = choice.choose(task, *target)
-        return jax.tree.leaves(choice.follow(call.chosen.path, task, *target))
+        task, back_end = call.task(leaves), _back_end(context.module_context)
+        call.chosen.path = choice.choose(task, platform, back_end)
+        if call.chosen.path.name == "kernel" and back_end is not None:
+            kernel.rehearse(task, back_end)
+        return jax.tree.leaves(choice.follow(call.chosen.path, task, platform, back_end))
 
     @full_precision
     def compute(*leaves: Array) -> list[Array]:

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import AbstractMesh, AxisType
 
+from ekf_jax.executor import hardware
 from ekf_jax.executor.capability import BackEnd
 from ekf_jax.executor.fast.gpu import back_ends, functions
 from ekf_jax.executor.fast.gpu.back_ends import THREADS, Rows
@@ -39,7 +41,9 @@ def _stored_as(dtype: np.dtype) -> np.dtype:
 class _Tables:
     """The threads' slots in memory: for each dtype, a table with a column for each trial."""
 
-    def __init__(self, thread: Thread) -> None:
+    def __init__(self, task: Task, back_end: BackEnd) -> None:
+        thread, self._back_end = thread_for(task, back_end), back_end
+        assert isinstance(thread, Thread)
         self.thread, stored = thread, [*map(_stored_as, thread.dtypes)]
         self.dtypes = list(dict.fromkeys(stored))
         # For each slot, its table and its row there.
@@ -69,15 +73,19 @@ class _Tables:
             end -= count
         return leaves[::-1]
 
-    def advance(self, back_end: BackEnd, start: Array, stop: Array, rows: Rows) -> Rows:
-        """The kernel's body."""
+    def advance(self, start: Array, stop: Array, tables: Sequence[Array]) -> list[Array]:
+        return back_ends.launch(self._back_end, self._body, start, stop, tables)
+
+    def _body(self, start: Array, stop: Array, rows: Rows) -> Rows:
         thread, held = self.thread, [rows[table][row] for table, row in self.places]
 
         def step(t: Array, changing: dict[int, Array]) -> dict[int, Array]:
             now = [changing.get(slot, value) for slot, value in enumerate(held)]
             new = thread.step([*map(functions.convert, now, thread.dtypes)], jnp.full(THREADS, t))
             new = {slot: functions.convert(a, held[slot].dtype) for slot, a in new.items()}
-            return jax.tree.map(functools.partial(back_ends.one_for_each_thread, back_end), new)
+            return jax.tree.map(
+                functools.partial(back_ends.one_for_each_thread, self._back_end), new
+            )
 
         last = lax.fori_loop(start, stop, step, {slot: held[slot] for slot in thread.updates})
         changed = {self.places[slot]: value for slot, value in last.items()}
@@ -90,10 +98,23 @@ def _real_entries(a: Array) -> Array:
     return a.reshape(len(a), a.size // len(a))
 
 
+def rehearse(task: Task, back_end: BackEnd) -> None:
+    """Raise if Pallas refuses the kernel. In the caller's program there would be no way back."""
+    tables, x64 = _Tables(task, back_end), hardware.setting("enable_x64")
+    device = jax.sharding.get_abstract_mesh().abstract_device
+    mesh = AbstractMesh((1,), ("device",), (AxisType.Auto,), abstract_device=device)
+
+    def lower() -> None:
+        counts, t = np.bincount([table for table, _ in tables.places]), np.int32(0)
+        shapes = [*map(jax.ShapeDtypeStruct, [(n, THREADS) for n in counts], tables.dtypes)]
+        with jax.enable_x64(x64), jax.sharding.use_abstract_mesh(mesh):
+            jax.jit(tables.advance).trace(t, t, shapes).lower(lowering_platforms=("cuda",))
+
+    hardware.in_fresh_thread(lower)
+
+
 def take_steps(task: Task[Settings, Carry, Output], back_end: BackEnd) -> tuple[Carry, Output]:
-    thread = thread_for(task, back_end)
-    assert isinstance(thread, Thread)
-    tables, (carry, structure) = _Tables(thread), jax.tree.flatten(task.carry)
+    tables, (carry, structure) = _Tables(task, back_end), jax.tree.flatten(task.carry)
     settings = [
         a if varies else repeated(a, task.trials)
         for a, varies in zip(jax.tree.leaves(task.settings), task.varying, strict=True)
@@ -111,8 +132,6 @@ def take_steps(task: Task[Settings, Carry, Output], back_end: BackEnd) -> tuple[
     def stops_first(outputs: Any) -> Any:
         return jax.tree.map(lambda a: jnp.swapaxes(a, 0, 1), outputs)
 
-    body = functools.partial(tables.advance, back_end)
-    advance = functools.partial(back_ends.launch, back_end, body)
     first = tables.pack([*settings, *carry]), stops_first(task.blank_outputs())
-    packed, outputs = stop_by_stop(task.drawn, advance, snapshot, *first)
+    packed, outputs = stop_by_stop(task.drawn, tables.advance, snapshot, *first)
     return unpacked(packed), stops_first(outputs)

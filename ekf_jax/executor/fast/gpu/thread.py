@@ -79,10 +79,8 @@ def _as_inputs(program: Scalars, leaves: Sequence[Any], labels: Iterable[int]) -
     for leaf in leaves:
         dtypes = _entry_dtypes([leaf])
         own = np.array([program.input(dtype, next(labels)) for dtype in dtypes], int)
-        is_complex = leaf.dtype.kind == "c"
-        arrays.append(
-            (program.pairs(own.reshape(-1, 2)) if is_complex else own).reshape(leaf.shape)
-        )
+        entries = program.pairs(own.reshape(-1, 2)) if leaf.dtype.kind == "c" else own
+        arrays.append(entries.reshape(leaf.shape))
     return arrays
 
 
@@ -96,9 +94,8 @@ class _AnyFunction(Scalars):
     """Takes the results of what it does not know as new inputs, each different from all others."""
 
     def apply(self, eqn: core.JaxprEqn, arrays: list[np.ndarray]) -> list[np.ndarray]:
-        if not any(
-            map(is_key, shapes(eqn))
-        ):  # Random numbers are many operations, and never equal.
+        # Random numbers take many operations, and are never equal.
+        if not any(map(is_key, shapes(eqn))):
             with contextlib.suppress(NotCoveredError):
                 return super().apply(eqn, arrays)
         return [self.unknown(aval(variable)) for variable in eqn.outvars]
@@ -154,10 +151,7 @@ def _with_shared_slots(closed: core.ClosedJaxpr, equal_at_first: tuple[int, ...]
         before = [*map(program.input, dtypes, slots)]
         after = [*before[: len(settings)], *_entries(program, closed.out_avals, results)]
         if (finer := _labels(zip(slots, after, strict=True))) == slots:
-            updates = {
-                s: new for s, old, new in zip(slots, before, after, strict=True) if new != old
-            }
-            return Thread(
-                program, slots, [*dict(zip(slots, dtypes, strict=True)).values()], updates
-            )
+            break
         slots = finer
+    updates = {slot: new for slot, old, new in zip(slots, before, after, strict=True) if new != old}
+    return Thread(program, slots, [*dict(zip(slots, dtypes, strict=True)).values()], updates)
