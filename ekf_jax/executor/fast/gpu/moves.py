@@ -37,7 +37,7 @@ def move(
             return [arrays[0].transpose(params["permutation"])]
         case "broadcast_in_dim":
             new = [axis for axis in range(len(shape)) if axis not in params["broadcast_dimensions"]]
-            return [np.broadcast_to(np.expand_dims(arrays[0], new), shape)]
+            return [np.broadcast_to(np.expand_dims(arrays[0], tuple(new)), shape)]
         case "slice":
             strides = params["strides"] or [1] * len(shape)
             cuts = map(slice, params["start_indices"], params["limit_indices"], strides)
