@@ -187,7 +187,7 @@ def test_lowers_for_cuda_without_cpu_hints(learner, request):
         study = ej.study({"it": learner}, stream, key=key, trials=16, steps=8, dtype="float32")
         return ej.run(learner, X, y).losses, study.regret
 
-    Xs, ys = data(8, trials=(16,))
+    Xs, ys = data(8, 13, trials=(16,))  # Shorter products may be written out as sums.
     exported = jax.export.export(jax.jit(both), platforms=["cuda"])(
         jax.random.key(0), jnp.float32(Xs), ys
     )
