@@ -162,14 +162,16 @@ def threads_of(learner, stream, monkeypatch):
     monkeypatch.setattr(
         kernel, "thread_for", lambda *own: found.append(thread_for(*own)) or found[-1]
     )
-    mesh = jax.sharding.AbstractMesh((1,), ("device",), abstract_device=named("NVIDIA H100 PCIe"))
-    with jax.sharding.use_abstract_mesh(mesh):
+    with mesh_of("NVIDIA H100 PCIe"):
         study = lambda: ej.study({"it": learner}, stream, **SIZE).ok  # noqa: E731
         return with_path(jax.eval_shape, study)[1], found[-1] if found else None
 
 
-def named(kind):
-    return jax.sharding.AbstractDevice(kind, None, "gpu")
+def mesh_of(kind):
+    """In this block, the abstract mesh names such a GPU, or none."""
+    device = kind and jax.sharding.AbstractDevice(kind, None, "gpu")
+    mesh = jax.sharding.AbstractMesh((1,), ("device",), abstract_device=device)
+    return jax.sharding.use_abstract_mesh(mesh)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -235,8 +237,7 @@ def test_the_back_end_follows_the_device(monkeypatch):
         return capability.back_end()
 
     def of_mesh(kind):
-        mesh = jax.sharding.AbstractMesh((1,), ("device",), abstract_device=named(kind))
-        with jax.sharding.use_abstract_mesh(mesh):
+        with mesh_of(kind):
             return capability.back_end()
 
     assert capability.back_end() is None
@@ -255,8 +256,7 @@ def test_the_back_end_follows_the_device(monkeypatch):
 def test_an_export_has_a_kernel_only_for_a_named_gpu(kind, expected, monkeypatch):
     monkeypatch.setattr(capability, "_back_end_of", lambda _: "Mosaic GPU")
     study = jax.jit(lambda: ej.study({"it": ej.ogd()}, LOGISTIC, **SIZE).regret)
-    mesh = jax.sharding.AbstractMesh((1,), ("device",), abstract_device=kind and named(kind))
-    with jax.sharding.use_abstract_mesh(mesh):
+    with mesh_of(kind):
         exported, path = with_path(jax.export.export(study, platforms=["cuda"]))
     assert path.name == expected
     assert ("mosaic_gpu" in exported.mlir_module()) == (expected == "kernel")
@@ -265,8 +265,7 @@ def test_an_export_has_a_kernel_only_for_a_named_gpu(kind, expected, monkeypatch
 def test_a_kernel_that_pallas_refuses_under_jit_costs_one_warning(first_use, monkeypatch):
     monkeypatch.setitem(functions.FUNCTIONS, "exp", lax.cbrt)  # Mosaic GPU has none.
     study = jax.jit(lambda: ej.study({"it": ej.ogd()}, LOGISTIC, **SIZE).regret)
-    mesh = jax.sharding.AbstractMesh((1,), ("device",), abstract_device=named("NVIDIA H100 PCIe"))
-    with jax.sharding.use_abstract_mesh(mesh), pytest.warns(RuntimeWarning, match="cbrt"):
+    with mesh_of("NVIDIA H100 PCIe"), pytest.warns(RuntimeWarning, match="cbrt"):
         assert with_path(jax.export.export(study, platforms=["cuda"]))[1].name == "plain"
 
 
