@@ -52,7 +52,8 @@ def measured(report: Report) -> None:
         print("There is no GPU, so nothing is checked or timed.\n")
         return
     print(f"JAX {jax.__version__} on {jax.local_device_count()} × {jax.devices()[0].device_kind}\n")
-    studies = [case for case in KERNELS + OTHERS if case.rows != "stored"]
+    short = (case._replace(steps=500) for case in KERNELS + OTHERS if case.rows != "stored")
+    studies = list(dict.fromkeys(short))  # Some differed only in their steps.
     report.table("gpu-numbers", [against_plain(own) for own in report.size(studies, studies[:1])])
     sizes = report.size([(1024, 4096), (16_384, 4096), (65_536, 1024)], [(128, 32)])
     report.table("gpu-speed", [against_textbook(*size) for size in sizes])
@@ -60,7 +61,6 @@ def measured(report: Report) -> None:
 
 def against_plain(case: Case) -> dict[str, Any]:
     """Raises if the numbers differ. In a few trials, rounding may flip a label."""
-    case = case._replace(steps=min(case.steps, 500))
     contenders = [functools.partial(own.study, 0) for own in (case, case._replace(fast=False))]
     with jax.enable_x64(case.dtype == "float64"), ej.paths_taken() as paths:
         ours, plain = race(contenders, rounds=2)

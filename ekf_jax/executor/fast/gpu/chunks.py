@@ -32,7 +32,8 @@ def take_steps(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
     step = task.step
     assert isinstance(step, Traced)
     leaves = len(task.varying), len(jax.tree.leaves(task.carry))
-    early, later = (Plan(Graph(step.closed, skip_early=skip), *leaves) for skip in (False, True))
+    later = Plan(Graph(step.closed, skip_early=True), *leaves)
+    early = Plan(Graph(step.closed), *leaves) if later.graph.skipped else later
     length = _length(task, early.bytes_per_step)
 
     def chunk(settings: Settings, carry: Carry, rows: Any, active: Array) -> tuple[Carry, Any]:

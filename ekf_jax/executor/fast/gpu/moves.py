@@ -55,8 +55,9 @@ def move(
     # A gather may fill in a number of its own, which is no entry.
     if name not in _INDICES or params.get("fill_value") is not None:
         return None
-    arrays[_INDICES[name]] = map(values, arrays[_INDICES[name]])
-    moved = in_fresh_thread(lambda: _by_jax(eqn, [np.asarray(a, np.int32) for a in arrays]))
+    own = list(arrays)
+    own[_INDICES[name]] = map(values, arrays[_INDICES[name]])
+    moved = in_fresh_thread(lambda: _by_jax(eqn, [np.asarray(a, np.int32) for a in own]))
     return [moved] if (moved >= 0).all() else None
 
 
