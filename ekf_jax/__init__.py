@@ -10,10 +10,12 @@ from ekf_jax.drivers.run.fit import Fit, run
 from ekf_jax.drivers.run.retrospect import hindsight, smooth
 from ekf_jax.drivers.run.tune import tune
 from ekf_jax.drivers.study.result import Result
+from ekf_jax.drivers.study.rows import rows
 from ekf_jax.drivers.study.simulate import study, sweep
 from ekf_jax.executor import paths_taken
 from ekf_jax.learners.auto import auto
 from ekf_jax.learners.averaged import averaged
+from ekf_jax.learners.bayes import bayes
 from ekf_jax.learners.bounded import aioli, ftal, ons
 from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.ekf import ekf
@@ -37,6 +39,7 @@ __all__ = [
     "aioli",
     "auto",
     "averaged",
+    "bayes",
     "bounds",
     "diagnostics",
     "ekf",
@@ -53,6 +56,7 @@ __all__ = [
     "ogd",
     "ons",
     "paths_taken",
+    "rows",
     "run",
     "save",
     "smooth",

@@ -1,5 +1,5 @@
 """The bounds of de Vilmarest and Wintenberger, "Logarithmic regret for parameter-free online
-logistic regression". All assume P₁ = p₁I.
+logistic regression", and of two relatives. All assume P₁ = p₁I.
 
 They are evaluated by NumPy in float64, and their arguments broadcast. The names are the same
 throughout, and match what `ej.diagnostics` records:
@@ -21,6 +21,7 @@ __all__ = [
     "Assumptions",
     "LogBound",
     "aioli_regret",
+    "bayes_regret",
     "iid_constants",
     "localised_regret",
     "log_ekf_regret",
@@ -283,3 +284,40 @@ def aioli_regret(
     )
     width = d * (1 + B * DX)
     return (norm / B) ** 2 + _volume(n / (8 * width), width, B**2, DX)
+
+
+def bayes_regret(
+    *,
+    steps: ArrayLike,
+    dim: ArrayLike,
+    prior_variance: ArrayLike,
+    feature_bound: ArrayLike,
+    comparator_norm: ArrayLike,
+    curvature: ArrayLike = 0.25,
+) -> Any:
+    """The regret of `ej.bayes` against any θ, on any sequence (Kakade and Ng, NIPS 2004).
+
+    It is |θ|²/(2p₁) + (d/2) ln(1 + n c p₁ D_X²/d). The `curvature` c bounds the loss's second
+    derivative in the logit: 1/4 in the logistic family, and 1/variance in the Gaussian one.
+    `comparator_norm` is the distance from the prior's mean.
+
+    For any law Q, Jensen's inequality puts the mixture's loss below E_Q[loss] + KL(Q, prior). Take
+    Q = N(θ, sI). By Taylor's theorem the first term is at most loss(θ) + n c D_X² s/2, and the
+    second is |θ|²/(2p₁) + (d/2)(s/p₁ - 1 - ln(s/p₁)). Their sum is least at
+    1/s = 1/p₁ + n c D_X²/d.
+
+    Examples:
+        >>> bound = bayes_regret(steps=1000, dim=2, prior_variance=1, feature_bound=1,
+        ...                      comparator_norm=1)
+        >>> print(f"{bound:.2f}")
+        5.34
+    """
+    n, d, p, DX, norm, c = _numbers(
+        steps=steps,
+        dim=dim,
+        prior_variance=prior_variance,
+        feature_bound=feature_bound,
+        comparator_norm=comparator_norm,
+        curvature=curvature,
+    )
+    return norm**2 / (2 * p) + _volume(n * c / d, d, p, DX) / 2

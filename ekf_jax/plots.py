@@ -1,5 +1,6 @@
 """Figures. Each function returns a Matplotlib figure, and saves it if it is given a `path`."""
 
+import textwrap
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +11,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from ekf_jax.drivers.study.grid import as_text
 from ekf_jax.drivers.study.result import Result
 from ekf_jax.storage.atomic import PathLike, replacing
 
@@ -32,6 +34,10 @@ _LABELS = {
     "regret": "Regret",
     "expected_regret": "Expected regret",
     "squared_error": "Squared error of θ",
+}
+_MARKS = {
+    "*": "Some trials failed, and are left out of the mean.",
+    "†": "A few trials dominate the mean.",
 }
 
 
@@ -64,6 +70,16 @@ def finish(figure: Any, path: PathLike | None, dpi: int = 200) -> Figure:
     return figure
 
 
+def _names_with(result: Result, metric: str) -> list[str]:
+    """If no learner has the metric, all of them, so that asking for it says why."""
+    names = list(result.regret)
+    return [name for name in names if name in getattr(result, metric, ())] or names
+
+
+def _wrapped(title: str, inches: float) -> str:
+    return textwrap.fill(title, int(13 * inches))
+
+
 def regret(
     result: Result,
     path: PathLike | None = None,
@@ -87,19 +103,15 @@ def regret(
     if result.axes:
         raise ValueError(f"pick one value of {list(result.axes)} with result.sel, or use heat_map")
     ax, steps = ax or panels()[1][0], result.steps
-    for index, name in enumerate(result.regret):
+    skewed: list[str] = []
+    for name in _names_with(result, metric):
+        found, index = result.estimate(name, metric), list(result.regret).index(name)
         failed = f" ({result.failed[name]} trials failed)" if result.failed[name] else ""
+        skewed += [name] if found.skewed[-1] else []
         colour, dashes = COLOURS[index % len(COLOURS)], _DASHES[index % len(_DASHES)]
         marker = "o" if len(steps) == 1 else None
-        ax.plot(
-            steps,
-            result.mean(name, metric),
-            dashes,
-            color=colour,
-            marker=marker,
-            label=name + failed,
-        )
-        ax.fill_between(steps, *result.band(name, metric), color=colour, alpha=0.18, linewidth=0)
+        ax.plot(steps, found.mean, dashes, color=colour, marker=marker, label=name + failed)
+        ax.fill_between(steps, found.low, found.high, color=colour, alpha=0.18, linewidth=0)
     if metric != "squared_error":
         dim = result.settings["dim"]
         ax.plot(steps, dim / 2 * np.log(steps), ":", color="0.3", label=f"(d/2) ln n, d = {dim}")
@@ -121,7 +133,11 @@ def regret(
         if metric != "squared_error" and len(ends):
             ax.set_ylim(bottom=max(float(ax.get_ylim()[0]), float(abs(ends).min()) / 100))
     ax.set(xscale="log", xlabel="Steps, n", ylabel=_LABELS[metric])
-    ax.set_title(f"{result.title}\nMeans with 95% confidence bands", fontsize=9)
+    caption = "Means with 95% confidence bands"
+    if skewed:
+        caption += f". A few trials dominate the mean of {', '.join(skewed)}"
+    title = "\n".join(_wrapped(line, 6) for line in (result.title, caption))
+    ax.set_title(title, fontsize=9, parse_math=False)
     legend(ax)
     return finish(ax.figure, path)
 
@@ -129,18 +145,20 @@ def regret(
 def heat_map(result: Result, path: PathLike | None = None, *, metric: str = "regret") -> Figure:
     """The mean at the last checkpoint over a sweep's one or two axes, a panel for each learner.
 
-    A cell in which some trials failed is marked with an asterisk.
+    Cells are marked where some trials failed, and where a few trials dominate the mean.
     """
     if len(result.axes) not in (1, 2):
         raise ValueError(
             f"a heat map needs one or two axes, not {len(result.axes)}: use result.sel"
         )
-    means = {name: np.atleast_2d(result.mean(name, metric)[..., -1]) for name in result.regret}
+    found = {name: result.estimate(name, metric) for name in _names_with(result, metric)}
+    means = {name: np.atleast_2d(own.mean[..., -1]) for name, own in found.items()}
     values = np.concatenate([mean[np.isfinite(mean)] for mean in means.values()])
     low, high = (values.min(), values.max()) if len(values) else (0, 1)
     scale = {"norm": LogNorm(low, high)} if 0 < 10 * low < high else {"vmin": low, "vmax": high}
     rows, columns = next(iter(means.values())).shape
     figure, axes = panels(len(means), (max(4.5, 0.65 * columns + 1.8), max(2.4, 0.45 * rows + 1.6)))
+    used: set[str] = set()
     for ax, (name, mean) in zip(axes, means.items(), strict=True):
         image = ax.imshow(mean, origin="lower", aspect="auto", cmap="viridis", **scale)
         ax.grid(False)
@@ -149,18 +167,20 @@ def heat_map(result: Result, path: PathLike | None = None, *, metric: str = "reg
         for axis, (label, grid) in zip(
             (ax.xaxis, ax.yaxis), reversed(result.axes.items()), strict=False
         ):
-            ticks = [f"{v:g}" if isinstance(v, float) else str(v) for v in grid]
-            axis.set_ticks(range(len(grid)), ticks, parse_math=False)
+            axis.set_ticks(range(len(grid)), [*map(as_text, grid)], parse_math=False)
             axis.set_label_text(label, parse_math=False)
-        failed = np.atleast_2d(result.failed[name])
+        flags = {"*": result.failed[name], "†": found[name].skewed[..., -1]}
         for (i, j), value in np.ndenumerate(mean):
             dark = np.isfinite(value) and np.asarray(image.norm(value)).item() < 0.6
-            text = (f"{value:.0f}" if 100 <= abs(value) < 1e5 else f"{value:.3g}") + "*" * bool(
-                failed[i, j]
-            )
+            marks = "".join(mark for mark, flag in flags.items() if np.atleast_2d(flag)[i, j])
+            used.update(marks)
+            text = (f"{value:.0f}" if 100 <= abs(value) < 1e5 else f"{value:.3g}") + marks
             ax.text(
                 j, i, text, ha="center", va="center", fontsize=8, color="white" if dark else "black"
             )
     figure.colorbar(image, ax=axes, label=f"Mean {_LABELS[metric].lower()}")
-    figure.suptitle(result.title, fontsize=9)
+    figure.suptitle(_wrapped(result.title, figure.get_figwidth()), fontsize=9, parse_math=False)
+    if used:
+        notes = (f"{mark} {meaning}" for mark, meaning in _MARKS.items() if mark in used)
+        figure.supxlabel("\n".join(notes), fontsize=8)
     return finish(figure, path)

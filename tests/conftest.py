@@ -8,6 +8,7 @@ import tempfile
 import jax
 import pytest
 
+from ekf_jax.cli import main
 from tests.support import forget_programs_if_many, set_cores
 
 
@@ -82,6 +83,20 @@ def pytest_collection_modifyitems(config, items):
 def one_core(monkeypatch):
     """The path depends on the trials that each core gets."""
     set_cores(monkeypatch, 1)
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs the command in a scratch folder, and gives its output, or its error if it `fails`."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments, fails=False):
+        status = main(list(map(str, arguments)))
+        out, err = capsys.readouterr()
+        assert status == int(fails), err
+        return err if fails else out
+
+    return call
 
 
 @pytest.fixture(autouse=True)

@@ -18,6 +18,7 @@ from scipy.special import expit
 import ekf_jax as ej
 from ekf_jax.drivers.study import programs
 from ekf_jax.executor import Destination, Team
+from ekf_jax.numerics import limits
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -32,6 +33,15 @@ def data(steps=40, dim=3, trials=(), seed=0):
 def close(actual, desired, tolerance=1e-10):
     for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(desired), strict=True):
         np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance, equal_nan=False)
+
+
+STREAM = ej.streams.logistic([0.5, -1.0, 1.0])
+SIZE = {"key": 0, "trials": 5, "steps": 60}
+
+
+def study(stream=STREAM, learner=None, **options):
+    """Of one learner, named "it", at a size whose programs many tests share."""
+    return ej.study({"it": ej.ekf() if learner is None else learner}, stream, **SIZE | options)
 
 
 def literal(X, y, theta, P1, *, sos=False, floor=lambda t: 0, before=lambda P: P):
@@ -121,7 +131,7 @@ def with_path(function, *arguments, **options):
 
 
 def set_cores(monkeypatch, count):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(count), raising=False)
+    monkeypatch.setattr(limits, "cores", lambda: count)
 
 
 @contextlib.contextmanager

@@ -21,6 +21,7 @@ from tests.support import as_on_a_gpu, close, data, finish, start_python
     "name",
     [
         "regret",
+        "bayes",
         "jmlr",
         "audit",
         "open_questions",

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from ekf_jax._version import __version__
-from ekf_jax.cli import fit, predict, study
+from ekf_jax.cli import fit, join, predict, study
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -15,7 +15,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (study, fit, predict):
+    for command in (study, join, fit, predict):
         command.register(commands)
     arguments = parser.parse_args(argv)
     for stream in (sys.stdout, sys.stderr):

@@ -6,6 +6,7 @@ import csv
 import dataclasses
 import os
 import re
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TextIO
@@ -16,6 +17,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from ekf_jax.numerics.checks import BreakdownWarning
 from ekf_jax.storage.atomic import replacing
 from ekf_jax.tables.cells import inert
 from ekf_jax.tables.dataset import Dataset, Request
@@ -106,6 +108,16 @@ def progress_bar() -> Progress:
         TimeElapsedColumn(),
     )
     return Progress(*columns, console=Console(stderr=True), redirect_stdout=False)
+
+
+@contextlib.contextmanager
+def warnings_said() -> Iterator[None]:
+    """Warnings of the block come at its end, in plain words."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", BreakdownWarning)
+        yield
+    for warning in caught:
+        say(f"Warning: {warning.message}", aside=True)
 
 
 def explain(dataset: Dataset) -> None:

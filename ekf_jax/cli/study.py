@@ -2,16 +2,17 @@
 
 import argparse
 import functools
-import warnings
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from rich.progress import Progress, TaskID
 
 import ekf_jax as ej
-from ekf_jax.cli import common
+from ekf_jax.cli import common, outputs
 from ekf_jax.numerics import checks
 from ekf_jax.streams import WS1, WS2
 from ekf_jax.tables.dataset import Dataset
@@ -24,7 +25,7 @@ def _adam(learning_rate: float = 0.01) -> ej.Learner:
     return ej.from_optax(optax.adam, learning_rate=learning_rate)
 
 
-_LEARNERS: dict[str, Callable[..., ej.Learner]] = {
+_LEARNERS: dict[str, Callable[..., object]] = {
     "ekf": ej.ekf,
     "sos": ej.sos,
     "fast-sos": functools.partial(ej.sos, tolerance=0.1),
@@ -38,10 +39,20 @@ _LEARNERS: dict[str, Callable[..., ej.Learner]] = {
     "aioli": ej.aioli,
     "ogd": ej.ogd,
     "adam": _adam,
+    "bayes": ej.bayes,
 }
 
 
-def _well_specified(theta: np.ndarray, norm: float | None = None) -> Any:
+_DIM = len(WS2)
+
+
+def _theta(published: np.ndarray, dim: int) -> np.ndarray:
+    """Cut short, or repeated, to another dimension."""
+    return np.resize(published, checks.count("dim", dim))
+
+
+def _well_specified(theta: np.ndarray, norm: float | None = None, dim: int = _DIM) -> Any:
+    theta = _theta(theta, dim)
     return ej.streams.logistic(theta if norm is None else theta * norm / np.linalg.norm(theta))
 
 
@@ -51,35 +62,48 @@ _STREAMS: dict[str, Callable[..., Any]] = {
     "misspecified": lambda: ej.streams.misspecified(),
     "constant": lambda: ej.streams.constant(),
     "alternating": lambda: ej.streams.alternating(),
-    "separable": lambda margin=0.0: ej.streams.separable(WS2, margin),
-    "adaptive": lambda: ej.streams.adaptive(len(WS2)),
-    "drifting": lambda variance=1e-4: ej.streams.drifting(WS2, variance),
+    "separable": lambda margin=0.0, dim=_DIM: ej.streams.separable(_theta(WS2, dim), margin),
+    "adaptive": lambda dim=_DIM: ej.streams.adaptive(dim),
+    "drifting": lambda variance=1e-4, dim=_DIM: ej.streams.drifting(_theta(WS2, dim), variance),
 }
 
+_NUMBER_AXES = """prior_variance prior_mean forgetting process_noise tolerance radius feature_bound
+    learning_rate decay exponent norm margin variance"""
+# How each axis's values are read.
+_AXES: dict[str, Callable[[str], Any]] = dict.fromkeys(_NUMBER_AXES.split(), float)
+_AXES |= {"dim": int, "rank": int, "form": str.strip}
 
-_AXES = (
-    "prior_variance",
-    "prior_mean",
-    "forgetting",
-    "process_noise",
-    "tolerance",
-    "radius",
-    "feature_bound",
-    "learning_rate",
-    "decay",
-    "exponent",
-    "norm",
-    "margin",
-    "variance",
-)
+# Seconds after which a log, which shows no bar, is told of a compilation.
+_LONG_COMPILATION = 2.0
 
 
-def _axis(text: str) -> tuple[str, list[float]]:
+def _axis(text: str) -> tuple[str, list[Any]]:
     name, _, values = text.partition("=")
+    name = name.strip().replace("-", "_")
     try:
-        return name.strip().replace("-", "_"), [float(value) for value in values.split(",")]
+        return name, [*map(_AXES.get(name, float), values.split(","))]
     except ValueError:
         raise argparse.ArgumentTypeError(f"write an axis as NAME=1,2,3, not {text!r}") from None
+
+
+class _Display:
+    """A bar for each learner, which says when the time goes to compiling."""
+
+    def __init__(self, bars: Progress) -> None:
+        self._bars, self._tasks = bars, dict[str, TaskID]()
+        self._since, self._logged = time.monotonic(), set[str]()
+
+    def __call__(self, name: str, done: float, compiling: bool) -> None:
+        if name not in self._tasks:
+            self._tasks[name] = self._bars.add_task(name, total=1)
+        label = f"{name} (compiling)" if compiling else name
+        self._bars.update(self._tasks[name], completed=done, description=label)
+        if not compiling:
+            self._since = time.monotonic()
+        elif time.monotonic() - self._since >= _LONG_COMPILATION and name not in self._logged:
+            self._logged.add(name)
+            if not self._bars.console.is_terminal:
+                common.say(f"Still compiling {name}.", aside=True)
 
 
 def register(commands: Any) -> None:
@@ -104,6 +128,13 @@ def register(commands: Any) -> None:
     )
     parser.add_argument("--trials", type=float, default=100, metavar="N", help="by default 100")
     parser.add_argument(
+        "--first-trial",
+        type=float,
+        default=0,
+        metavar="N",
+        help="the first trial's number, for a part that `ekf-jax join` adds to others",
+    )
+    parser.add_argument(
         "--steps", type=float, metavar="N", help="by default 3000, or the table's rows if fewer"
     )
     parser.add_argument("--seed", type=int, default=0)
@@ -118,8 +149,8 @@ def register(commands: Any) -> None:
         action="append",
         default=[],
         metavar="NAME=1,2",
-        help="an axis of a grid, up to two: a learner's argument such as prior_variance, "
-        "or the stream's norm, margin or variance",
+        help="an axis of a grid, up to two: a learner's argument such as prior_variance or "
+        "form, or the stream's dim, norm, margin or variance",
     )
     parser.add_argument(
         "--checkpoint",
@@ -127,9 +158,7 @@ def register(commands: Any) -> None:
         metavar="PATH",
         help="save progress here, and go on from it if it exists",
     )
-    parser.add_argument(
-        "--out", type=Path, default=Path("results"), metavar="DIR", help="by default results"
-    )
+    outputs.add_option(parser)
     common.add_file_options(parser, columns=True)
     parser.set_defaults(run=run)
 
@@ -171,22 +200,18 @@ def _study(arguments: argparse.Namespace) -> ej.Result:
         common.say(f"The table has {rows:,} rows, so that is the number of steps.", aside=True)
     for axis in grid:
         checks.choice("a --sweep axis", axis, _AXES)
-    with common.progress_bar() as bar, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ej.BreakdownWarning)
-        task = functools.cache(lambda name: bar.add_task(name, total=1))
-        result = ej.sweep(
+    with common.warnings_said(), common.progress_bar() as bars:
+        return ej.sweep(
             learners,
             stream,
             grid,
             key=arguments.seed,
             trials=arguments.trials,
             steps=checks.count("steps", min(steps, rows)),
+            first_trial=arguments.first_trial,
             resume=arguments.checkpoint,
-            progress=lambda name, done: bar.update(task(name), completed=done),
+            progress=_Display(bars),
         )
-    for warning in caught:
-        common.say(f"Warning: {warning.message}", aside=True)
-    return result
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -194,19 +219,9 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError("--data and --target go together")
     if len(dict(arguments.sweep)) > 2 or not arguments.learners:
         raise ValueError("give at least one learner, and at most two --sweep axes")
-    table, plot, saved = (
-        arguments.out / name for name in ("regret.csv", "regret.png", "result.npz")
-    )
-    common.check_output(table, arguments.path)
+    common.check_output(arguments.out / outputs.TABLE, arguments.path)
     with jax.enable_x64(
         arguments.dtype == "float64" or bool(arguments.path and not arguments.dtype)
     ):
         result = _study(arguments)
-    result.save(saved)
-    rows = result.table()
-    with common.new_file(table) as file:
-        common.write_csv(file, [rows[0], *(row.values() for row in rows)])
-    (ej.plots.heat_map if result.axes else ej.plots.regret)(result, plot)
-    common.say(result.title)
-    common.show_table(result.summary())
-    common.say(f"± is the 95% band; the slope is against ln n. Wrote {plot}, {table} and {saved}.")
+    outputs.write(result, arguments.out)

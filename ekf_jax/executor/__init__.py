@@ -5,13 +5,9 @@ and spreads. `plain.py` defines the result, and `fast/` has quicker ways to the 
 Nothing outside this folder knows of XLA.
 """
 
-from ekf_jax.executor.hardware import (
-    gathered,
-    host_of_each,
-    is_transformed,
-    memory_for,
-    merge_hosts,
-)
+from ekf_jax.executor.digest import Digest, digest_of
+from ekf_jax.executor.hardware import gathered, is_transformed, memory_for
+from ekf_jax.executor.hosts import host_of_each, merge_hosts, on_every_host
 from ekf_jax.executor.outlook import Outlook
 from ekf_jax.executor.path import Path, paths_taken
 from ekf_jax.executor.program import Destination, Share, choose
@@ -21,6 +17,7 @@ from ekf_jax.executor.task import Drawn, Stored, Task, Varying, each_trial, map_
 
 __all__ = [
     "Destination",
+    "Digest",
     "Drawn",
     "Outlook",
     "Path",
@@ -30,6 +27,7 @@ __all__ = [
     "Team",
     "Varying",
     "choose",
+    "digest_of",
     "each_trial",
     "gathered",
     "host_of_each",
@@ -37,6 +35,7 @@ __all__ = [
     "map_varying",
     "memory_for",
     "merge_hosts",
+    "on_every_host",
     "over_trials",
     "paths_taken",
     "sharded_like_rows",

@@ -1,17 +1,15 @@
-"""Cores, threads, devices and hosts."""
+"""Threads and devices."""
 
 import concurrent.futures
 import contextlib
-import os
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from ekf_jax.numerics import checks
+from ekf_jax.numerics import limits
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -32,11 +30,6 @@ def setting(name: str) -> Any:
     return getattr(jax.config, f"jax_{name}")
 
 
-def cores() -> int:
-    """The CPU cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def local_devices() -> tuple[jax.Device, ...]:
     """This process's devices, or only the one that `jax.default_device` names."""
     chosen = setting("default_device")
@@ -48,7 +41,7 @@ def local_devices() -> tuple[jax.Device, ...]:
 def memory_of(device: jax.Device) -> float:
     """The bytes that arrays may take on it. A CPU's devices share theirs."""
     report = None if device.platform == "cpu" else device.memory_stats()
-    return (report or {}).get("bytes_limit") or checks.memory()
+    return (report or {}).get("bytes_limit") or limits.memory()
 
 
 def _is_placed(leaf: object) -> bool:
@@ -68,7 +61,7 @@ def platform_of(arguments: object) -> str:
 def memory_for(arguments: object) -> float:
     """The bytes that a call on these arguments can have; the host's, if its place is not known."""
     if is_transformed() or platform_of(arguments) == "cpu":
-        return checks.memory()
+        return limits.memory()
     return len(_devices_of(arguments)) * memory_of(local_devices()[0])
 
 
@@ -130,22 +123,3 @@ def in_threads(
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)
-
-
-def host_of_each(trials: int) -> np.ndarray:
-    """The host that computes each trial."""
-    return np.arange(trials) * jax.process_count() // trials
-
-
-def merge_hosts(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """On every host, each trial's row of each array as the host that computed it has it."""
-    if jax.process_count() == 1:
-        return arrays
-    from jax.experimental import multihost_utils
-
-    def merge(a: np.ndarray) -> np.ndarray:
-        # As bytes, so that float64 crosses unchanged where JAX is in 32-bit mode.
-        copies = multihost_utils.process_allgather(np.ascontiguousarray(a).view(np.uint8))
-        return np.asarray(copies).view(a.dtype)[host_of_each(len(a)), np.arange(len(a))]
-
-    return {name: merge(a) for name, a in sorted(arrays.items())}

@@ -6,7 +6,6 @@ from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import numpy as np
 from jax import Array, lax
 
 from ekf_jax.executor import capability, hardware, plain
@@ -20,7 +19,7 @@ from ekf_jax.executor.sharding import Split
 from ekf_jax.executor.task import Carry, Output, Settings, Task, window
 from ekf_jax.executor.trust import check_agreement
 from ekf_jax.numerics.arithmetic import full_precision
-from ekf_jax.numerics.pytree import node, static, structure_of
+from ekf_jax.numerics.pytree import build_of, node, static
 
 T = TypeVar("T")
 
@@ -187,7 +186,7 @@ class Program:
         return with_fallback(quickly, from_now_on_plainly)
 
     def _key(self, arguments: object) -> Hashable:
-        return self, structure_of(arguments), *map(np.shape, jax.tree.leaves(arguments))
+        return self, build_of(arguments)
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """Spreads trials over cores and devices: all at once for a run, and in waves for a study."""
 
+import contextlib
 import dataclasses
 import threading
 from collections.abc import Callable, Hashable, Sequence
@@ -15,7 +16,7 @@ from ekf_jax.executor import hardware
 from ekf_jax.executor.path import Choice, Path, record
 from ekf_jax.executor.program import Choices, Destination, Program
 from ekf_jax.executor.sharding import Split, find_split
-from ekf_jax.numerics import checks
+from ekf_jax.numerics import checks, limits
 from ekf_jax.numerics.pytree import nbytes, size
 
 T = TypeVar("T")
@@ -62,7 +63,7 @@ def over_trials(
     platform = None if hardware.is_transformed() else hardware.platform_of((shared, own))
     program = Program(function, static, Destination.of(platform, split, fast=fast))
     trials, steps = (1, 0) if X is None else X.shape[:2]
-    threaded = fast and platform == "cpu" and split is None and min(trials, hardware.cores()) > 1
+    threaded = fast and platform == "cpu" and split is None and min(trials, limits.cores()) > 1
     if threaded and trials * steps * (carried + _STEP_WORK) >= THREADED_WORK:
         result, choices = _on_cores(program, shared, own, trials)
     else:
@@ -73,7 +74,7 @@ def over_trials(
 
 def _on_cores(program: Program, shared: object, own: object, trials: int) -> tuple[Any, Choices]:
     """Equal shares, so that one program serves all. The last may overlap its neighbour."""
-    count = -(-trials // hardware.cores())
+    count = -(-trials // limits.cores())
     program, (shared, own) = (
         dataclasses.replace(program, count=count),
         jax.device_put((shared, own)),
@@ -113,6 +114,14 @@ class Team:
     share: int
     threads: int
     choices: tuple[Choice, ...] = ()
+    # For each function that has been called, whether a call has returned.
+    _is_compiled: dict[Hashable, bool] = dataclasses.field(default_factory=dict)
+    _compiler: threading.Lock = dataclasses.field(default_factory=threading.Lock)
+
+    @property
+    def is_compiling(self) -> bool:
+        """A call returns once its work is launched, so a long first one is a compilation."""
+        return not all(self._is_compiled.copy().values())
 
     @property
     def width(self) -> int:
@@ -135,14 +144,21 @@ class Team:
         steps: int,
         *,
         fast: bool,
+        scratch: int = 0,
+        one_by_one: bool = False,
     ) -> tuple["Team", Surveyed]:
-        """The team for a host's trials, and its `survey(destination, trials on a core)`."""
-        devices, cores = hardware.local_devices(), hardware.cores()
+        """The team for a host's trials, and its `survey(destination, trials on a core)`.
+
+        Args:
+            scratch: The bytes that a trial needs beside its carry.
+            one_by_one: Whether one trial is work enough for a core's wave, whatever its steps.
+        """
+        devices, cores = hardware.local_devices(), limits.cores()
         destination = Destination.of(devices[0].platform, None, fast=fast)
         on_cpu = destination.platform == "cpu"
         found = survey(destination, -(-trials // cores))
         carry, chosen = found.trial, found.path
-        each, tiles = nbytes(carry), -(-trials // chosen.width)
+        each, tiles = nbytes(carry) + scratch, -(-trials // chosen.width)
         tile_bytes = _COPIES * chosen.width * each
         memory = min(map(hardware.memory_of, devices))
         checks.fits_in_memory("one trial", tile_bytes, "use fewer steps or features", memory)
@@ -154,7 +170,7 @@ class Team:
         workers = threads * len(devices)
         if on_cpu:
             worthwhile = max(int(_WAVE_WORK / (steps * size(carry))), 64 * (chosen.name == "plain"))
-            most = min(BYTES_IN_FLIGHT // (workers * each), worthwhile)
+            most = 1 if one_by_one else min(BYTES_IN_FLIGHT // (workers * each), worthwhile)
         else:
             most = int(memory * _WAVE_SHARE / each)
         rounds = -(-tiles // (workers * max(most // chosen.width, 1)))
@@ -170,7 +186,12 @@ class Team:
         self, function: Callable[..., T], static: tuple[Hashable, ...], shared: object, own: object
     ) -> T:
         """`function(share, *static, shared, own)`, for one wave."""
-        result, choices = Program(function, static, self.destination)(shared, own)
+        program = Program(function, static, self.destination)
+        # The other threads wait for the first call, or each would compile the program again.
+        is_compiled = self._is_compiled.setdefault(function, False)
+        with contextlib.nullcontext() if is_compiled else self._compiler:
+            result, choices = program(shared, own)
+            self._is_compiled[function] = True
         self.choices = choices.made or self.choices
         return result
 

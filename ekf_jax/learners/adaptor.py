@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from ekf_jax.learners.bayes import Bayes
 from ekf_jax.learners.contract import Learner, State
 from ekf_jax.numerics.families import LOGISTIC, resolve
 from ekf_jax.numerics.family import Family
@@ -73,6 +74,11 @@ def _lacks(learner: object, *methods: str) -> list[str]:
 
 def as_learner(learner: object) -> Learner[Any]:
     """What a user passed as a learner, with the whole contract."""
+    if isinstance(learner, Bayes):
+        raise TypeError(
+            "ej.bayes is not a learner: it gives a total loss, and predicts no single row. Use it "
+            "as an entry of ej.study or ej.sweep. ej.moment_matching is the nearest learner"
+        )
     missing = _lacks(learner, "init", "predict", "update")
     if missing or isinstance(learner, type):
         hint = "call it first, as in ej.ekf()" if callable(learner) else f"it has no {missing[0]}"

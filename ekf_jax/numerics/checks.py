@@ -1,9 +1,7 @@
 """Checks of arguments. Shapes are always checked; values only when they are not traced."""
 
 import numbers
-import os
 from collections.abc import Collection
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from ekf_jax.numerics import limits
 from ekf_jax.numerics.pytree import is_traced
 
 
@@ -148,20 +147,9 @@ def float_dtype(dtype: DTypeLike | None = None, *, strict: bool = False) -> np.d
     )
 
 
-def memory() -> float:
-    """The bytes that the machine, or the container, has."""
-    limits = [2.0**46]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (text := container.read_text().strip()).isdigit():
-        limits.append(int(text))
-    return min(limits)
-
-
 def fits_in_memory(what: str, needed: float, remedy: str, limit: float | None = None) -> None:
     """Refuse a request for more bytes than the limit, which is by default the machine's memory."""
-    if needed > (available := limit or memory()):
+    if needed > (available := limit or limits.memory()):
         raise TooLargeError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, "
             f"and there are {available / 1e9:,.1f} GB: {remedy}"

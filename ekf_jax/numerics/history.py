@@ -51,16 +51,26 @@ class History:
         return cls(blocks, jnp.int32(0), horizon)
 
     @classmethod
-    def of(cls, X: Array, targets: Array, weights: Array) -> "History":
+    def of(cls, X: Array, targets: Array, weights: Array, block: int = _BLOCK) -> "History":
         """A full buffer, from rows along the first axis."""
         count = len(X)
-        width = min(count, _BLOCK)
+        width = min(count, block)
 
         def in_blocks(a: Array) -> Array:
             a = jnp.concatenate([a, jnp.zeros((-count % width, *a.shape[1:]), a.dtype)])
             return jnp.moveaxis(a.reshape(-1, width, *a.shape[1:]), 1, -1)
 
         return cls(Block(*map(in_blocks, (X, targets, weights))), jnp.int32(count), count)
+
+    def in_blocks_of(self, block: int) -> "History":
+        """The same rows. Smaller blocks waste less on a sum over a few of them."""
+
+        def rows(a: Array) -> Array:
+            return lax.collapse(jnp.moveaxis(a, -1, 1), 0, 2)[: self.horizon]
+
+        X, targets, weights = map(rows, jax.tree.leaves(self.blocks))
+        whole = History.of(X, targets, weights, block)
+        return dataclasses.replace(whole, count=self.count)
 
     @property
     def overflowed(self) -> Array:
@@ -173,6 +183,12 @@ def _logits(theta: Array, rows: Block) -> Array:
 def loss_term(parameters: tuple[Family, Array], rows: Block) -> Array:
     family, theta = parameters
     return rows.weights @ family.loss(_logits(theta, rows), rows.targets.T)
+
+
+def excess_term(parameters: tuple[Family, Array, Array], rows: Block) -> Array:
+    """The loss of one θ less that of another."""
+    family, theta, other = parameters
+    return rows.weights @ family.excess(_logits(theta, rows), _logits(other, rows), rows.targets.T)
 
 
 def gradient_term(parameters: tuple[Family, Array], rows: Block) -> Array:

@@ -27,9 +27,12 @@ class Objective(NamedTuple):
     def loss(self, theta: Array) -> Array:
         return self.history.total(loss_term, (self.family, theta), self.rows)
 
-    def value(self, theta: Array) -> Array:
+    def penalty(self, theta: Array) -> Array:
         offset = (theta - self.centre).ravel()
-        return self.loss(theta) + offset @ self.precision @ offset / 2
+        return offset @ self.precision @ offset / 2
+
+    def value(self, theta: Array) -> Array:
+        return self.loss(theta) + self.penalty(theta)
 
     def gradient(self, theta: Array) -> Array:
         pull = (self.precision @ (theta - self.centre).ravel()).reshape(theta.shape)

@@ -79,10 +79,14 @@ def structure_of(tree: object) -> Hashable:
     return structure, hash(structure)
 
 
+def build_of(tree: object) -> Hashable:
+    """The structure and the shapes. Trees of one build can be stacked."""
+    return structure_of(tree), *(np.shape(a) for a in jax.tree.leaves(tree))
+
+
 def alike(trees: Sequence[object]) -> bool:
-    """Whether the trees have one structure and the same shapes, so that they can be stacked."""
-    forms = [(structure_of(t), [np.shape(a) for a in jax.tree.leaves(t)]) for t in trees]
-    return all(form == forms[0] for form in forms)
+    builds = [*map(build_of, trees)]
+    return all(build == builds[0] for build in builds)
 
 
 def repeated(tree: T, count: int) -> T:

@@ -1,4 +1,8 @@
-"""Settings as plain JSON data, precise enough to tell two studies apart."""
+"""Settings as plain JSON data.
+
+For the library's own classes, equal descriptions mean equal computations. Of users' code they show
+only the surface, which is all that checkpoints of format 1 hold: so what is described must stay.
+"""
 
 import dataclasses
 import functools
@@ -18,7 +22,7 @@ _LISTED = 64
 _DEPTH = 24
 
 
-def _digest(data: bytes) -> str:
+def digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
 
 
@@ -29,7 +33,7 @@ def _code(code: types.CodeType) -> str:
         else repr(sorted(map(repr, c)) if isinstance(c, frozenset) else c)
         for c in code.co_consts
     ]
-    return _digest(code.co_code + repr((constants, code.co_names)).encode())
+    return digest(code.co_code + repr((constants, code.co_names)).encode())
 
 
 def _uses(function: types.FunctionType) -> dict[str, Any]:
@@ -60,7 +64,7 @@ def describe(value: Any, depth: int = 0) -> Any:
         return (
             array.tolist()
             if array.size <= _LISTED
-            else f"array{array.shape} {_digest(array.tobytes())}"
+            else f"array{array.shape} {digest(array.tobytes())}"
         )
     if depth > _DEPTH or isinstance(value, type | types.ModuleType):
         return getattr(value, "__name__", type(value).__name__)
@@ -88,3 +92,17 @@ def describe(value: Any, depth: int = 0) -> Any:
             n: v for n, v in own.items() if isinstance(v, types.FunctionType | int | float)
         } | parts
     return {"type": type(value).__name__, **inner(parts)}
+
+
+def holds_code(value: object) -> bool:
+    """Whether any part of it is a function or a class from outside the library.
+
+    If not, its description says all that it computes.
+    """
+    if isinstance(value, Packed):
+        return holds_code(value.unpack())
+    if (layout := names.layout_of(type(value))) is not None:
+        return holds_code(layout.parts(value))
+    if isinstance(value, list | tuple | dict) and type(value) in (list, tuple, dict):
+        return any(map(holds_code, value.values() if isinstance(value, dict) else value))
+    return not isinstance(value, int | float | str | np.ndarray | np.generic | jax.Array | None)

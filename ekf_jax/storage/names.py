@@ -34,6 +34,7 @@ _TABLE = {
     "Foreign": ("learners.adaptor.ThreeMethods", "packed family"),
     "Averaged": ("learners.averaged.Averaged", "inner"),
     "Average": ("learners.averaged.Average", "mean count inner"),
+    "Bayes": ("learners.bayes.Bayes", "prior family standard_error"),
     "ONS": ("learners.bounded.ONS", "radius feature_bound"),
     "FTAL": ("learners.bounded.FTAL", "radius feature_bound"),
     "Surrogate": ("learners.bounded.Surrogate", "theta quadratic linear"),
@@ -89,7 +90,8 @@ _TABLE = {
     "Fit": ("drivers.run.fit.Fit", "state logits losses ok recorded diagnostics"),
     "Result": (
         "drivers.study.result.Result",
-        "steps regret expected_regret squared_error ok converged diagnostics axes settings",
+        "steps regret expected_regret squared_error ok converged diagnostics axes settings "
+        "recorded",
     ),
     "Trial": (
         "drivers.study.trial.Trial",
@@ -143,6 +145,18 @@ def map_leaves(function: Callable[[Any], Any], tree: T) -> T:
         )
 
     return jax.tree.map(visit, tree, is_leaf=lambda part: layout_of(type(part)) is not None)
+
+
+def with_plain_containers(tree: Any) -> Any:
+    """With dicts in place of classes from outside the library, so that it loads without code."""
+    children, structure = jax.tree.flatten_with_path(tree, is_leaf=lambda part: part is not tree)
+    if jax.tree_util.all_leaves([tree]) or tree is None:
+        return tree
+    parts = [with_plain_containers(child) for _, child in children]
+    if type(tree) in (list, tuple, dict) or layout_of(type(tree)) is not None:
+        return jax.tree.unflatten(structure, parts)
+    keys = (jax.tree_util.keystr(path, simple=True) for path, _ in children)
+    return dict(zip(keys, parts, strict=True))
 
 
 def leaves(tree: object) -> list[Any]:

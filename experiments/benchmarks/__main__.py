@@ -2,7 +2,7 @@
 
 import jax
 
-from ekf_jax.executor.hardware import cores
+from ekf_jax.numerics.limits import cores
 from experiments.benchmarks.growth import files, growth
 from experiments.benchmarks.speed import gradient, grid, headline
 from experiments.report import command

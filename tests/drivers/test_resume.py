@@ -3,20 +3,34 @@
 import shlex
 import signal
 import time
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import ekf_jax as ej
 from ekf_jax.cli import main
-from tests.support import start_python
+from ekf_jax.drivers.study import identity
+from tests.support import (
+    SIZE,
+    STREAM,
+    close,
+    compilations,
+    finish,
+    interrupted_after,
+    start_python,
+    study,
+)
 
 # The command, with one step to a call and a checkpoint whenever it can afford one.
 SLOWLY = """
 import sys
 from ekf_jax.cli import main
 from ekf_jax.drivers.study import job, resume
-job._FIRST_SLICE_WORK = job._SLICE = resume._INTERVAL = 0
+job._SLICE = resume._INTERVAL = 0
 sys.exit(main(sys.argv[1:]))
 """
 
@@ -66,3 +80,168 @@ def test_a_checkpoint_is_used_and_other_settings_are_refused(tmp_path):
     ):
         with pytest.raises(ValueError, match=f"other settings .*{part}"):
             study(**changes)
+
+
+def marked(path, part=np.s_[:, -1]):
+    """Write 42 into the first job's regret. It stays only if the trials are not run again."""
+    saved = ej.load(path)
+    saved["jobs"][0]["outputs"]["regret"][part] = 42
+    ej.save(path, saved)
+
+
+KNOBS = {"rate": 0.1, "table": np.ones(3), "from": 10**6}
+
+
+def helper(z):
+    return jax.nn.sigmoid(z)
+
+
+class Edited(NamedTuple):
+    """What it computes depends on much that is not in its own fields."""
+
+    def init(self, dim):
+        return jnp.zeros(dim), jnp.int32(0)
+
+    def predict(self, state, x):
+        return state[0] @ x
+
+    def update(self, state, x, y):
+        rate = jnp.where(state[1] < KNOBS["from"], self._rate(), 0) * KNOBS["table"]
+        return state[0] + rate * y * x * helper(-y * self.predict(state, x)), state[1] + 1
+
+    def _rate(self):
+        return KNOBS["rate"]
+
+
+class EditedStream(NamedTuple):
+    dim, draws = 3, 4
+
+    def draw(self, state, noise):
+        return state, ej.streams.Row(noise.uniform[1:], noise.uniform[0] < 5 * KNOBS["rate"])
+
+    def comparator(self, state):
+        return jnp.zeros(3)
+
+
+EDITS = {
+    "a global dict": lambda patch: patch.setitem(KNOBS, "rate", 0.2),
+    "an array in it": lambda patch: patch.setitem(KNOBS, "table", np.array([1, 1, 2.0])),
+    "a private method": lambda patch: patch.setattr(Edited, "_rate", lambda self: 0.2),
+    "a helper": lambda patch: patch.setitem(globals(), "helper", lambda z: jnp.tanh(z) + 1),
+    "only late steps": lambda patch: patch.setitem(KNOBS, "from", 55),
+}
+
+
+@pytest.mark.parametrize("edit", EDITS)
+def test_an_edited_learner_is_refused_and_computed_anew(edit, tmp_path, monkeypatch):
+    before = study(learner=Edited(), resume=tmp_path / "file")
+    EDITS[edit](monkeypatch)
+    with pytest.raises(ValueError, match="differ in: learners: it"):
+        study(learner=Edited(), resume=tmp_path / "file")
+    after = study(learner=Edited(), first_trial=5)
+    with pytest.raises(ValueError, match="differ in: learners: it"):
+        before.join(after)
+    assert not np.allclose(study(learner=Edited()).regret["it"], before.regret["it"])
+
+
+@pytest.mark.parametrize(
+    ("part", "options"),
+    [
+        ("stream", {"stream": EditedStream()}),
+        ("record: it", {"record": lambda state: KNOBS["rate"] * state.theta}),
+        ("learners: it", {"learner": ej.mixture([ej.ogd(), Edited()])}),
+        ("learners: it", {"learner": ej.from_optax(optax.sgd(lambda _: KNOBS["rate"]))}),
+    ],
+)
+def test_code_is_followed_wherever_it_lies(part, options, tmp_path, monkeypatch):
+    study(resume=tmp_path / "file", **options)
+    marked(tmp_path / "file")
+    assert (study(resume=tmp_path / "file", **options).regret["it"][:, -1] == 42).all()
+    monkeypatch.setitem(KNOBS, "rate", 0.2)
+    with pytest.raises(ValueError, match=f"differ in: {part}"):
+        study(resume=tmp_path / "file", **options)
+
+
+def test_an_edit_that_changes_no_number_is_accepted(tmp_path, monkeypatch):
+    class Renamed(Edited):
+        """With another name, and an unused method."""
+
+        def report(self):
+            return "nothing"
+
+    def reworded(logit):
+        probability = jax.nn.sigmoid(logit)
+        return probability
+
+    study(learner=Edited(), resume=tmp_path / "file")
+    marked(tmp_path / "file")
+    monkeypatch.setitem(globals(), "helper", reworded)
+    assert (study(learner=Renamed(), resume=tmp_path / "file").regret["it"][:, -1] == 42).all()
+
+
+def test_unedited_code_is_not_compiled_again():
+    study(EditedStream(), Edited(), record=lambda state: state[0])
+    with compilations() as seen:
+        study(EditedStream(), Edited(), record=lambda state: state[0])
+    assert seen == []
+
+
+TRACES = """
+import jax, ekf_jax as ej
+from ekf_jax.executor import digest_of
+
+def everything(x, key):
+    mixed = ej.mixture([ej.sos(), ej.ftl(), ej.ons(), ej.auto()])
+    mixed = jax.tree.map(jax.numpy.asarray, mixed)
+    state = mixed.step(mixed.start(3, 9, x.dtype), x, x[0], x[1])
+    return state, jax.random.poisson(key, 2.0), jax.checkpoint(jax.nn.relu)(x), x[x.argsort()]
+
+print(digest_of(everything, jax.numpy.ones(3), jax.random.key(0)))
+"""
+
+
+def test_a_trace_has_one_digest_in_every_process():
+    processes = [start_python("-c", TRACES, PYTHONHASHSEED=seed) for seed in "12"]
+    first, second = map(finish, processes)
+    assert first == second
+    assert "is_complete=True" in first
+
+
+def test_after_an_upgrade_some_trials_are_repeated_as_a_check(tmp_path, monkeypatch):
+    size = {"learner": Edited(), "steps": 300, "checkpoints": [280]}
+    before = study(**size, resume=tmp_path / "file")
+    marked(tmp_path / "file")
+    monkeypatch.setattr(identity, "_installation", lambda: "another JAX")
+    monkeypatch.setitem(KNOBS, "rate", 0.101)
+    with pytest.raises(ValueError, match="what is computed by learners: it"):
+        study(**size, resume=tmp_path / "file")
+    monkeypatch.setitem(KNOBS, "rate", 0.1)
+    monkeypatch.setitem(globals(), "helper", lambda z: 1 / (1 + jnp.exp(-z)))  # Another trace.
+    assert (study(**size, resume=tmp_path / "file").regret["it"][:, -1] == 42).all()
+    with pytest.warns(UserWarning, match="cannot be checked .*learners: it"):
+        assert before.join(study(**size, first_trial=5)).settings["trials"] == 10
+
+
+def test_an_edit_behind_a_callback_is_found_by_repeating_trials(tmp_path, monkeypatch):
+    def rate(self):
+        return jax.pure_callback(lambda: np.float32(KNOBS["rate"]), jnp.float32(0))
+
+    monkeypatch.setattr(Edited, "_rate", rate)
+    first, again = (study(learner=Edited(), resume=tmp_path / "file") for _ in range(2))
+    close(first.regret, again.regret, 0)
+    monkeypatch.setitem(KNOBS, "rate", 0.2)
+    with pytest.raises(ValueError, match="what is computed by"):
+        study(learner=Edited(), resume=tmp_path / "file")
+
+
+def test_a_sweep_of_structures_resumes_with_its_records_and_its_fit_in_hindsight(tmp_path):
+    def sweep(**options):
+        grid = {"form": ["covariance", "square_root"]}
+        options |= {"record": lambda state: state.theta, "comparator": "hindsight"}
+        return ej.sweep({"it": ej.ekf}, STREAM, grid, **SIZE | {"steps": 300}, **options)
+
+    with interrupted_after(100):
+        sweep(resume=tmp_path / "file")
+    assert ej.load(tmp_path / "file")["jobs"][0]["flying"]
+    resumed, whole = sweep(resume=tmp_path / "file"), sweep()
+    close((resumed.regret, resumed.recorded), (whole.regret, whole.recorded), 0)

@@ -1,3 +1,5 @@
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,19 +9,10 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import ekf_jax as ej
-from ekf_jax.executor import spread
-from tests.support import close, compilations, data, literal
+from ekf_jax.executor import program, spread
+from tests.support import close, compilations, data, literal, study
 
-STREAM = ej.streams.logistic([0.5, -1.0, 1.0])
 X, y = data(60)
-
-
-def study(stream=STREAM, learner=None, **options):
-    return ej.study(
-        {"it": learner or ej.ekf()},
-        stream,
-        **{"key": jax.random.key(0), "trials": 5, "steps": 60} | options,
-    )
 
 
 class Recorded:
@@ -69,7 +62,7 @@ def test_a_trial_depends_only_on_the_key_and_its_number(monkeypatch):
     close(few.regret["it"], many.regret["it"][:3, few.steps - 1])
     assert len(np.unique(many.regret["it"][:, -1])) == 150
     monkeypatch.setattr(spread, "BYTES_IN_FLIGHT", 1)
-    close(study(trials=3, key=0).regret, few.regret)
+    close(study(trials=3, key=jax.random.key(0)).regret, few.regret)
     assert not np.allclose(study(trials=3, key=1).regret["it"], few.regret["it"])
 
 
@@ -102,48 +95,13 @@ def test_float32_sums_over_ten_million_steps():
     )
 
 
-def test_a_sweep_equals_its_studies():
-    def stream(norm):
-        return ej.streams.logistic([0.5, -norm, norm])
-
-    grid = {"prior_variance": [0.5, 1, 2], "norm": [1, 3]}
-    result = ej.sweep(
-        {"ekf": ej.ekf, "sos": ej.sos, "fixed": ej.ogd()}, stream, grid, key=0, trials=5, steps=60
-    )
-    cell = result.sel(prior_variance=2, norm=3)
-    for name, learner in (("ekf", ej.ekf(2)), ("sos", ej.sos(2)), ("fixed", ej.ogd())):
-        close(cell.regret[name], study(stream(3), learner).regret["it"])
-    assert len(result.table()) == 3 * 3 * 6 * len(result.steps)
-    with pytest.raises(ValueError, match="structure"):
-        ej.sweep(
-            {"ekf": ej.ekf},
-            STREAM,
-            {"form": ["covariance", "square_root"]},
-            key=0,
-            trials=1,
-            steps=1,
-        )
-    with pytest.raises(ValueError, match="parameter named 'typo'"):
-        ej.sweep({"ekf": ej.ekf}, STREAM, {"typo": [1]}, key=0, trials=1, steps=1)
-
-
-def test_statistics_and_saving(tmp_path):
-    result = study(trials=30, steps=1000, checkpoints=[10, 100])
-    last = result.regret["it"][:, -1]
-    close(
-        np.array(result.band("it", level=0.9))[:, -1],
-        np.array(stats.ttest_1samp(last, 0).confidence_interval(0.9)),
-    )
-    close(result.quantile("it", 0.5)[-1], np.median(last))
-    close(
-        result.slope("it", start=1),
-        np.polyfit(np.log(result.steps), result.regret["it"].mean(0), 1)[0],
-    )
+def test_saving(tmp_path):
+    result = study()
     result.save(tmp_path / "result")
     loaded = ej.load(tmp_path / "result")
     assert loaded.table() == result.table()
     assert loaded.settings["versions"]["jax"] == jax.__version__
-    assert "30 trials of 1,000 steps" in str(loaded)
+    assert "5 trials of 60 steps" in str(loaded)
 
 
 def test_failed_trials_are_counted_and_left_out():
@@ -182,6 +140,8 @@ def test_assumptions_approach_their_limits():
         ({"learner": ej.ekf(family="poisson")}, ValueError, "poisson family"),
         ({"learner": ej.sos(), "steps": 10**9}, ej.TooLargeError, "operations"),
         ({"trials": 10**12}, ej.TooLargeError, "GB of memory"),
+        ({"first_trial": -1}, ValueError, "first_trial must be"),
+        ({"first_trial": 2**31 - 3}, ValueError, "last trial's number must be below"),
         ({"step": 3}, TypeError, "'step'"),
     ],
 )
@@ -190,16 +150,20 @@ def test_bad_requests(options, error, message):
         study(**options)
 
 
-def test_plots_keep_names_as_text(tmp_path):
-    name = r"_$\bad{$"
-    result = ej.sweep({name: ej.ekf}, STREAM, {"prior_variance": [1, 2]}, key=0, trials=5, steps=60)
-    ej.plots.heat_map(result, tmp_path / "map.png")
-    figure = ej.plots.regret(
-        result.sel(prior_variance=1), tmp_path / "regret.pdf", bounds={"bound": 1e4}
-    )
-    assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()] == [
-        name,
-        "(d/2) ln n, d = 3",
-        "bound",
-    ]
-    assert (tmp_path / "regret.pdf").read_bytes().startswith(b"%PDF")
+def test_progress_tells_of_compiling_only_if_asked(monkeypatch):
+    plain, told, call, was_told = [], [], program.Program.__call__, threading.Event()
+
+    def compile_until_it_is_reported(*arguments):
+        assert was_told.wait(60)
+        return call(*arguments)
+
+    def progress(name, done, compiling):
+        told.append((name, done, compiling))
+        if compiling and len(told) > 2:  # The first two are for tracing.
+            was_told.set()
+
+    study(progress=lambda name, done: plain.append((name, done)))
+    monkeypatch.setattr(program.Program, "__call__", compile_until_it_is_reported)
+    study(progress=progress)
+    assert (plain[0], plain[-1]) == (("it", 0), ("it", 1))
+    assert (told[0], told[-1]) == (("it", 0, True), ("it", 1, False))

@@ -12,7 +12,7 @@ import ekf_jax as ej
 from ekf_jax.cli import main
 from ekf_jax.executor import spread
 from ekf_jax.executor.fast import choice, deferred, hints
-from ekf_jax.numerics import checks
+from ekf_jax.numerics import limits
 from tests.learners.test_contract import LEARNERS
 from tests.released.cases import all_streams, learners
 from tests.support import (
@@ -220,17 +220,17 @@ def test_many_cores_share_the_memory_that_there_is(trials, megabytes, threads, m
         path = spread.Path("serial", "")
 
     set_cores(monkeypatch, 256)
-    monkeypatch.setattr(checks, "memory", lambda: megabytes * 1e6)
+    monkeypatch.setattr(limits, "memory", lambda: megabytes * 1e6)
     team = spread.Team.plan(lambda *_: Survey, trials, 10**6, fast=True)[0]
     assert (team.threads, team.share) == (threads, 1)
-    monkeypatch.setattr(checks, "memory", lambda: 199e6)
+    monkeypatch.setattr(limits, "memory", lambda: 199e6)
     with pytest.raises(ej.TooLargeError, match="one trial would need"):
         spread.Team.plan(lambda *_: Survey, trials, 10**6, fast=True)
 
 
 def test_one_trial_runs_on_a_host_with_many_cores(monkeypatch):
     set_cores(monkeypatch, 256)
-    monkeypatch.setattr(checks, "memory", lambda: 1e5)
+    monkeypatch.setattr(limits, "memory", lambda: 1e5)
     assert ej.study({"it": ej.sos()}, STREAM, key=0, trials=1, steps=60).ok["it"].all()
 
 

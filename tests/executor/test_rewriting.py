@@ -95,7 +95,7 @@ def test_batches_of_factorisations_become_loops():
 def test_factorisations_on_every_core_do_not_deadlock():
     script = """
 import numpy as np, ekf_jax as ej
-from ekf_jax.executor.hardware import cores
+from ekf_jax.numerics.limits import cores
 stream, trials = ej.streams.logistic(ej.streams.WS2), 64 * min(cores(), 8)
 for fast in (True, False):
     result = ej.study({"ftal": ej.ftal()}, stream, key=0, trials=trials, steps=200, fast=fast)

@@ -93,3 +93,13 @@ def test_proposition_5():
 def test_bad_arguments():
     with pytest.raises(ValueError, match="prior_variance must be positive"):
         ej.bounds.potential(steps=5, dim=1, prior_variance=0, feature_bound=1, logit_bound=0)
+
+
+def test_kakade_and_ngs_bound_is_the_least_of_its_derivation():
+    def at(s):
+        divergence = norm**2 / (2 * p) + d * (s / p - 1 - log(s / p)) / 2
+        return float(n * DX**2 * s / 8 + divergence)
+
+    least = min(map(at, np.geomspace(1e-4, 2, 2000)))
+    bound = ej.bounds.bayes_regret(**COMMON, dim=d, comparator_norm=2)
+    assert least - 1e-4 < bound <= least

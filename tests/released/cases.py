@@ -146,3 +146,24 @@ def auto_answers(learner, state):
 def study_with_auto(path=None):
     learners = {"auto": ej.auto(), "ogd": ej.ogd()}
     return ej.study(learners, streams.logistic(THETA), key=0, trials=2, steps=20, resume=path)
+
+
+OWN_SETTINGS = {"rate": 0.1}
+
+
+class ReadsAGlobal:
+    def init(self, dim):
+        return jnp.zeros(dim)
+
+    def predict(self, state, x):
+        return state @ x
+
+    def update(self, state, x, y):
+        return state + OWN_SETTINGS["rate"] * y * x
+
+
+def study_of_own_code(path=None):
+    """In hindsight, so that its checkpoint has a job that belongs to no learner."""
+    size = {"key": 0, "trials": 2, "steps": 300, "checkpoints": [10, 280]}
+    stream = streams.logistic(THETA)
+    return ej.study({"own": ReadsAGlobal()}, stream, comparator="hindsight", resume=path, **size)

@@ -1,6 +1,7 @@
 """Files written by a release open, and a key gives the numbers that it gave then."""
 
 import shutil
+import sys
 
 import jax
 import numpy as np
@@ -96,3 +97,27 @@ def test_a_half_finished_checkpoint_resumes(cores, tmp_path, monkeypatch):
     for name in ("ogd", "ekf"):
         close(*([part[name] for part in numbers(one)[:3]] for one in (resumed, whole)), 1e-8)
     assert resumed.ok["auto"].all()
+
+
+@pytest.mark.skipif(sys.version_info >= (3, 12), reason="the file names Python 3.11's byte code")
+def test_a_checkpoint_of_a_users_learner_resumes_unless_it_was_edited(tmp_path, monkeypatch):
+    path = shutil.copy(FIXTURES / "checkpoint-own-code-v1.npz", tmp_path)
+    saved = ej.load(path)
+    saved["jobs"][0]["outputs"]["regret"][:, -1] += 1000  # Later than the check repeats.
+    ej.save(path, saved)
+    with monkeypatch.context() as patch:
+        patch.setitem(cases.OWN_SETTINGS, "rate", 0.11)
+        with pytest.raises(ValueError, match="what is computed by learners: own"):
+            cases.study_of_own_code(path)
+    added = cases.study_of_own_code(path).regret["own"] - cases.study_of_own_code().regret["own"]
+    close(added, np.array([[0, 0, 1000]] * 2), 1e-8)
+
+
+def test_a_result_takes_further_trials():
+    old = ej.load(FIXTURES / "result-v1.npz")
+
+    def sweep(**trials):
+        stream = ej.streams.logistic([0.5, -1])
+        return ej.sweep({"ekf": ej.ekf}, stream, old.axes, key=7, steps=20, **trials)
+
+    close(old.join(sweep(trials=3, first_trial=3)).regret, sweep(trials=6).regret)

@@ -4,8 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ekf_jax.cli import main
-
 
 @pytest.fixture
 def frame():
@@ -15,20 +13,6 @@ def frame():
     return pd.DataFrame(
         columns | {"bought": np.where(rng.random(120) < columns["age"] / 90, "yes", "no")}
     )
-
-
-@pytest.fixture
-def cli(capsys, tmp_path, monkeypatch):
-    """Runs the command in a scratch folder, and gives its output, or its error if it `fails`."""
-    monkeypatch.chdir(tmp_path)
-
-    def call(*arguments, fails=False):
-        status = main(list(map(str, arguments)))
-        out, err = capsys.readouterr()
-        assert status == int(fails), err
-        return err if fails else out
-
-    return call
 
 
 @pytest.fixture

@@ -122,22 +122,3 @@ def test_study_on_breast_cancer(cli, tmp_path):
     assert last["mean"].between(10, 569 * np.log(2)).all()
     assert (last.failed == 0).all()
     assert (tmp_path / "out" / "regret.png").read_bytes().startswith(b"\x89PNG")
-
-
-def test_study_with_a_sweep(cli):
-    cli(
-        "study",
-        "--learners",
-        "ekf",
-        "--steps",
-        30,
-        "--trials",
-        2,
-        "--sweep",
-        "prior_variance=1,2",
-        "--sweep",
-        "norm=1,2,3",
-    )
-    assert len(pd.read_csv("results/regret.csv").groupby(["prior_variance", "norm"])) == 6
-    assert "must be one of" in cli("study", "--learners", "ekg", fails=True)
-    assert "would need about" in cli("study", "--steps", "1e9", fails=True)

@@ -11,6 +11,9 @@ from ekf_jax.numerics.newton import best_fit
 from ekf_jax.numerics.pytree import cast
 from ekf_jax.streams.protocol import Source
 
+# What `best_losses` gives at each checkpoint.
+DTYPES = {"best": float, "converged": bool}
+
 
 @jax.jit(static_argnums=1)
 def _comparator(source: Source, dtype: DTypeLike) -> Array | None:

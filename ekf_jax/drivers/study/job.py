@@ -10,15 +10,18 @@ import jax
 import numpy as np
 
 from ekf_jax import executor
-from ekf_jax.drivers.study import programs
+from ekf_jax.drivers.study import comparators, programs, yardstick
+from ekf_jax.drivers.study.cells import Cells
 from ekf_jax.drivers.study.options import Design
-from ekf_jax.drivers.study.programs import Cells
+from ekf_jax.drivers.study.record import labelled
 from ekf_jax.drivers.study.trial import Trial
-from ekf_jax.numerics.pytree import size
+from ekf_jax.numerics.pytree import nbytes, size
 from ekf_jax.storage import names
 
 # A call stops at up to this many checkpoints, so that its program does not depend on their number.
 _STOPS = 64
+# But at fewer, if what one trial records at them would take more bytes than this.
+_RECORD_BYTES = 2**16
 # Seconds for a call: short enough for Ctrl-C and the progress bar. Slices change no result.
 _SLICE = 0.3
 # A call takes at most this many times the steps of the one before it.
@@ -26,23 +29,35 @@ _GROWTH = 16
 
 
 class Job:
-    """All the trials of one learner. Outputs have a row for each trial of each cell in turn."""
+    """One learner's trials in a group of cells. Outputs have a row for each, cell after cell."""
 
     def __init__(self, cells: Cells, design: Design) -> None:
         self.cells, self.design = executor.gathered(cells), design
-        hosts = executor.host_of_each(design.total)
+        setup, total = self.cells.shared, len(cells.numbers) * design.trials
+        hosts = executor.host_of_each(total)
         self.own = np.flatnonzero(hosts == jax.process_index())
-        survey = functools.partial(programs.survey, self.cells.shared, design)
+        recorded = labelled(setup.recorder and setup.recorder.shapes)
+        self._stops = int(np.clip(_RECORD_BYTES // max(nbytes(recorded), 1), 2, _STOPS))
+        scratch = self._stops * nbytes(recorded)
+        concluded = comparators.DTYPES if setup.keeps_rows else {}
+        if setup.bayes is not None:
+            scratch = len(design.checkpoints) * nbytes(recorded)
+            scratch += yardstick.scratch_bytes(setup.bayes, setup.source.dim)
+            concluded = yardstick.DTYPES
         self.team, self.shapes = executor.Team.plan(
-            survey, int(np.bincount(hosts).max()), design.steps, fast=design.fast
+            functools.partial(programs.survey, setup, design),
+            int(np.bincount(hosts).max()),
+            design.steps,
+            fast=design.fast,
+            scratch=scratch,
+            one_by_one=setup.bayes is not None,
         )
         self.width = self.team.width
-        dtypes = {name: a.dtype for name, a in self.shapes.snapshot.items()}
-        if cells.shared.keeps_rows:
-            dtypes |= {"best": np.dtype(float), "converged": np.dtype(bool)}
-        shape = design.total, len(design.checkpoints)
-        self.outputs = {name: np.zeros(shape, dtype) for name, dtype in dtypes.items()}
-        self.done = np.zeros(design.total, bool)
+        shape = total, len(design.checkpoints)
+        self.outputs = {name: np.zeros(shape, dtype) for name, dtype in concluded.items()}
+        for name, a in (self.shapes.snapshot | recorded).items():
+            self.outputs[name] = np.zeros((*shape, *a.shape), a.dtype)
+        self.done = np.zeros(total, bool)
         # By the first row of each wave that has begun: its step, and its trials.
         self.flying: dict[int, tuple[int, Trial]] = {}
         self._first_steps = self.team.first_steps(size(self.shapes.trial))
@@ -60,30 +75,47 @@ class Job:
         )
         return min((self.done.sum() + flying) / len(self.own), 1.0) if len(self.own) else 1.0
 
-    def run(self, tick: Callable[[], None]) -> dict[str, np.ndarray]:
-        """Finish, and call `tick` several times a second meanwhile."""
+    def run(self, tick: Callable[[], None]) -> None:
+        """Finish this host's trials, and call `tick` several times a second meanwhile."""
         self.team.run(self._run_wave, self.waves(), tick)
-        return executor.merge_hosts(self.outputs)
 
     def _run_wave(self, rows: np.ndarray, stop: threading.Event) -> None:
+        design, setup = self.design, self.cells.shared
+        if (trials := self.advance(rows, design.steps, stop)) is None:
+            return
+        if setup.keeps_rows:
+            with jax.enable_x64(True):
+                points = setup, design.checkpoints.astype(np.int32)
+                kept = self._wave(rows)[0], trials.history, trials.seed
+                found = self.team.call(programs.conclude, (self.cells.varying,), points, kept)
+                for name, values in found.items():
+                    self.outputs[name][rows] = np.asarray(values)[: len(rows)]
+        self.done[rows] = True
+        self.flying.pop(int(rows[0]), None)
+
+    def _wave(self, rows: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        """A short wave repeats its trials, so that all waves share one program."""
+        return self.cells.of_trials(self.design, np.resize(rows, self.width))
+
+    def advance(self, rows: np.ndarray, until: int, stop: threading.Event) -> Trial | None:
+        """Take a wave to a checkpoint, and fill in its outputs. None if it was stopped before."""
         design, setup, varying = self.design, self.cells.shared, (self.cells.varying,)
-        # A short wave repeats its trials, so that all waves share one program.
-        columns, index = self.cells.of_trials(design, np.resize(rows, self.width))
-        first, length = int(rows[0]), self._first_steps
+        (columns, index), first, length = self._wave(rows), int(rows[0]), self._first_steps
         step, trials = self.flying.get(first, (0, None))
         if trials is None:
             static = (*varying, design.steps, design.dtype)
             root = executor.gathered(design.root)
             trials = self.team.call(programs.begin, static, (setup, root), (columns, index))
-        while step < design.steps:
+        while step < until:
             if stop.is_set():
-                return
-            low, high = np.searchsorted(design.checkpoints, [step, step + length], "right")
-            high = min(high, low + _STOPS - 1)
+                return None
+            end = min(step + length, until)
+            low, high = np.searchsorted(design.checkpoints, [step, end], "right")
+            high = min(high, low + self._stops - 1)
             stops = [step, *design.checkpoints[low:high]]
-            if high < len(design.checkpoints) and design.checkpoints[high] > step + length:
-                stops.append(step + length)
-            padded, began = np.resize(np.array(stops, np.int32), _STOPS + 1), time.monotonic()
+            if stops[-1] < end < design.checkpoints[high]:
+                stops.append(end)
+            padded, began = np.resize(np.array(stops, np.int32), self._stops + 1), time.monotonic()
             shared, fixed = (setup, padded, np.int32(len(stops) - 1)), (*varying, self._outlook)
             trials, shots = jax.block_until_ready(
                 self.team.call(programs.advance, fixed, shared, (columns, trials))
@@ -96,14 +128,7 @@ class Job:
                 self.outputs[name][rows, low:high] = np.asarray(shot)[: len(rows), : high - low]
             step = int(stops[-1])
             self.flying[first] = step, trials
-        if setup.keeps_rows:
-            with jax.enable_x64(True):
-                points = setup, design.checkpoints.astype(np.int32)
-                best = self.team.call(programs.conclude, varying, points, (columns, trials.history))
-                for name, values in best.items():
-                    self.outputs[name][rows] = np.asarray(values)[: len(rows)]
-        self.done[rows] = True
-        self.flying.pop(first, None)
+        return trials
 
     def saved(self) -> dict[str, Any]:
         """The progress so far. Threads go on meanwhile, so the outputs are copied last.
@@ -117,7 +142,7 @@ class Job:
 
     def restore(self, saved: dict[str, Any]) -> None:
         """Waves in flight start again if this machine cuts them differently."""
-        self.done, self.outputs = saved["done"], saved["outputs"]
+        self.done, self.outputs, self.flying = saved["done"], saved["outputs"], {}
         if saved["width"] == self.width:
             self.flying = {
                 first: (step, names.with_leaves(self.shapes.trial, jax.device_get(leaves)))

@@ -1,8 +1,8 @@
 """A study's options, and its size and randomness once they are checked."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import TypedDict
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,9 @@ from ekf_jax.storage.atomic import PathLike
 
 Key = int | np.integer | Numbers
 
+# Steps and trials are counted in 32 bits.
 _MAX_STEPS = 2**31 - 2
+_TRIALS = 2**31
 
 
 class Options(TypedDict, total=False):
@@ -28,9 +30,14 @@ class Options(TypedDict, total=False):
         dtype: float32 or float64; by default JAX's.
         comparator: "hindsight" for the best fixed θ at each checkpoint, even if θ* is known.
         diagnostics: True, or `ej.diagnostics(...)`, to record what `ej.bounds` needs.
+        record: A function of a learner's state, whose arrays are kept at each checkpoint in
+            `result.recorded`. Or a dict of such functions, by the names of some learners.
+        first_trial: The number of the first trial; by default 0. `Result.join` puts studies of
+            different trials together.
         resume: A file in which progress is saved every few seconds, and from which the same call
             goes on after an interruption.
-        progress: Called now and then with a learner's name and the fraction done.
+        progress: Called now and then with a learner's name and the fraction done. If it has a
+            parameter named `compiling`, it is also told whether that is what takes the time.
         fast: False takes the plain path, `vmap` of the loop, which gives the same numbers.
             `ej.paths_taken` tells which path each learner took.
     """
@@ -39,8 +46,10 @@ class Options(TypedDict, total=False):
     dtype: DTypeLike | None
     comparator: str
     diagnostics: Diagnostics | bool | None
+    record: Callable[[Any], Any] | Mapping[str, Callable[[Any], Any]] | None
+    first_trial: int
     resume: PathLike | None
-    progress: Callable[[str, float], None] | None
+    progress: Callable[..., None] | None
     fast: bool
 
 
@@ -69,29 +78,34 @@ def _root(key: Key) -> Numbers:
     return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 
 
+def trial_number(name: str, value: object) -> int:
+    if (number := checks.count(name, value, 0)) >= _TRIALS:
+        raise ValueError(f"{name} must be below {_TRIALS:,}; got {number:,}")
+    return number
+
+
 @dataclasses.dataclass(frozen=True)
 class Design:
     """Every cell of a sweep has the same `trials` trials, drawn from the two words `root`."""
 
     root: Numbers
-    cells: int
+    first_trial: int
     trials: int
     checkpoints: np.ndarray
     dtype: np.dtype
     fast: bool
 
     @classmethod
-    def of(cls, key: Key, cells: int, trials: int, steps: int, options: Options) -> "Design":
+    def of(cls, key: Key, trials: int, steps: int, options: Options) -> "Design":
         checks.known_options(options, Options)
-        steps = checks.count("steps", steps)
+        steps, trials = checks.count("steps", steps), checks.count("trials", trials)
+        first = trial_number("first_trial", options.get("first_trial", 0))
+        if first:  # So many trials from 0 on are refused for their memory.
+            trial_number("the last trial's number", first + trials - 1)
         dtype = checks.float_dtype(options.get("dtype"), strict=True)
         points, fast = _checkpoints(options.get("checkpoints"), steps), options.get("fast", True)
-        return cls(_root(key), cells, checks.count("trials", trials), points, dtype, fast)
+        return cls(_root(key), first, trials, points, dtype, fast)
 
     @property
     def steps(self) -> int:
         return int(self.checkpoints[-1])
-
-    @property
-    def total(self) -> int:
-        return self.cells * self.trials

@@ -1,7 +1,5 @@
 """What the executor compiles for a study: to begin some trials, advance them, and conclude."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,37 +8,17 @@ from jax.typing import DTypeLike
 
 from ekf_jax import executor
 from ekf_jax.drivers.study import trial
+from ekf_jax.drivers.study.cells import Cells
 from ekf_jax.drivers.study.comparators import best_losses
 from ekf_jax.drivers.study.options import Design
 from ekf_jax.drivers.study.trial import Setup, Trial
+from ekf_jax.drivers.study.yardstick import mixture_losses
 from ekf_jax.executor import Outlook, Share, Varying
 from ekf_jax.numerics.history import History
 from ekf_jax.numerics.pytree import Numbers, cast, node, repeated, static
 
 Columns = list[Array]  # The setup's varying leaves, with an axis of trials.
 Outputs = dict[str, Array]
-
-
-class Cells(NamedTuple):
-    """The setups of a sweep's cells: the leaves that all share, and those that vary."""
-
-    shared: Setup  # The first cell's.
-    varying: Varying
-    columns: list[np.ndarray]  # Each varying leaf, with a first axis of cells.
-
-    @classmethod
-    def of(cls, setups: list[Setup]) -> "Cells":
-        leaves = list(zip(*map(jax.tree.leaves, setups), strict=True))
-        varying = tuple(
-            not all(a is same[0] or np.array_equal(a, same[0]) for a in same) for same in leaves
-        )
-        columns = [np.stack(same) for same, flag in zip(leaves, varying, strict=True) if flag]
-        return cls(setups[0], varying, columns)
-
-    def of_trials(self, design: Design, rows: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-        """The columns and the trials' numbers, for rows that count through each cell in turn."""
-        cell, index = np.divmod(rows, design.trials)
-        return [column[cell] for column in self.columns], index.astype(np.int32)
 
 
 def _joined(varying: Varying, shared: Setup, columns: Columns, dtype: DTypeLike) -> Setup:
@@ -94,14 +72,20 @@ def advance(
 
 
 def conclude(
-    share: Share, varying: Varying, shared: tuple[Setup, Array], own: tuple[Columns, History]
+    share: Share,
+    varying: Varying,
+    shared: tuple[Setup, Array],
+    own: tuple[Columns, History, Array],
 ) -> Outputs:
-    """The fit in hindsight."""
-    setup, checkpoints = shared
+    """From each trial's rows and seed: the losses of the Bayesian mixture, or else in hindsight."""
+    checkpoints = shared[1]
 
-    def one(own: tuple[Columns, History]) -> Outputs:
-        family = _joined(varying, setup, own[0], float).source.family
-        return best_losses(family, own[1], checkpoints)
+    def one(own: tuple[Columns, History, Array]) -> Outputs:
+        columns, history, seed = own
+        setup = _joined(varying, shared[0], columns, float)
+        if setup.bayes is not None:
+            return mixture_losses(setup.bayes, setup.recorder, history, seed, checkpoints)
+        return best_losses(setup.source.family, history, checkpoints)
 
     return share.map(one, own)
 
@@ -130,7 +114,8 @@ def _all_three(
     outlook = share.destination.outlook(checkpoints, equal)._replace(stops=(0, *checkpoints))
     trials, outputs = advance(share, varying, outlook, (setup, stops, count), (columns, trials))
     if trials.history is not None:
-        outputs |= conclude(share, varying, (setup, stops[1:]), (columns, trials.history))
+        kept = columns, trials.history, trials.seed
+        outputs |= conclude(share, varying, (setup, stops[1:]), kept)
     return outputs
 
 
@@ -140,7 +125,7 @@ def in_one_call(cells: Cells, design: Design) -> dict[str, Numbers]:
         _all_three,
         (cells.varying, tuple(design.checkpoints.tolist()), design.dtype),
         (cells.shared, design.root),
-        cells.of_trials(design, np.arange(design.total)),
+        cells.of_trials(design, np.arange(len(cells.numbers) * design.trials)),
         X=None,
         fast=design.fast,
     )

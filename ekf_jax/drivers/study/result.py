@@ -1,27 +1,29 @@
-"""The result of a study or a sweep, and its statistics."""
+"""The result of a study or a sweep."""
 
 import dataclasses
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from ekf_jax.drivers.study import export, grid, joining, padding, record, statistics, summary
+from ekf_jax.drivers.study.statistics import Estimate
+from ekf_jax.drivers.study.summary import METRICS
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.pytree import node, static
-from ekf_jax.storage import archive
+from ekf_jax.storage import archive, names
 from ekf_jax.storage.atomic import PathLike
 
-METRICS = ("regret", "expected_regret", "squared_error")
-_QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
+# The fields that hold arrays for each learner.
+CURVES = (*METRICS, "ok", "converged", "diagnostics", "recorded")
 
 
-def _quietly(statistic: Any, values: np.ndarray, *arguments: Any, **options: Any) -> np.ndarray:
-    """A statistic over the trials that did not fail; NaN if there are too few."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        return statistic(values, *arguments, axis=-2, **options)
+def settings_of_cells(cells: list[dict[str, Any]]) -> dict[str, Any]:
+    """From each cell's dimension, comparator and recorded shapes. They are kept if they differ."""
+    dims, comparators = (sorted({cell[key] for cell in cells}) for key in ("dim", "comparator"))
+    settings = {"dim": dims[0] if len(dims) == 1 else dims, "comparator": " or ".join(comparators)}
+    return settings if all(cell == cells[0] for cell in cells) else settings | {"cells": cells}
 
 
 @node
@@ -36,11 +38,14 @@ class Result:
         regret: The total loss minus the comparator's.
         expected_regret: The sum of E_t[excess loss]. Empty unless the law and θ* are known.
         squared_error: |θ - θ*|² after that many updates. Empty unless θ* is known.
-        ok: False where the arithmetic broke down, or the fit in hindsight did not converge.
+        ok: False where the arithmetic broke down, the fit in hindsight did not converge, or the
+            integral of `ej.bayes` cannot be trusted.
         converged: Whether the fit in hindsight converged. Empty if the comparator is θ*.
-        diagnostics: For each learner, what `ej.diagnostics` describes.
+        diagnostics: For each learner, what `ej.diagnostics` or `ej.bayes` describes.
         axes: The name and the values of each axis of a sweep.
         settings: The learners, the stream, the seed, the sizes and the libraries' versions.
+        recorded: What `record=` gave, with arrays of shape (*axes, trials, checkpoints, ...). It
+            is kept for failed trials too.
     """
 
     steps: np.ndarray
@@ -52,45 +57,70 @@ class Result:
     diagnostics: dict[str, dict[str, np.ndarray]]
     axes: dict[str, list[Any]] = static()
     settings: dict[str, Any] = static()
+    recorded: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def trial_numbers(self) -> np.ndarray:
+        """The number of each trial, as `ej.rows` takes it."""
+        return joining.trial_numbers(self.settings)
 
     def values(self, name: str, metric: str = "regret") -> np.ndarray:
         """One learner's array of one metric, in float64."""
         curves = getattr(self, checks.choice("metric", metric, METRICS))
         if checks.choice("the learner", name, self.regret) not in curves:
-            raise ValueError(f"this study has no {metric} for {name!r}: that needs a known θ*")
+            raise ValueError(
+                f"this study has no {metric} for {name!r}: that needs a known θ*, and a learner "
+                "other than ej.bayes"
+            )
         return np.asarray(curves[name], float)
 
     def mean(self, name: str, metric: str = "regret") -> np.ndarray:
         """The mean over the trials, at each checkpoint."""
-        return _quietly(np.nanmean, self.values(name, metric))
+        return statistics.over_trials(np.nanmean, self.values(name, metric))
+
+    def estimate(self, name: str, metric: str = "regret", level: float = 0.95) -> Estimate:
+        """The mean with its confidence interval, the median, and whether the interval holds."""
+        return statistics.estimate(self.values(name, metric), level)
 
     def band(
         self, name: str, metric: str = "regret", level: float = 0.95
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Student's confidence interval for the mean, at each checkpoint: (low, high)."""
-        from scipy.special import stdtrit
+        """Student's confidence interval for the mean, at each checkpoint: (low, high).
 
-        values, mean = self.values(name, metric), self.mean(name, metric)
-        count = np.maximum((~np.isnan(values)).sum(-2), 1)
-        factor = stdtrit(count - 1, (1 + checks.within("level", level, "(0, 1)")) / 2)
-        half = factor * _quietly(np.nanstd, values, ddof=1) / np.sqrt(count)
-        return mean - half, mean + half
+        It may be too narrow where `estimate(name).skewed` is True.
+        """
+        found = self.estimate(name, metric, level)
+        return found.low, found.high
+
+    def difference(
+        self, name: str, other: str, metric: str = "regret", level: float = 0.95
+    ) -> Estimate:
+        """One learner's metric less another's, over the trials in which neither failed.
+
+        Both saw the same rows, so the luck of the rows cancels, and the interval is narrower than
+        their own bands suggest.
+        """
+        return statistics.estimate(self.values(name, metric) - self.values(other, metric), level)
 
     def quantile(self, name: str, q: Any, metric: str = "regret") -> np.ndarray:
         """Quantiles over the trials, at each checkpoint."""
-        return _quietly(np.nanquantile, self.values(name, metric), q)
+        return statistics.over_trials(np.nanquantile, self.values(name, metric), q=q)
 
     def slope(self, name: str, metric: str = "regret", start: int | None = None) -> np.ndarray:
         """The least-squares slope of the mean against ln n. It is d/2 for an efficient learner.
 
         It uses the checkpoints from `start` on: by default the last decade, or the last two.
         """
-        start = min(self.steps[-1] / 10, self.steps[-2:][0]) if start is None else start
-        used = self.steps >= start
-        x, mean = np.log(self.steps[used]), self.mean(name, metric)[..., used]
-        if len(x) < 2:
-            return np.full(mean.shape[:-1], np.nan)[()]
-        return mean @ (x - x.mean()) / (len(x) * x.var())
+        return statistics.slope(self.mean(name, metric), self.steps, start)
+
+    def slope_band(
+        self, name: str, metric: str = "regret", start: int | None = None, level: float = 0.95
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Student's confidence interval for `slope`, from each trial's own slope: (low, high)."""
+        own = statistics.slope(self.values(name, metric), self.steps, start)
+        found, slope = statistics.estimate(own[..., None], level), self.slope(name, metric, start)
+        half = (found.high - found.mean)[..., 0]
+        return slope - half, slope + half
 
     @property
     def failed(self) -> dict[str, np.ndarray]:
@@ -99,88 +129,101 @@ class Result:
 
     def sel(self, **values: Any) -> "Result":
         """The part of a sweep at some values of its axes, such as `sel(prior_variance=1.0)`."""
+        places = {}
         for axis, value in values.items():
-            if (
-                np.asarray(value).tolist()
-                not in self.axes[checks.choice("the axis", axis, self.axes)]
-            ):
+            if grid.plain(value) not in self.axes[checks.choice("the axis", axis, self.axes)]:
                 raise ValueError(f"{axis} has the values {self.axes[axis]}; got {value!r}")
-        index = tuple(
-            grid.index(np.asarray(values[axis]).tolist()) if axis in values else slice(None)
-            for axis, grid in self.axes.items()
-        )
+            places[axis] = self.axes[axis].index(grid.plain(value))
+        index = tuple(places.get(axis, slice(None)) for axis in self.axes)
+        axes = {axis: own for axis, own in self.axes.items() if axis not in places}
+        chosen = {axis: grid.as_text(self.axes[axis][i]) for axis, i in places.items()}
+        settings = self.settings | {"selected": self.settings.get("selected", {}) | chosen}
+        curves = self._curves(lambda _, part: jax.tree.map(lambda a: a[index], part))
+        if (cells := settings.pop("cells", None)) is not None:
+            numbers = np.arange(len(cells)).reshape([*map(len, self.axes.values())])[index]
+            cells = [cells[number] for number in np.ravel(numbers)]
+            settings |= settings_of_cells(cells)
+            for name, tree in curves["recorded"].items():
+                shapes = [cell["recorded"][name] for cell in cells]
+                curves["recorded"][name] = record.unpadded(tree, len(axes) + 2, shapes)
+        return dataclasses.replace(self, axes=axes, settings=settings, **curves)
 
-        def cut(part: Any) -> Any:
-            return {k: cut(v) for k, v in part.items()} if isinstance(part, dict) else part[index]
+    def join(self, *others: "Result") -> "Result":
+        """One study of the trials of all, in the order of their numbers.
 
-        curves = {
-            field: cut(getattr(self, field))
-            for field in (*METRICS, "ok", "converged", "diagnostics")
+        Each must have its own trials, by `first_trial=`, and otherwise the same settings.
+        """
+        parts = (self, *others)
+        if not all(isinstance(other, Result) for other in others):
+            raise TypeError("join takes results, as in first.join(second, third)")
+        settings, order = joining.joined([part.settings for part in parts])
+
+        def whole(place: tuple[str, str], tree: Any) -> Any:
+            # By label, since a record that has been saved has dicts in place of users' classes.
+            own = [record.labelled(getattr(part, place[0])[place[1]]) for part in parts]
+            axis = len(self.axes)
+            arrays = {
+                k: np.concatenate([a[k] for a in own], axis).take(order, axis) for k in own[0]
+            }
+            return record.relabelled(tree, arrays)
+
+        return dataclasses.replace(self, settings=settings, **self._curves(whole))
+
+    def _curves(self, change: Callable[[tuple[str, str], Any], Any]) -> dict[str, Any]:
+        """The fields of `CURVES`, with `change((field, name), part)` for each learner's part."""
+        return {
+            field: {name: change((field, name), own) for name, own in getattr(self, field).items()}
+            for field in CURVES
         }
-        return dataclasses.replace(
-            self, axes={a: v for a, v in self.axes.items() if a not in values}, **curves
-        )
-
-    def _cells(self) -> Iterator[tuple[tuple[int, ...], dict[str, Any]]]:
-        for index in np.ndindex(*map(len, self.axes.values())):
-            yield (
-                index,
-                {axis: grid[i] for (axis, grid), i in zip(self.axes.items(), index, strict=True)},
-            )
 
     def table(self) -> list[dict[str, Any]]:
         """One row for each learner, metric, cell and checkpoint. `pandas.DataFrame` takes it."""
-        rows = []
-        for name, metric in ((n, m) for n in self.regret for m in METRICS if n in getattr(self, m)):
-            low, high = self.band(name, metric)
-            columns = {"mean": self.mean(name, metric), "low": low, "high": high}
-            columns |= dict(
-                zip(_QUANTILES, self.quantile(name, [*_QUANTILES.values()], metric), strict=True)
-            )
-            columns |= {"trials": self.ok[name].sum(-2), "failed": (~self.ok[name]).sum(-2)}
-            for index, cell in self._cells():
-                for i, step in enumerate(self.steps.tolist()):
-                    numbers = {column: a[index][i].item() for column, a in columns.items()}
-                    rows.append(
-                        {"learner": name, "metric": metric, **cell, "step": step, **numbers}
-                    )
-        return rows
+        return summary.table(self)
 
     def summary(self) -> list[dict[str, str]]:
-        """The last checkpoint as text, one row for each learner and cell. ± is the 95% band."""
+        """The last checkpoint as text, one row for each learner and cell. ± is the 95% band.
 
-        def text(name: str, metric: str, index: tuple[int, ...]) -> str:
-            if name not in getattr(self, metric):
-                return ""
-            mean, high = self.mean(name, metric)[index][-1], self.band(name, metric)[1][index][-1]
-            return f"{mean:.4g} ± {high - mean:.2g}" if np.isfinite(high) else f"{mean:.4g}"
+        If a few trials dominate some mean regret, a column "outlier" names the farthest.
+        """
+        return summary.last_checkpoint(self)
 
-        return [
-            {
-                "learner": name,
-                **{axis: f"{v:g}" if isinstance(v, float) else str(v) for axis, v in cell.items()},
-                **{m.replace("_", " "): text(name, m, index) for m in METRICS if getattr(self, m)},
-                "slope": f"{self.slope(name)[index]:.3g}",
-                "failed": str(self.failed[name][index]),
-            }
-            for name in self.regret
-            for index, cell in self._cells()
-        ]
+    def to_pandas(self) -> Any:
+        """A `DataFrame` with a row for each learner, cell, trial and checkpoint. It needs pandas.
+
+        The columns are `learner`, the axes, `trial` and `step`, and then the metrics, `ok`, the
+        diagnostics, and each entry of the record. What a learner lacks is NaN.
+        """
+        return export.to_pandas(*self._by_name())
+
+    def to_xarray(self) -> Any:
+        """The same as a `Dataset`, over `learner`, the axes, `trial` and `step`. Needs xarray."""
+        return export.to_xarray(*self._by_name(), self.settings)
+
+    def _by_name(self) -> tuple[grid.Axes, dict[str, np.ndarray]]:
+        """The coordinates, and each variable with a first axis of learners."""
+
+        def variables(name: str) -> dict[str, np.ndarray]:
+            fields = (f for f in (*METRICS, "ok", "converged") if name in getattr(self, f))
+            own = {field: getattr(self, field)[name] for field in fields}
+            own |= self.diagnostics.get(name, {}) | record.labelled(self.recorded.get(name))
+            return {key: np.asarray(a)[None] for key, a in own.items()}
+
+        if "trial" in self.axes:
+            raise ValueError("the axis 'trial' has the name of the trials' own: rename it")
+        last = {"trial": self.trial_numbers.tolist(), "step": self.steps.tolist()}
+        arrays = padding.concatenated([*map(variables, self.regret)])
+        return {"learner": list(self.regret)} | self.axes | last, arrays
 
     @property
     def title(self) -> str:
-        trials, dim, comparator = (self.settings[key] for key in ("trials", "dim", "comparator"))
-        return f"{trials:,} trials of {self.steps[-1]:,} steps, d = {dim}, against {comparator}"
+        return summary.title(self)
 
     def __repr__(self) -> str:
         if not isinstance(jax.tree.leaves(self.regret)[0], np.ndarray):
             return f"Result({self.regret})"
-        rows = self.summary()
-        lines = [list(rows[0]), *(list(row.values()) for row in rows)]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        table = ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
-        return "\n".join([self.title, *table])
+        return summary.as_text(self)
 
     def save(self, path: PathLike) -> None:
-        """Write it atomically; `ej.load` reads it."""
-        archive.save(path, self)
+        """Write it atomically; `ej.load` reads it. Your own classes in the record become dicts."""
+        recorded = {name: names.with_plain_containers(own) for name, own in self.recorded.items()}
+        archive.save(path, dataclasses.replace(self, recorded=recorded))

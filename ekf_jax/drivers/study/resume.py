@@ -2,13 +2,16 @@
 
 import json
 import shutil
+import threading
 import time
 import warnings
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
+from ekf_jax.drivers.study.identity import Settings, compare
 from ekf_jax.drivers.study.job import Job
 from ekf_jax.storage import archive, version1
 from ekf_jax.storage.atomic import PathLike
@@ -16,13 +19,43 @@ from ekf_jax.storage.atomic import PathLike
 _INTERVAL = 2.0
 # Saving takes at most this share of the time.
 _SHARE = 0.02
+# Trials are repeated up to the first checkpoint from this step on. Much later, another compiler's
+# rounding may have grown as large as the effect of an edit.
+_REPEATED_STEPS = 256
+# Even so early, rounding can send a few trials another way.
+_MAY_DIFFER = 0.1
+
+
+def _repeats(job: Job, saved: dict[str, Any]) -> bool | None:
+    """Whether a wave of the saved trials comes out the same again; None if none got far enough."""
+    design = job.design
+    last = int(np.searchsorted(design.checkpoints, min(_REPEATED_STEPS, design.steps)))
+    until, has_arrived = int(design.checkpoints[last]), saved["done"].copy()
+    for first, (step, _) in saved["flying"].items():
+        has_arrived[first : first + saved["width"]] |= step >= until
+    if not len(rows := job.own[has_arrived[job.own]][: job.width]):
+        return None
+    job.advance(rows, until, threading.Event())
+    tolerance, agrees = np.finfo(design.dtype).eps ** 0.4, np.ones(len(rows), bool)
+    for name in job.shapes.snapshot.keys() - {"rounding"}:
+        if name not in saved["outputs"]:
+            return False
+        ours, theirs = (
+            outputs[name][rows, : last + 1] for outputs in (job.outputs, saved["outputs"])
+        )
+        is_close = np.isclose(ours, theirs, tolerance, tolerance, equal_nan=True)
+        agrees &= is_close.all(tuple(range(1, is_close.ndim)))
+    return bool(agrees.mean() >= 1 - _MAY_DIFFER)
 
 
 class Checkpoint:
     """The progress of some jobs, tied to a file if there is one. Each host has its own file."""
 
-    def __init__(self, path: PathLike | None, settings: dict[str, Any], jobs: list[Job]) -> None:
-        self._jobs, self._due = jobs, time.monotonic() + _INTERVAL
+    def __init__(
+        self, path: PathLike | None, settings: Settings, jobs: dict[str, list[Job]]
+    ) -> None:
+        self._jobs = [(name, job) for name, own in jobs.items() for job in own]
+        self._due = time.monotonic() + _INTERVAL
         self._path = None if path is None else Path(path)
         if self._path is None:
             return
@@ -34,25 +67,34 @@ class Checkpoint:
         else:
             self.save()  # A path that cannot be written fails now, and not after the work.
 
+    def _refusal(self, parts: list[str]) -> ValueError:
+        return ValueError(
+            f"the checkpoint {self._path} comes from other settings (they differ in: "
+            f"{', '.join(parts)}). Use those settings, or another path"
+        )
+
     def _restore(self, saved: Any) -> None:
         if not isinstance(saved, dict) or saved.get("kind") != "checkpoint":
             raise archive.FormatError(f"{self._path} is not a study's checkpoint")
         theirs, ours = saved["settings"], self._settings["learners"]
         outdated = [n for n in ours if version1.describes_old_auto(theirs["learners"].get(n))]
         theirs["learners"] |= {name: ours[name] for name in outdated}
-        if other := [
-            k for k, v in self._settings.items() if json.dumps(v) != json.dumps(theirs.get(k))
-        ]:
-            raise ValueError(
-                f"the checkpoint {self._path} comes from other settings (they differ in: "
-                f"{', '.join(other)}). Use those settings, or another path"
-            )
+        different, doubtful = compare(self._settings, theirs)
+        if different or list(ours) != list(theirs["learners"]):
+            raise self._refusal(different or ["the order of the learners"])
+        if len(self._jobs) != len(saved["jobs"]):
+            raise self._refusal(["the structure of the cells"])
         lost = []
-        for name, job, progress in zip(ours, self._jobs, saved["jobs"], strict=True):
-            if name not in outdated:
+        for (name, job), progress in zip(self._jobs, saved["jobs"], strict=True):
+            doubts = [
+                p for p in doubtful if p in ("stream", f"learners: {name}", f"record: {name}")
+            ]
+            if name in outdated:
+                lost += [name] if progress["done"].any() or progress["flying"] else []
+            elif not doubts or (is_same := _repeats(job, progress)):
                 job.restore(progress)
-            elif progress["done"].any() or progress["flying"]:
-                lost.append(name)
+            elif is_same is not None:
+                raise self._refusal([f"what is computed by {' or '.join(doubts)}"])
         if lost:
             copy = shutil.copy(str(self._path), f"{self._path}.format-1")
             warnings.warn(
@@ -63,7 +105,7 @@ class Checkpoint:
 
     def save(self) -> None:
         if self._path is not None:
-            began, jobs = time.monotonic(), [job.saved() for job in self._jobs]
+            began, jobs = time.monotonic(), [job.saved() for _, job in self._jobs]
             archive.save(
                 self._path, {"kind": "checkpoint", "settings": self._settings, "jobs": jobs}
             )

@@ -1,177 +1,96 @@
 """Monte Carlo studies of regret, at one setting or over a grid of them."""
 
+import functools
 import inspect
-import itertools
 import platform
-import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
 import jax
-import jax.numpy as jnp
 import jaxlib
 import numpy as np
 
 from ekf_jax import executor
 from ekf_jax._version import __version__
 from ekf_jax.drivers.diagnostics import resolve
-from ekf_jax.drivers.study.comparators import has_comparator
+from ekf_jax.drivers.study import grid as grids
+from ekf_jax.drivers.study.assemble import Outputs, assemble, common_settings, warn_of_failures
+from ekf_jax.drivers.study.identity import Settings, settings_of
 from ekf_jax.drivers.study.job import Job
 from ekf_jax.drivers.study.options import Design, Key, Options
-from ekf_jax.drivers.study.programs import Cells, in_one_call
-from ekf_jax.drivers.study.result import METRICS, Result
+from ekf_jax.drivers.study.plan import SHARED_FIT, Work, plan
+from ekf_jax.drivers.study.programs import in_one_call
+from ekf_jax.drivers.study.result import Result
 from ekf_jax.drivers.study.resume import Checkpoint
-from ekf_jax.drivers.study.trial import Setup
-from ekf_jax.learners.adaptor import as_learner
-from ekf_jax.learners.contract import REMEDY, Learner
-from ekf_jax.numerics import checks
-from ekf_jax.numerics.pytree import Numbers, alike, is_traced
 from ekf_jax.storage.fingerprint import describe
-from ekf_jax.streams.protocol import Source, Stream, as_source
-
-# A little more than the bytes that one trial's results take at one checkpoint.
-_RESULT_BYTES = 64.0
-_TABLE_COLUMNS = ("learner", "metric", "step", "mean", "low", "high", "trials", "failed")
+from ekf_jax.streams.protocol import Stream
 
 
-def _check_pair(name: str, learner: Learner, source: Source, steps: int) -> None:
-    if source.length is not None and steps > source.length:
-        raise ValueError(
-            f"the stream has {source.length:,} rows, which is fewer than steps = {steps:,}"
-        )
-    if not alike([learner.family, source.family]):
-        kinds = (type(family).__name__.lower() for family in (learner.family, source.family))
-        raise ValueError(
-            "{!r} is of the {} family, but the stream is {}: set family=".format(name, *kinds)
-        )
-    learner.check_cost(source.dim, steps)
-
-
-def _cells(name: str, setups: list[Setup]) -> Cells:
-    if not alike(setups):
-        raise ValueError(
-            f"the grid changes the structure of {name!r} or of the stream, such as a form or a "
-            "dimension. A sweep is one program, and can vary only numbers"
-        )
-    return Cells.of(setups)
+def _hears_of_compiling(progress: Callable[..., None] | None) -> bool:
+    try:
+        return progress is not None and "compiling" in inspect.signature(progress).parameters
+    except ValueError:  # A built-in function, such as print, may have no signature.
+        return False
 
 
 def _run_jobs(
-    work: dict[str, Cells], design: Design, settings: dict[str, Any], options: Options
-) -> dict[str, dict[str, Numbers]]:
-    jobs = {name: Job(cells, design) for name, cells in work.items()}
-    checkpoint = Checkpoint(options.get("resume"), settings, list(jobs.values()))
-    progress = options.get("progress")
-    outputs: dict[str, Any] = {}
-    try:
-        for name, job in jobs.items():
+    work: Work, design: Design, settings: Settings, options: Options
+) -> dict[str, list[Outputs]]:
+    progress, jobs = options.get("progress"), dict[str, list[Job]]()
+    hears_of_compiling = _hears_of_compiling(progress)
 
-            def tick(name: str = name or "hindsight", job: Job = job) -> None:
-                checkpoint.save_if_due()
-                if progress is not None:
-                    progress(name, job.fraction())
+    def report(name: str, done: float, compiling: bool) -> None:
+        if progress is not None:
+            extra = {"compiling": compiling} if hears_of_compiling else {}
+            progress(name or "hindsight", done, **extra)
 
-            tick()
-            outputs[name] = job.run(tick)
-    finally:
-        checkpoint.save()
-    return outputs
+    def tick(name: str) -> None:
+        checkpoint.save_if_due()
+        done = sum(len(job.done) * job.fraction() for job in jobs[name])
+        total = sum(len(job.done) for job in jobs[name])
+        report(name, done / total, any(job.team.is_compiling for job in jobs[name]))
 
-
-def _assemble(
-    outputs: dict[str, dict[str, Numbers]],
-    design: Design,
-    axes: dict[str, list[Any]],
-    settings: dict[str, Any],
-) -> Result:
-    """The output with no name, if any, holds the fit in hindsight that all learners share."""
-    xp: Any = jnp if is_traced(outputs) else np
-    shape = (*map(len, axes.values()), design.trials, len(design.checkpoints))
-    fields: dict[str, Any] = {field: {} for field in (*METRICS, "ok", "converged", "diagnostics")}
-    shared = outputs.pop("", {})
-    for name, own in outputs.items():
-        kept = {key: a.reshape(shape) for key, a in (shared | own).items()}
-        ok, rounding = kept.pop("ok"), kept.pop("rounding")
-        if "best" in kept:
-            fields["converged"][name] = kept.pop("converged")
-            ok = ok & fields["converged"][name]
-            kept["regret"] = (kept["regret"] - kept.pop("best") - rounding).astype(design.dtype)
-        fields["ok"][name] = ok
-        for metric in (m for m in METRICS if m in kept):
-            fields[metric][name] = xp.where(ok, kept.pop(metric), xp.nan)
-        if kept:
-            fields["diagnostics"][name] = kept
-    return Result(design.checkpoints, axes=axes, settings=settings, **fields)
-
-
-def _warn_of_failures(result: Result) -> None:
-    for name, ok in result.ok.items():
-        if not ok.all():
-            unsolved = name in result.converged and not result.converged[name].all()
-            step = result.steps[ok.reshape(-1, ok.shape[-1]).all(0).argmin()]
-            cause = "The fit in hindsight did not converge." if unsolved else REMEDY
-            warnings.warn(
-                f"{result.failed[name].sum()} trials of {name!r} failed, the first by step {step}, "
-                f"and are left out of the statistics. {cause}",
-                checks.BreakdownWarning,
-                stacklevel=4,
-            )
+    with executor.on_every_host():
+        for name, groups in work.items():
+            if hears_of_compiling:  # Making a job traces its step, which can take seconds.
+                report(name, 0.0, True)
+            jobs[name] = [Job(cells, design) for cells in groups]
+            if hears_of_compiling:
+                report(name, 0.0, False)
+        checkpoint = Checkpoint(options.get("resume"), settings, jobs)
+        try:
+            for name, own in jobs.items():
+                tick(name)
+                for job in own:
+                    job.run(functools.partial(tick, name))
+        finally:
+            checkpoint.save()
+    return {
+        name: [dict(executor.merge_hosts(job.outputs)) for job in own] for name, own in jobs.items()
+    }
 
 
 def _simulate(
     learners: dict[str, list[object]],
     streams: list[Stream],
-    axes: dict[str, list[Any]],
-    key: Key,
-    trials: int,
-    steps: int,
+    axes: grids.Axes,
+    design: Design,
     options: Options,
 ) -> Result:
     """`streams`, and each learner's list, have an entry for each cell of the axes."""
-    design = Design.of(key, len(streams), trials, steps, options)
-    steps, dtype, points = design.steps, design.dtype, design.checkpoints
-    needed = _RESULT_BYTES * len(learners) * design.total * (len(points) + 1)
-    checks.fits_in_memory("the results", needed, "use fewer trials or checkpoints")
-    sources, watch = [as_source(stream) for stream in streams], resolve(options.get("diagnostics"))
-    asked = checks.choice("comparator", options.get("comparator", "auto"), ("auto", "hindsight"))
-    hindsight = asked == "hindsight" or not has_comparator(sources[0], dtype)
-
-    work: dict[str, Cells] = {}
-    for name, versions in learners.items():
-        setups = [
-            Setup(as_learner(v), s, watch, hindsight)
-            for v, s in zip(versions, sources, strict=True)
-        ]
-        _check_pair(name, as_learner(versions[0]), sources[0], steps)
-        work[name] = _cells(name, setups)
-    if hindsight and not sources[0].is_adaptive:
-        work[""] = _cells("stream", [Setup(None, source, None, True) for source in sources])
-
-    settings: dict[str, Any] = {"trials": design.trials, "dim": sources[0].dim, "dtype": dtype.name}
-    settings["comparator"] = "the best θ in hindsight" if hindsight else "θ*"
+    work = plan(learners, streams, design, options)
+    named = {name: groups for name, groups in work.items() if name != SHARED_FIT}
+    settings = common_settings(named, design)
     if executor.is_transformed():
-        return _assemble(
-            {n: in_one_call(cells, design) for n, cells in work.items()},
-            design,
-            axes,
-            settings,
-        )
-    settings |= {
-        "key": describe(design.root),
-        "checkpoints": points.tolist(),
-        "axes": axes,
-        "learners": {
-            name: describe([work[name].shared.learner, work[name].columns]) for name in learners
-        },
-        "stream": describe(streams[0]),
-        "diagnostics": describe(watch),
-    }
+        outputs = {name: [in_one_call(c, design) for c in groups] for name, groups in work.items()}
+        return assemble(work, outputs, design, axes, settings)
+    settings |= settings_of(named, design)
+    settings |= describe({"axes": axes, "diagnostics": resolve(options.get("diagnostics"))})
     releases = {"ekf_jax": __version__, "python": platform.python_version()}
     releases |= {library.__name__: library.__version__ for library in (jax, jaxlib, np)}
-    result = _assemble(
-        _run_jobs(work, design, settings, options), design, axes, settings | {"versions": releases}
-    )
-    _warn_of_failures(result)
+    outputs = _run_jobs(work, design, settings, options)
+    result = assemble(work, outputs, design, axes, settings | {"versions": releases})
+    warn_of_failures(result)
     return result
 
 
@@ -200,13 +119,13 @@ def study(
     and hosts. A trial's data depend only on the key and on the trial's number.
 
     Args:
-        learners: Learners by name.
+        learners: Learners by name. `ej.bayes` may be among them.
         stream: One of `ej.streams`, or your own.
         key: A `jax.random.key`, or a whole number as its seed.
         trials: The number of independent trials.
         steps: The number of rows in each.
-        **options: `checkpoints`, `dtype`, `comparator`, `diagnostics`, `resume`, `progress` and
-            `fast`, which `Options` describes.
+        **options: `checkpoints`, `dtype`, `comparator`, `diagnostics`, `record`, `first_trial`,
+            `resume`, `progress` and `fast`, which `Options` describes.
 
     Examples:
         >>> import ekf_jax as ej
@@ -215,19 +134,8 @@ def study(
         >>> result.regret["ekf"].shape, int(result.steps[-1])
         ((8, 18), 100)
     """
-    return _simulate(
-        {n: [v] for n, v in _named(learners).items()}, [stream], {}, key, trials, steps, options
-    )
-
-
-def _axes_of(factory: Any, grid: Mapping[str, Any]) -> list[str] | None:
-    """The axes that a function takes; None for a learner or a stream that is already made."""
-    made = not isinstance(factory, type) and (
-        hasattr(factory, "update") or hasattr(factory, "draw")
-    )
-    if made or not callable(factory):
-        return None
-    return [axis for axis in grid if axis in inspect.signature(factory).parameters]
+    entries = {name: [learner] for name, learner in _named(learners).items()}
+    return _simulate(entries, [stream], {}, Design.of(key, trials, steps, options), options)
 
 
 def sweep(
@@ -240,11 +148,12 @@ def sweep(
     steps: int,
     **options: Unpack[Options],
 ) -> Result:
-    """A study at every point of a grid, as one compiled program for each learner.
+    """A study at every point of a grid.
 
     A learner or the stream may be a function that makes one; it is called with those axes of the
     grid that its parameters name. All cells share their random numbers, so differences between
-    them are not blurred by noise. The other arguments are those of `ej.study`.
+    them are not blurred by noise. Cells that differ only in numbers share a compiled program; each
+    other dimension, form or family gets its own. The other arguments are those of `ej.study`.
 
     Examples:
         >>> import ekf_jax as ej
@@ -257,30 +166,7 @@ def sweep(
         >>> result.regret["ekf"].shape, result.sel(norm=4).mean("ekf").shape
         ((3, 2, 8, 18), (3, 18))
     """
-    axes: dict[str, Any] = {axis: np.asarray(values).tolist() for axis, values in grid.items()}
-    factories = [*_named(learners).values(), stream]
-    for axis, values in axes.items():
-        if not isinstance(values, list) or not values or axis in _TABLE_COLUMNS:
-            raise ValueError(
-                f"the axis {axis!r} needs a list of values, and a name not in {_TABLE_COLUMNS}"
-            )
-        if not any(axis in (_axes_of(factory, axes) or ()) for factory in factories):
-            raise ValueError(f"no learner or stream is a function with a parameter named {axis!r}")
-    cells = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-
-    def versions(factory: Any) -> list[Any]:
-        if (names := _axes_of(factory, axes)) is None:
-            return [factory] * len(cells)
-        points = {repr(own := {name: cell[name] for name in names}): own for cell in cells}
-        made = {label: factory(**own) for label, own in points.items()}
-        return [made[repr({name: cell[name] for name in names})] for cell in cells]
-
-    return _simulate(
-        {n: versions(v) for n, v in learners.items()},
-        versions(stream),
-        axes,
-        key,
-        trials,
-        steps,
-        options,
-    )
+    axes = grids.checked(grid, [*_named(learners).values(), stream])
+    entries = {name: grids.in_each_cell(learner, axes) for name, learner in learners.items()}
+    streams = grids.in_each_cell(stream, axes)
+    return _simulate(entries, streams, axes, Design.of(key, trials, steps, options), options)

@@ -10,6 +10,9 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ekf_jax.drivers.diagnostics import Diagnostics, Extremes, assumptions
+from ekf_jax.drivers.study.record import Recorder
+from ekf_jax.executor import Digest
+from ekf_jax.learners.bayes import Bayes
 from ekf_jax.learners.contract import Learner, State
 from ekf_jax.numerics.arithmetic import Sum
 from ekf_jax.numerics.family import observe
@@ -19,28 +22,41 @@ from ekf_jax.numerics.pytree import node, static
 from ekf_jax.streams.protocol import Row, Source, StreamState
 
 # Counters that no step uses, for the keys of a trial's other randomness.
-_STREAM_KEY, _SAMPLE_KEY = 2**32 - 1, 2**32 - 2
+_STREAM_KEY, _SAMPLE_KEY, _BAYES_KEY = 2**32 - 1, 2**32 - 2, 2**32 - 3
 _SAMPLES = 1024
 
 
 @node
 class Setup:
-    """What is simulated. Without a learner, only the rows are kept, for the fit in hindsight."""
+    """What is simulated. Without a learner, the rows are kept, for `bayes` or else for hindsight.
+
+    Attributes:
+        traces: Digests of users' code in the learner and the stream. JAX would otherwise reuse a
+            program after an edit of something that the code reads, such as a global dict.
+    """
 
     learner: Learner | None
     source: Source
     diagnostics: Diagnostics | None
     hindsight: bool = static()
+    bayes: Bayes | None = None
+    recorder: Recorder | None = static(default=None)
+    traces: tuple[Digest | None, Digest | None] = static(default=(None, None))
+
+    @property
+    def entry(self) -> Learner | Bayes | None:
+        """What the user named in the study."""
+        return self.bayes if self.learner is None else self.learner
 
     @property
     def keeps_rows(self) -> bool:
-        """Whether this trial holds the rows for the fit in hindsight."""
+        """Whether this trial holds the rows, for a conclusion that is drawn from them."""
         return self.learner is None or (self.hindsight and self.source.is_adaptive)
 
 
 @node
 class Trial(Generic[StreamState, State]):
-    """`regret` is the learner's total loss if the comparator is found in hindsight."""
+    """`regret` lacks the losses that are found only at the end: in hindsight, and of Bayes."""
 
     seed: Array
     next_uniforms: Array  # Drawn a step ahead, so that they are stored and not drawn for each use.
@@ -58,6 +74,10 @@ class Trial(Generic[StreamState, State]):
 
 def _split(seed: Array, purpose: int, index: Array | int) -> Array:
     return jnp.stack(threefry(seed, jnp.uint32(purpose), jnp.asarray(index, jnp.uint32)))
+
+
+def key_for_bayes(seed: Array, checkpoint: Array) -> Array:
+    return as_key(_split(seed, _BAYES_KEY, checkpoint))
 
 
 def _draw(
@@ -89,6 +109,11 @@ def start(setup: Setup, root: Array, index: Array, horizon: int, dtype: DTypeLik
 
 
 def step(setup: Setup, trial: Trial, t: Array) -> tuple[Trial, None]:
+    return play(setup, trial, t)[0], None
+
+
+def play(setup: Setup, trial: Trial, t: Array) -> tuple[Trial, Row]:
+    """The trial after one more row, and that row."""
     learner, source, family = setup.learner, setup.source, setup.source.family
     stream, row = _draw(source, trial.stream, trial.seed, trial.next_uniforms, t)
     uniforms = uniform_pairs(trial.seed, t + 1, source.draws, trial.dtype)
@@ -102,9 +127,18 @@ def step(setup: Setup, trial: Trial, t: Array) -> tuple[Trial, None]:
         kept = jnp.maximum(weight, jnp.finfo(trial.dtype).tiny)
         trial = dataclasses.replace(trial, history=trial.history.append(row.x, target, kept))
     if learner is None:
-        return trial, None
+        return trial if setup.bayes is None else _less_the_truths_loss(setup, trial, row), row
     state = learner.step(trial.state, row.x, target, weight)
-    return dataclasses.replace(_scored(setup, trial, row, logit, target, weight), state=state), None
+    return dataclasses.replace(_scored(setup, trial, row, logit, target, weight), state=state), row
+
+
+def _less_the_truths_loss(setup: Setup, trial: Trial, row: Row) -> Trial:
+    family, truth = setup.source.family, setup.source.comparator(trial.stream, trial.dtype)
+    if setup.hindsight or truth is None:
+        return trial
+    target, weight = observe(family, row.y, jnp.ones_like(row.y))
+    lost = weight * family.loss(truth @ row.x, target)
+    return dataclasses.replace(trial, regret=trial.regret.add(-lost))
 
 
 def _scored(
@@ -139,11 +173,16 @@ def _fresh_features(source: Source, trial: Trial, t: Array, count: int) -> Array
 
 def snapshot(setup: Setup, trial: Trial, t: Array) -> dict[str, Array]:
     """What is kept at a checkpoint, after t rows."""
-    if setup.learner is None:
+    if setup.entry is None:
         return {}
     assert trial.regret.error is not None
-    ok = setup.learner.is_sound(trial.state) & jnp.isfinite(trial.regret.value)
-    kept = {"regret": trial.regret.value, "rounding": trial.regret.error, "ok": ok}
+    kept = {"regret": trial.regret.value, "rounding": trial.regret.error}
+    kept["ok"] = jnp.isfinite(trial.regret.value)
+    if setup.learner is None:
+        return kept
+    kept["ok"] &= setup.learner.is_sound(trial.state)
+    if setup.recorder is not None:
+        kept |= setup.recorder(trial.state)
     if trial.expected is not None:
         kept["expected_regret"] = trial.expected.value
     truth, theta = (

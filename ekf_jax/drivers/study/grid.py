@@ -1,0 +1,64 @@
+"""A sweep's axes, and the learner or the stream that each cell of them makes."""
+
+import contextlib
+import inspect
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+Axes = dict[str, list[Any]]
+
+_TABLE_COLUMNS = ("learner", "metric", "step", "mean", "low", "high", "trials", "failed")
+
+
+def plain(value: Any) -> Any:
+    """A value of an axis, with Python's numbers and lists in place of arrays and tuples."""
+    with contextlib.suppress(ValueError):  # Its parts may have different lengths.
+        if (array := np.asarray(value)).dtype.kind in "biuf" or not array.ndim:
+            return array.tolist()
+    return [*map(plain, value)]
+
+
+def as_text(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def cells_of(axes: Axes) -> Iterator[tuple[tuple[int, ...], dict[str, Any]]]:
+    """Each cell's index, and its value on each axis."""
+    for index in np.ndindex(*map(len, axes.values())):
+        yield index, {axis: axes[axis][i] for axis, i in zip(axes, index, strict=True)}
+
+
+def _axes_taken(factory: Any, axes: Axes) -> list[str]:
+    return [axis for axis in axes if axis in inspect.signature(factory).parameters]
+
+
+def _is_factory(thing: object) -> bool:
+    is_made = hasattr(thing, "update") or hasattr(thing, "draw")
+    return callable(thing) and (isinstance(thing, type) or not is_made)
+
+
+def checked(grid: Mapping[str, Any], things: Sequence[object]) -> Axes:
+    """The axes of a grid over these learners and streams, or functions that make them."""
+    axes = {axis: plain(values) for axis, values in grid.items()}
+    taken = {axis for thing in things if _is_factory(thing) for axis in _axes_taken(thing, axes)}
+    for axis, values in axes.items():
+        if not isinstance(values, list) or not values or axis in _TABLE_COLUMNS:
+            raise ValueError(
+                f"the axis {axis!r} needs a list of values, and a name not in {_TABLE_COLUMNS}"
+            )
+        if axis not in taken:
+            raise ValueError(f"no learner or stream is a function with a parameter named {axis!r}")
+    return axes
+
+
+def in_each_cell(thing: Any, axes: Axes) -> list[Any]:
+    """A function is called once for each combination of the axes that it takes."""
+    if not _is_factory(thing):
+        return [thing for _ in itertools.product(*axes.values())]
+    own = {axis: axes[axis] for axis in _axes_taken(thing, axes)}
+    made = {index: thing(**cell) for index, cell in cells_of(own)}
+    is_taken = [axis in own for axis in axes]
+    return [made[tuple(itertools.compress(index, is_taken))] for index, _ in cells_of(axes)]

@@ -1,0 +1,60 @@
+"""Whether studies are parts of one larger study, and the settings of that one."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from ekf_jax.drivers.study.identity import Settings, compare
+
+_OWN = ("trials", "trial_ranges")
+
+
+def trial_numbers(settings: Settings) -> np.ndarray:
+    ranges = settings.get("trial_ranges", [[0, settings["trials"]]])
+    return np.concatenate([np.arange(*own) for own in ranges])
+
+
+def _ranges(numbers: np.ndarray) -> list[list[int]]:
+    """Sorted numbers as runs: each one's first, and one past its last."""
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return [[int(run[0]), int(run[-1]) + 1] for run in runs]
+
+
+def as_text(numbers: np.ndarray) -> str:
+    runs = [f"{a}" if b == a + 1 else f"{a} to {b - 1}" for a, b in _ranges(numbers)]
+    return ", ".join(runs if len(runs) <= 4 else [*runs[:2], "…", runs[-1]])
+
+
+def joined(parts: Sequence[Settings]) -> tuple[Settings, np.ndarray]:
+    """The whole study's settings, and the order that sorts the parts' trials by their numbers."""
+    if not all("key" in settings for settings in parts):
+        raise ValueError("a study made inside jit, vmap or grad keeps no settings to be joined by")
+    found = [compare(parts[0], settings, _OWN) for settings in parts[1:]]
+    if different := dict.fromkeys(key for own in found for key in own.different):
+        raise ValueError(
+            f"these studies have other settings (they differ in: {', '.join(different)}), "
+            "so they are not parts of one"
+        )
+    numbers = np.concatenate([*map(trial_numbers, parts)])
+    unique, order, counts = np.unique(numbers, return_index=True, return_counts=True)
+    if (counts > 1).any():
+        raise ValueError(
+            f"the trials overlap: {as_text(unique[counts > 1])} would count twice. "
+            f"A study with first_trial={unique[-1] + 1} would go on from these"
+        )
+    if doubtful := dict.fromkeys(key for own in found for key in own.doubtful):
+        warnings.warn(
+            f"it cannot be checked that your code is the same in these studies "
+            f"({', '.join(doubtful)}): other releases traced it, or it calls back into Python",
+            stacklevel=3,
+        )
+    settings = {key: part for key, part in parts[0].items() if key != "trial_ranges"}
+    settings["trials"] = len(unique)
+    if unique[-1] >= len(unique):
+        settings["trial_ranges"] = _ranges(unique)
+    settings["versions"] = {
+        name: ", ".join(sorted({v for part in parts for v in part["versions"][name].split(", ")}))
+        for name in parts[0]["versions"]
+    }
+    return settings, order

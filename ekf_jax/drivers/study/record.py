@@ -1,0 +1,101 @@
+"""What `record=` keeps. On its way to the result, it is a flat dict of arrays by label."""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ekf_jax import executor
+from ekf_jax.drivers.study import padding
+
+Record = Callable[[Any], Any]
+
+
+def labelled(tree: object) -> dict[str, Any]:
+    """Each array by its place in the tree: "recorded", or "recorded.mean.value" and so on."""
+    return {
+        f"recorded.{jax.tree_util.keystr(path, simple=True, separator='.')}".removesuffix("."): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def relabelled(tree: Any, arrays: Mapping[str, Any]) -> Any:
+    """The tree with other arrays, by their labels."""
+    return jax.tree.unflatten(jax.tree.structure(tree), [arrays[label] for label in labelled(tree)])
+
+
+def by_place(arrays: Mapping[str, Any]) -> Any:
+    """The simplest tree whose arrays have these labels."""
+    if list(arrays) == ["recorded"]:
+        return arrays["recorded"]
+    return {label.partition(".")[2]: a for label, a in arrays.items()}
+
+
+def unpadded(tree: Any, leading: int, cells: Sequence[Mapping[str, list[int]]]) -> Any:
+    """Without what only pads it beyond these cells, whose shapes are given by label."""
+    arrays = labelled(tree)
+    kept = {
+        label: padding.resized(a, (*a.shape[:leading], *padding.largest(shapes)))
+        for label, a in arrays.items()
+        if (shapes := [cell[label] for cell in cells if label in cell])
+    }
+    return relabelled(tree, kept) if len(kept) == len(arrays) else by_place(kept)
+
+
+def _as_array(leaf: Any) -> Array:
+    """In a dtype that NumPy has: a random key as its words, and bfloat16 as float32."""
+    array = jnp.asarray(leaf)
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return jax.random.key_data(array)
+    return array.astype(jnp.float32) if array.dtype == jnp.bfloat16 else array
+
+
+@dataclasses.dataclass(frozen=True)
+class Recorder:
+    """Two are equal if they compute the same, so a new `lambda` causes no new compilation.
+
+    Attributes:
+        shapes: The tree that the function gives, of shapes and dtypes.
+        trace: None inside the caller's transformations, where the function may hold tracers.
+    """
+
+    function: Record = dataclasses.field(compare=False)
+    shapes: Any = dataclasses.field(compare=False)
+    trace: executor.Digest | None
+    identity: Hashable
+
+    @classmethod
+    def of(cls, name: str, function: Record, state: object) -> "Recorder":
+        """For states of these shapes."""
+
+        def arrays(state: object) -> Any:
+            return jax.tree.map(_as_array, function(state))
+
+        try:
+            shapes = jax.eval_shape(arrays, state)
+        except Exception as error:
+            raise ValueError(
+                f"record fails on the state of {name!r}, a {type(state).__name__}, with {error!r}. "
+                "It must give arrays, and work under jit. To record only some learners, or each "
+                "in its own way, pass a dict from their names to functions"
+            ) from error
+        trace = None if executor.is_transformed() else executor.digest_of(arrays, state)
+        is_known = trace is not None and trace.is_complete
+        return cls(arrays, shapes, trace, tuple(labelled(shapes)) if is_known else arrays)
+
+    def __call__(self, state: object) -> dict[str, Array]:
+        return labelled(self.function(state))
+
+
+def by_learner(record: Any, names: list[str]) -> Mapping[str, Record]:
+    if record is None:
+        return {}
+    functions = record if isinstance(record, Mapping) else dict.fromkeys(names, record)
+    if not all(map(callable, functions.values())):
+        raise TypeError("record must be a function of the state, such as lambda state: state.theta")
+    if unknown := [name for name in functions if name not in names]:
+        raise ValueError(f"record names {unknown[0]!r}, which is not one of the learners {names}")
+    return functions

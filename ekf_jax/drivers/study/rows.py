@@ -1,0 +1,82 @@
+"""The rows that a study gives a trial."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from ekf_jax.drivers.study import trial as trials
+from ekf_jax.drivers.study.options import Design, Key, trial_number
+from ekf_jax.drivers.study.plan import prepared
+from ekf_jax.drivers.study.trial import Setup
+from ekf_jax.learners.adaptor import as_learner
+from ekf_jax.numerics import checks
+from ekf_jax.numerics.arithmetic import full_precision
+from ekf_jax.numerics.pytree import cast, is_traced
+from ekf_jax.streams.protocol import as_source
+
+
+@jax.jit(static_argnums=(3, 4))
+@full_precision
+def _rows(
+    setup: Setup, root: Array, numbers: Array, steps: int, dtype: DTypeLike
+) -> tuple[Array, Array]:
+    setup = cast(setup, dtype)
+
+    def of_trial(number: Array) -> tuple[Array, Array]:
+        first = dataclasses.replace(trials.start(setup, root, number, steps, dtype), history=None)
+        play = functools.partial(trials.play, setup)
+        drawn = lax.scan(play, first, jnp.arange(steps, dtype=jnp.int32))[1]
+        return drawn.x, drawn.y
+
+    return lax.map(of_trial, numbers) if numbers.ndim else of_trial(numbers)
+
+
+def rows(
+    stream: Any,
+    *,
+    key: Key,
+    trial: int | Sequence[int] | np.ndarray | Array,
+    steps: int,
+    dtype: DTypeLike | None = None,
+    learner: object = None,
+) -> tuple[Array, Array]:
+    """The features X and the labels y that a study gave a trial. `ej.run` on them repeats it.
+
+    Args:
+        stream: The study's stream; for a sweep, that of the cell.
+        key: The study's key.
+        trial: The trial's number, from `result.trial_numbers`. With a list of numbers, X and y
+            get a first axis of trials.
+        steps: The number of rows. Fewer than the study's are its first ones.
+        dtype: The study's, if it was given one.
+        learner: The learner, which only an adaptive stream needs: its labels answer that learner's
+            predictions.
+
+    Examples:
+        >>> import ekf_jax as ej
+        >>> X, y = ej.rows(ej.streams.logistic([0.5, -1.0]), key=0, trial=17, steps=100)
+        >>> X.shape, ej.run(ej.ekf(), X, y).losses.shape
+        ((100, 2), (100,))
+    """
+    source, design = as_source(stream), Design.of(key, 1, steps, {"dtype": dtype})
+    if source.is_adaptive and learner is None:
+        raise ValueError(
+            "this stream is adaptive: it picks each label after seeing a prediction, so each "
+            "learner gets other rows. Pass learner=, with the learner whose rows you want"
+        )
+    numbers: Any = trial
+    if not is_traced(trial):
+        numbers = np.array([trial_number("trial", n) for n in np.ravel(numbers)], np.int32)
+        numbers = numbers if np.ndim(trial) else numbers[0]
+    needed = np.size(numbers) * design.steps * (source.dim + 1) * design.dtype.itemsize
+    checks.fits_in_memory("the rows", needed, "ask for fewer steps or trials")
+    setup = Setup(as_learner(learner) if source.is_adaptive else None, source, None, False)
+    setup = prepared("learner", setup, design)
+    return _rows(setup, design.root, numbers, design.steps, design.dtype)

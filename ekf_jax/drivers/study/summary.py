@@ -1,0 +1,82 @@
+"""A result's statistics as rows of a table, and as text."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ekf_jax.drivers.study import grid, joining
+
+if TYPE_CHECKING:
+    from ekf_jax.drivers.study.result import Result
+
+METRICS = ("regret", "expected_regret", "squared_error")
+
+_QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
+OUTLIERS = (
+    "Where an outlier is named, a few trials dominate the mean, and its band may be too narrow.\n"
+    "Go by the median, or run more trials. ej.rows gives a trial's rows."
+)
+
+
+def title(result: "Result") -> str:
+    settings = result.settings
+    trials = f"{settings['trials']:,} trials"
+    if "trial_ranges" in settings:
+        trials += f" ({joining.as_text(result.trial_numbers)})"
+    dims = np.atleast_1d(settings["dim"])
+    dim = f"{dims[0]}" if len(dims) == 1 else f"{dims[0]} to {dims[-1]}"
+    study = f"{trials} of {result.steps[-1]:,} steps, d = {dim}, against {settings['comparator']}"
+    cell = ", ".join(f"{axis} = {value}" for axis, value in settings.get("selected", {}).items())
+    return f"{cell}: {study}" if cell else study
+
+
+def table(result: "Result") -> list[dict[str, Any]]:
+    rows = []
+    for name, metric in ((n, m) for n in result.regret for m in METRICS if n in getattr(result, m)):
+        found, ok = result.estimate(name, metric), result.ok[name]
+        columns = {"mean": found.mean, "low": found.low, "high": found.high}
+        quantiles = result.quantile(name, [*_QUANTILES.values()], metric)
+        columns |= dict(zip(_QUANTILES, quantiles, strict=True))
+        columns |= {"trials": ok.sum(-2), "failed": (~ok).sum(-2), "skewed": found.skewed}
+        for index, cell in grid.cells_of(result.axes):
+            for i, step in enumerate(result.steps.tolist()):
+                numbers = {column: a[index][i].item() for column, a in columns.items()}
+                rows.append({"learner": name, "metric": metric, **cell, "step": step, **numbers})
+    return rows
+
+
+def _with_band(mean: Any, high: Any, digits: int = 4) -> str:
+    return f"{mean:.{digits}g}" + (f" ± {high - mean:.2g}" if np.isfinite(high) else "")
+
+
+def _of_learner(result: "Result", name: str) -> list[dict[str, str]]:
+    found = {m: result.estimate(name, m) for m in METRICS if name in getattr(result, m)}
+    regret, last = found["regret"], result.values(name)[..., -1]
+    slope, high, failed = result.slope(name), result.slope_band(name)[1], result.failed[name]
+    rows = []
+    for index, cell in grid.cells_of(result.axes):
+        end = (*index, -1)
+        text = {m: _with_band(own.mean[end], own.high[end]) for m, own in found.items()}
+        row = {"learner": name} | {axis: grid.as_text(value) for axis, value in cell.items()}
+        row |= {"regret": text["regret"], "median": f"{regret.median[end]:.4g}"}
+        row |= {m.replace("_", " "): text.get(m, "") for m in METRICS[1:] if getattr(result, m)}
+        row |= {"slope": _with_band(slope[index], high[index], 3), "failed": str(failed[index])}
+        if regret.skewed[end]:
+            farthest = np.nanargmax(abs(last[index] - regret.median[end]))
+            row["outlier"] = f"trial {result.trial_numbers[farthest]}: {last[index][farthest]:.4g}"
+        rows.append(row)
+    return rows
+
+
+def last_checkpoint(result: "Result") -> list[dict[str, str]]:
+    rows = [row for name in result.regret for row in _of_learner(result, name)]
+    columns = max(rows, key=len)
+    return [{column: row.get(column, "") for column in columns} for row in rows]
+
+
+def as_text(result: "Result") -> str:
+    rows = last_checkpoint(result)
+    lines = [list(rows[0]), *(list(row.values()) for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    aligned = ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+    return "\n".join([title(result), *aligned, *([OUTLIERS] if "outlier" in rows[0] else [])])

@@ -1,0 +1,55 @@
+"""The exact Bayesian mixture in a study: its total loss on a trial's rows, at each checkpoint."""
+
+import math
+
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from ekf_jax.drivers.study.record import Recorder
+from ekf_jax.drivers.study.trial import key_for_bayes
+from ekf_jax.learners.bayes import Bayes
+from ekf_jax.learners.prior import Prior
+from ekf_jax.numerics.evidence import BATCH
+from ekf_jax.numerics.gaussian import Gaussian
+from ekf_jax.numerics.history import History
+from ekf_jax.numerics.pytree import cast
+
+# What `mixture_losses` gives at each checkpoint, beside the record.
+DTYPES = {"mixture": float, "trusted": bool, "standard_error": float, "effective_draws": float}
+# Most checkpoints come early, and a batch of draws reads a whole block however few rows it holds.
+_BLOCK = 64
+
+
+def first_belief(bayes: Bayes, dim: int) -> Gaussian:
+    """Of the build of what `record=` is given: the posterior's mean and covariance."""
+    return bayes.prior.gaussian((*bayes.family.shape, dim))
+
+
+def scratch_bytes(bayes: Bayes, dim: int) -> int:
+    """A little more than one trial's draws and matrices take, with 16 blocks read at once."""
+    logits = math.prod(bayes.family.shape)
+    return 8 * (BATCH * logits * (16 * _BLOCK + dim) + 4 * (logits * dim) ** 2)
+
+
+def mixture_losses(
+    bayes: Bayes, recorder: Recorder | None, history: History, seed: Array, checkpoints: Array
+) -> dict[str, Array]:
+    """In JAX's default precision."""
+    _, dim, _ = history.blocks.features.shape
+    dtype: DTypeLike = history.blocks.features.dtype
+    history = cast(history.in_blocks_of(_BLOCK), float)
+
+    def integrate(mode: Array, rows: Array) -> tuple[Array, dict[str, Array]]:
+        found = bayes.evidence(history, rows, mode, key_for_bayes(seed, rows))
+        kept = {
+            "mixture": found.loss,
+            "trusted": found.trusted,
+            "standard_error": found.standard_error,
+            "effective_draws": found.effective_draws,
+        }
+        if recorder is not None:
+            belief = Prior(found.mean, found.covariance).gaussian(mode.shape)
+            kept |= recorder(cast(belief, dtype))
+        return found.mode, kept
+
+    return lax.scan(integrate, bayes.centre(dim), checkpoints)[1]

@@ -1,0 +1,73 @@
+"""Several hosts: each computes its share of the trials, and they meet once, at the end."""
+
+import contextlib
+import itertools
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+# Every host runs the same studies in the same order, so all give a meeting the same number.
+_meetings = itertools.count()
+_FINISHED = "finished"
+
+
+def host_of_each(trials: int) -> np.ndarray:
+    """The host that computes each trial."""
+    return np.arange(trials) * jax.process_count() // trials
+
+
+def _coordinator() -> Any:
+    """JAX's store of keys and values, which all hosts share. It has no public name."""
+    from jax._src import distributed
+
+    return distributed.global_state.client
+
+
+@contextlib.contextmanager
+def on_every_host() -> Iterator[None]:
+    """The block ends when it has ended on all hosts, however long that takes.
+
+    An exchange of arrays gives up after 30 s, so none may begin before that. If the block raises
+    on one host, the others raise at its end. If a host dies, JAX's heartbeat stops the others.
+    """
+    if jax.process_count() == 1 or (store := _coordinator()) is None:
+        yield
+        return
+    meeting = f"ekf_jax/meeting-{next(_meetings)}/"
+    own = f"{meeting}{jax.process_index()}"
+    try:
+        yield
+    except BaseException as error:
+        with contextlib.suppress(RuntimeError):  # The coordinator may be gone.
+            store.key_value_set(own, f"host {jax.process_index()} stopped with {error!r}")
+        raise
+    store.key_value_set(own, _FINISHED)
+    # JAX's barrier has a deadline, and is deaf to Ctrl-C.
+    for attempt in itertools.count():
+        reports = [report for _, report in store.key_value_dir_get(meeting)]
+        if failures := [report for report in reports if report != _FINISHED]:
+            raise RuntimeError(f"the study cannot be finished: {failures[0]}")
+        if len(reports) == jax.process_count():
+            return
+        time.sleep(min(0.01 * attempt, 1))
+
+
+def merge_hosts(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """On every host, each trial's row of each array as the host that computed it has it."""
+    if jax.process_count() == 1:
+        return arrays
+    from jax.experimental import multihost_utils
+
+    def merge(a: np.ndarray) -> np.ndarray:
+        hosts = host_of_each(len(a))
+        firsts = np.searchsorted(hosts, np.arange(jax.process_count()))
+        # All hosts must send as many rows, and as bytes, so that float64 crosses unchanged where
+        # JAX is in 32-bit mode.
+        sent = (firsts[jax.process_index()] + np.arange(np.bincount(hosts).max())) % len(a)
+        copies = multihost_utils.process_allgather(a[sent].view(np.uint8))
+        return np.asarray(copies).view(a.dtype)[hosts, np.arange(len(a)) - firsts[hosts]]
+
+    return {name: merge(a) if a.size else a for name, a in sorted(arrays.items())}
