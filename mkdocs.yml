@@ -7,6 +7,7 @@ nav:
   - learners.md
   - auto.md
   - studies.md
+  - bayes.md
   - composition.md
   - Guides:
       - guides/meta-learning.md

@@ -188,7 +188,9 @@ def loss_term(parameters: tuple[Family, Array], rows: Block) -> Array:
 def excess_term(parameters: tuple[Family, Array, Array], rows: Block) -> Array:
     """The loss of one θ less that of another."""
     family, theta, other = parameters
-    return rows.weights @ family.excess(_logits(theta, rows), _logits(other, rows), rows.targets.T)
+    excess = family.excess(_logits(theta, rows), _logits(other, rows), rows.targets.T)
+    # Mapped over many θ, a product with the weights is up to four times slower than this sum.
+    return (rows.weights * excess).sum()
 
 
 def gradient_term(parameters: tuple[Family, Array], rows: Block) -> Array:
