@@ -92,7 +92,7 @@ def say(text: str, *, aside: bool = False) -> None:
 
 def show_table(rows: Sequence[dict[str, str]], left: int = 1) -> None:
     """The first `left` columns are aligned as text, and the rest as numbers."""
-    table, console = Table(box=box.SIMPLE_HEAD), Console()
+    table, console = Table(box=box.SIMPLE_HEAD, collapse_padding=True, pad_edge=False), Console()
     for index, name in enumerate(rows[0]):
         table.add_column(_shown(name), justify="left" if index < left else "right", overflow="fold")
     for row in rows:

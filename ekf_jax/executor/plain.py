@@ -45,10 +45,11 @@ def stop_by_stop(
     blank: Output,
 ) -> tuple[Carry, Output]:
     """`advance` from each stop to the next, and write the snapshots along `blank`'s first axis."""
+    stops = jnp.asarray(rows.stops)  # Under a derivative, JAX may pass constants as NumPy's.
 
     def to_next_stop(i: Array, so_far: tuple[Carry, Output]) -> tuple[Carry, Output]:
-        carry = advance(rows.stops[i], rows.stops[i + 1], so_far[0])
-        shot = snapshot(carry, rows.stops[i + 1])
+        carry = advance(stops[i], stops[i + 1], so_far[0])
+        shot = snapshot(carry, stops[i + 1])
         return carry, jax.tree.map(lambda whole, a: put(whole, a[None], i), so_far[1], shot)
 
     return lax.fori_loop(jnp.int32(0), rows.count, to_next_stop, (carry, blank))

@@ -8,9 +8,10 @@ import functools
 import math
 import os
 import re
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 
-_PROCESS = Path("/proc/self")
+# Paths are strings here: every `ej.run` asks, and pathlib would take half of a short one's time.
+_PROCESS = "/proc/self"
 # Lines of its files `cgroup` and `mountinfo`, as proc(5) describes them.
 _MEMBERSHIP = re.compile(r"^\d+:([^:]*):(.*)$", re.MULTILINE)
 _MOUNT = re.compile(r"^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) \S+ (\S+)$", re.MULTILINE)
@@ -22,7 +23,7 @@ def memory() -> float:
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     for version, folder in _groups("memory"):
-        limits += _numbers(folder / ("memory.max" if version == 2 else "memory.limit_in_bytes"))
+        limits += _numbers(f"{folder}/memory.{'max' if version == 2 else 'limit_in_bytes'}")
     return min(limits)
 
 
@@ -32,41 +33,42 @@ def cores() -> int:
     limits = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
     for version, folder in _groups("cpu"):
         files = ["cpu.max"] if version == 2 else ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
-        match [number for name in files for number in _numbers(folder / name)]:
+        match [number for name in files for number in _numbers(f"{folder}/{name}")]:
             case [quota, period]:
                 limits.append(math.ceil(quota / period))
     return min(limits)
 
 
-def _text(path: Path) -> str:
+def _text(path: str) -> str:
     try:
-        return path.read_text("utf-8", "surrogateescape")
+        with open(path, "rb", buffering=0) as file:
+            return os.fsdecode(file.read())
     except OSError:
         return ""
 
 
-def _numbers(path: Path) -> list[int]:
+def _numbers(path: str) -> list[int]:
     """Without "max" and -1, which stand for no limit."""
     return [int(word) for word in _text(path).split() if word.isdigit() and int(word)]
 
 
-def _groups(controller: str) -> list[tuple[int, Path]]:
+def _groups(controller: str) -> list[tuple[int, str]]:
     """The version and the folder of the process's group, and of those above it."""
-    return _folders(_PROCESS, _text(_PROCESS / "cgroup"), controller)
+    return _folders(_PROCESS, _text(f"{_PROCESS}/cgroup"), controller)
 
 
-@functools.cache  # The table of mounts is slow to read, and every `ej.run` asks.
-def _folders(process: Path, memberships: str, controller: str) -> list[tuple[int, Path]]:
+@functools.cache  # The table of mounts is slow to read.
+def _folders(process: str, memberships: str, controller: str) -> list[tuple[int, str]]:
     own = {}
     for controllers, group in _MEMBERSHIP.findall(memberships):
         if not controllers or controller in controllers.split(","):
             own[1 if controllers else 2] = PurePosixPath(group)
-    folders: list[tuple[int, Path]] = []
-    for root, place, kind, options in _MOUNT.findall(_text(process / "mountinfo")):
+    folders: list[tuple[int, str]] = []
+    for root, place, kind, options in _MOUNT.findall(_text(f"{process}/mountinfo")):
         version = 2 if kind == "cgroup2" else 1
         if version in own and (version == 2 or controller in options.split(",")):
             # A container sees only its own part of the tree, which begins at the mount's root.
             inside = own[version].is_relative_to(root)
             below = own[version].relative_to(root) if inside else PurePosixPath()
-            folders += [(version, Path(place, part)) for part in (below, *below.parents)]
+            folders += [(version, str(place / part)) for part in (below, *below.parents)]
     return folders

@@ -18,7 +18,7 @@ from ekf_jax.storage import names
 
 # Arrays of up to this many entries are written out.
 _LISTED = 64
-# Objects may refer to each other in a circle, so deeper ones are only named.
+# Objects that lie deeper are only named, and so is one that lies inside itself.
 _DEPTH = 24
 
 
@@ -51,9 +51,9 @@ def _uses(function: types.FunctionType) -> dict[str, Any]:
     }
 
 
-def describe(value: Any, depth: int = 0) -> Any:
+def describe(value: Any, outer: tuple[object, ...] = ()) -> Any:
     """Small arrays become lists, and large ones and code become digests."""
-    inner = functools.partial(describe, depth=depth + 1)
+    inner = functools.partial(describe, outer=(*outer, value))
     if value is None or isinstance(value, bool | int | float | str):
         return value.item() if isinstance(value, np.generic) else value
     if isinstance(value, Packed):
@@ -66,10 +66,11 @@ def describe(value: Any, depth: int = 0) -> Any:
             if array.size <= _LISTED
             else f"array{array.shape} {digest(array.tobytes())}"
         )
-    if depth > _DEPTH or isinstance(value, type | types.ModuleType):
-        return getattr(value, "__name__", type(value).__name__)
-    if isinstance(value, dict):
+    is_inside_itself = any(value is part for part in outer)
+    if isinstance(value, dict) and not is_inside_itself:
         return {str(key): inner(v) for key, v in value.items()}
+    if is_inside_itself or len(outer) > _DEPTH or isinstance(value, type | types.ModuleType):
+        return getattr(value, "__name__", type(value).__name__)
     if isinstance(value, functools.partial):
         return inner([value.func, value.args, value.keywords])
     if isinstance(value, types.FunctionType):

@@ -20,7 +20,7 @@ def total_losses(thetas, X, y):
 
 def by_quadrature(X, y, variance):
     """On a grid that is fine near 0 and reaches 8 deviations of the prior."""
-    u = np.linspace(-1, 1, 4000 if X.shape[1] == 1 else 200) * np.arcsinh(8 * variance**0.5)
+    u = np.linspace(-1, 1, 4000 if X.shape[1] == 1 else 400) * np.arcsinh(8 * variance**0.5)
     log_mass = stats.norm.logpdf(np.sinh(u), 0, variance**0.5) + np.log(np.cosh(u) * (u[1] - u[0]))
     index = np.indices([len(u)] * X.shape[1]).reshape(X.shape[1], -1).T
     return -logsumexp(log_mass[index].sum(1)[:, None] - total_losses(np.sinh(u)[index], X, y), 0)
@@ -109,6 +109,26 @@ def test_under_jit_in_float32():
     stream = ej.streams.logistic([1, -2.0], "gaussian", False)
     traced = jax.jit(lambda p: study(stream, ej.bayes(p), **SIZE).regret["it"])(2.0)
     np.testing.assert_allclose(traced, study(stream, ej.bayes(2.0), **SIZE).regret["it"], atol=0.03)
+
+
+def test_its_derivative_in_the_prior():
+    stream = ej.streams.logistic([3.0], "gaussian", False)
+    slope = jax.jacfwd(lambda p: study(stream, ej.bayes(p), **SIZE).regret["it"][0, -1])(1.0)
+    X, y = jax.device_get(ej.rows(stream, key=0, trial=0, steps=100))
+    close(slope, (by_quadrature(X, y, 1.01) - by_quadrature(X, y, 0.99))[-1] / 0.02, 0.02)
+
+
+def test_a_bad_row_spoils_only_the_checkpoints_after_it():
+    class Broken:
+        dim = 1
+
+        def draw(self, state, noise):
+            x = jax.numpy.where(noise.step == 20, np.nan, 1)
+            return state, ej.streams.Row(x[None], noise.step % 2)
+
+    with pytest.warns(ej.BreakdownWarning, match="the first by step 30"):
+        result = study(Broken(), ej.bayes(), **SIZE)
+    assert result.ok["it"].tolist() == [[True, True, True, False, False]] * 4
 
 
 @pytest.mark.parametrize("variance", [0.01, 1, 100])

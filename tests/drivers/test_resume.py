@@ -179,6 +179,18 @@ def test_an_edit_that_changes_no_number_is_accepted(tmp_path, monkeypatch):
     assert (study(learner=Renamed(), resume=tmp_path / "file").regret["it"][:, -1] == 42).all()
 
 
+def test_a_learner_may_hold_jitted_functions_and_itself(tmp_path):
+    class Holder:
+        init, predict, update, _rate = Edited.init, Edited.predict, Edited.update, Edited._rate
+
+    learner = Holder()
+    learner.parts = {"link": jax.nn.sigmoid, "owners": [learner] * 9}
+    learner.parts["parts"] = learner.parts
+    study(learner=learner, resume=tmp_path / "file")
+    marked(tmp_path / "file")
+    assert (study(learner=learner, resume=tmp_path / "file").regret["it"][:, -1] == 42).all()
+
+
 def test_unedited_code_is_not_compiled_again():
     study(EditedStream(), Edited(), record=lambda state: state[0])
     with compilations() as seen:

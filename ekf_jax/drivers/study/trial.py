@@ -123,13 +123,19 @@ def play(setup: Setup, trial: Trial, t: Array) -> tuple[Trial, Row]:
         row = source.respond(row, logit)
     target, weight = observe(family, row.y, jnp.ones_like(row.y))
     if trial.history is not None:
-        # A row without a label keeps its place, so that checkpoints count the same rows.
-        kept = jnp.maximum(weight, jnp.finfo(trial.dtype).tiny)
-        trial = dataclasses.replace(trial, history=trial.history.append(row.x, target, kept))
+        trial = dataclasses.replace(trial, history=_kept(trial.history, row.x, target, weight))
     if learner is None:
         return trial if setup.bayes is None else _less_the_truths_loss(setup, trial, row), row
     state = learner.step(trial.state, row.x, target, weight)
     return dataclasses.replace(_scored(setup, trial, row, logit, target, weight), state=state), row
+
+
+def _kept(history: History, x: Array, target: Array, weight: Array) -> History:
+    # A row without a label keeps its place, so that checkpoints count the same rows.
+    weight = jnp.maximum(weight, jnp.finfo(x.dtype).tiny)
+    # Sums up to a checkpoint mask the later rows' weights, so only there may a bad row show.
+    is_finite = jnp.isfinite(x).all()
+    return history.append(jnp.where(is_finite, x, 0), target, jnp.where(is_finite, weight, jnp.nan))
 
 
 def _less_the_truths_loss(setup: Setup, trial: Trial, row: Row) -> Trial:
