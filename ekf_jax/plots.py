@@ -1,8 +1,10 @@
 """Figures. Each function returns a Matplotlib figure, and saves it if it is given a `path`."""
 
+import io
 import textwrap
 import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -60,13 +62,25 @@ def legend(ax: Axes, **options: Any) -> None:
         text.set(text=line.get_label(), parse_math=False)
 
 
+def _format(path: PathLike) -> str:
+    return Path(path).suffix[1:] if "." in str(path)[-5:] else "png"
+
+
+def check_format(path: PathLike) -> None:
+    """Raise unless a figure could be saved under this name. Some formats need other programs."""
+    figure = Figure(figsize=(1, 1))
+    figure.text(0, 0, "text")
+    try:
+        figure.savefig(io.BytesIO(), format=_format(path))
+    except (RuntimeError, ValueError) as error:
+        raise ValueError(f"cannot draw {path}: {error}") from None
+
+
 def finish(figure: Any, path: PathLike | None, dpi: int = 200) -> Figure:
     if path is not None:
         with replacing(path) as temporary, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")
-            figure.savefig(
-                temporary, dpi=dpi, format=temporary.suffix[1:] if "." in str(path)[-5:] else "png"
-            )
+            figure.savefig(temporary, dpi=dpi, format=_format(path))
     return figure
 
 

@@ -1,15 +1,25 @@
 """A scikit-learn estimator. It needs the `sklearn` extra."""
 
+import warnings
+from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin
+    from sklearn.utils.class_weight import compute_class_weight
     from sklearn.utils.multiclass import check_classification_targets, unique_labels
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import (
+        assert_all_finite,
+        check_consistent_length,
+        check_is_fitted,
+        column_or_1d,
+        validate_data,
+    )
 except ImportError as error:
     raise ImportError(
         "ekf_jax.sklearn needs scikit-learn 1.6 or newer: install the sklearn extra"
@@ -19,15 +29,24 @@ from ekf_jax import families
 from ekf_jax.drivers.run import batches
 from ekf_jax.learners.adaptor import as_learner
 from ekf_jax.learners.auto import auto
+from ekf_jax.tables import frames, order
+from ekf_jax.tables.schema import Schema
 
 __all__ = ["EXPECTED_FAILED_CHECKS", "KalmanClassifier"]
 
 EXPECTED_FAILED_CHECKS = {
-    "check_sample_weight_equivalence_on_dense_data": (
+    f"check_sample_weight_equivalence_on_{kind}_data": (
         "The check shuffles the weighted rows. An online learner depends on their order, and one "
         "update of weight 2 is not two updates."
     )
+    for kind in ("dense", "sparse")
 }
+# Rows are made dense this many at a time.
+_BLOCK = 4096
+
+
+def _is_frame(X: object) -> bool:
+    return hasattr(X, "columns") and hasattr(X, "dtypes")
 
 
 def _weights(sample_weight: ArrayLike | None, rows: int) -> np.ndarray:
@@ -42,7 +61,8 @@ def _weights(sample_weight: ArrayLike | None, rows: int) -> np.ndarray:
 class KalmanClassifier(ClassifierMixin, BaseEstimator):
     """Online logistic regression in one pass, with nothing to tune or scale.
 
-    It computes in float64, and leaves JAX's settings alone. Rows are taken in the order given.
+    It computes in float64, and leaves JAX's settings alone. It takes arrays, sparse matrices and
+    data frames. A frame with text or missing cells is encoded as `ekf-jax fit` encodes a file.
 
     Args:
         learner: Any learner; by default `ej.auto()`. With more than two classes it must be of the
@@ -50,11 +70,17 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         drift: With the default learner, follow a relation that changes over time.
         fit_intercept: Add a constant feature. `ej.auto()` fits an intercept either way.
         horizon: Room for rows in a learner that keeps them; by default, those of the first call.
+        shuffle: Whether `fit` takes the rows in a random order. With "auto" it does if they come
+            in a few long blocks of one class, unless `drift` is set. `partial_fit` never does.
+        random_state: The seed of that order.
+        class_weight: Multiplies the rows' weights: a dict by class, or "balanced" for `fit`.
 
     Attributes:
         classes_: The labels, sorted.
         coef_: Shape (1, features), or (classes, features) with more than two classes.
         intercept_: One for each row of `coef_`.
+        encoded_features_: After a data frame, the name of each column of `coef_`.
+        shuffled_: Whether the last call reordered its rows.
         learner_: The learner in use.
         state_: Its state, for `ej.uncertainty` or `ej.run`. The constant feature comes first.
 
@@ -71,14 +97,69 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         drift: bool = False,
         fit_intercept: bool = True,
         horizon: int | None = None,
+        shuffle: bool | str = "auto",
+        random_state: Any = 0,
+        class_weight: dict[Any, float] | str | None = None,
     ) -> None:
         self.learner = learner
         self.drift = drift
         self.fit_intercept = fit_intercept
         self.horizon = horizon
+        self.shuffle = shuffle
+        self.random_state = random_state
+        self.class_weight = class_weight
 
-    def _design(self, X: np.ndarray) -> np.ndarray:
-        return np.column_stack([np.ones(len(X)), X]) if self.fit_intercept else X
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _features(self, X: Any, *, first: bool, learn: bool) -> tuple[Any, Schema | None]:
+        """A dense or sparse matrix, and the schema of a data frame."""
+        schema = None if first else self._schema
+        is_plain = schema is None or schema.is_plain(self.n_features_in_)
+        if not _is_frame(X) and not is_plain:
+            raise TypeError("this model encodes the columns of a data frame, and X must be one too")
+        if _is_frame(X) and (first or schema) and not (is_plain and frames.is_all_numbers(X)):
+            validate_data(self, X, reset=first, skip_check_array=True)
+            return frames.encoded(X, schema, learn=learn)
+        matrix = validate_data(self, X, dtype=np.float64, accept_sparse="csr", reset=first)
+        return matrix, frames.plain_schema(X) if first and _is_frame(X) else schema
+
+    def _blocks(self, X: Any, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Some of these rows at a time: their indices, and their dense features."""
+        for own in np.split(rows, range(_BLOCK, len(rows), _BLOCK)):
+            block = X[own].toarray() if scipy.sparse.issparse(X) else X[own]
+            yield own, np.column_stack([np.ones(len(own)), block]) if self.fit_intercept else block
+
+    def _order(self, codes: np.ndarray) -> np.ndarray | None:
+        """That of `fit`; None for the order given."""
+        if self.shuffle not in (True, False, "auto"):
+            raise ValueError(f'shuffle must be True, False or "auto"; got {self.shuffle!r}')
+        runs = order.Runs()
+        runs.add(range(codes.max() + 1), codes)
+        if self.shuffle == "auto" and runs.are_few and self.drift:
+            warnings.warn(
+                "the rows are sorted by class, and drift=True keeps their order, so the model "
+                "leans to the last class: set shuffle=True or shuffle=False",
+                stacklevel=4,
+            )
+        if not (runs.are_few and not self.drift if self.shuffle == "auto" else self.shuffle):
+            return None
+        seed = self.random_state
+        if isinstance(seed, np.random.RandomState):
+            seed = seed.randint(2**31)
+        return order.permutation(len(codes), seed)
+
+    def _state_for(self, learner: Any, rows: int, width: int, *, first: bool) -> Any:
+        """A new one, or the present one with room for the levels that a data frame has added."""
+        whole, width = as_learner(learner), width + self.fit_intercept
+        with jax.enable_x64(True):
+            if first:
+                return whole.init(width, horizon=self.horizon or rows)
+            if self._schema is None or width == self._schema.width - (not self.fit_intercept):
+                return self.state_
+            return batches.with_features(whole, self.state_, width)
 
     def _new_learner(self, classes: int) -> Any:
         if classes < 2:
@@ -95,11 +176,21 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         return self.learner
 
     def _learn(
-        self, X: Any, y: Any, classes: Any, sample_weight: ArrayLike | None, *, first: bool
+        self, X: Any, y: Any, classes: Any, sample_weight: ArrayLike | None, *, partial: bool
     ) -> Self:
-        X, y = validate_data(self, X, y, dtype=np.float64, reset=first)
+        first = not (partial and hasattr(self, "state_"))
+        if partial and self.class_weight == "balanced":
+            raise ValueError(
+                'partial_fit cannot know the weights of class_weight="balanced": pass a dict'
+            )
+        if y is None:
+            raise ValueError("KalmanClassifier requires y to be passed, but the target y is None")
+        X, schema = self._features(X, first=first, learn=True)
+        y = column_or_1d(y, warn=True)
+        check_consistent_length(X, y)
+        assert_all_finite(y, input_name="y")
         check_classification_targets(y)
-        X, weights = self._design(X), _weights(sample_weight, len(y))
+        weights = _weights(sample_weight, len(y))
         if classes is None and not weights.any():
             raise ValueError("sample_weight is zero for every row")
         classes = unique_labels(y if classes is None else classes)
@@ -110,22 +201,25 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         if not (known := np.isin(y, classes)).all():
             raise ValueError(f"the label {y[~known][0]!r} is not among the classes {classes}")
         learner = self._new_learner(len(classes)) if first else self.learner_
-        with jax.enable_x64(True):
-            state = (
-                as_learner(learner).init(X.shape[1], horizon=self.horizon or len(X))
-                if first
-                else self.state_
-            )
-        self.state_: Any = batches.learn(
-            learner, state, X, np.searchsorted(classes, y) * 1.0, weights
-        )[0]
+        codes = np.searchsorted(classes, y)
+        if self.class_weight is not None:
+            weights = weights * compute_class_weight(self.class_weight, classes=classes, y=y)[codes]
+            weights = _weights(weights, len(y))
+        rows = None if partial else self._order(codes)
+        state = self._state_for(learner, *X.shape, first=first)
+        for own, block in self._blocks(X, np.arange(len(y)) if rows is None else rows):
+            with batches.numbered(own):
+                state = batches.learn(learner, state, block, codes[own] * 1.0, weights[own])[0]
+        self.state_: Any = state
         self.learner_: Any = learner
         self.classes_: np.ndarray = classes
+        self.shuffled_ = rows is not None
+        self._schema: Schema | None = schema
         return self
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Start afresh, and take one pass over the rows."""
-        return self._learn(X, y, None, sample_weight, first=True)
+        return self._learn(X, y, None, sample_weight, partial=False)
 
     def partial_fit(
         self,
@@ -134,15 +228,16 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         classes: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
     ) -> Self:
-        """Go on with more rows. The first call needs `classes`, unless its rows show them all."""
-        first = not hasattr(self, "state_")
-        return self._learn(
-            X,
-            y,
-            self.classes_ if classes is None and not first else classes,
-            sample_weight,
-            first=first,
-        )
+        """Go on with more rows, in their order. The first call must show all the `classes`."""
+        classes = getattr(self, "classes_", None) if classes is None else classes
+        return self._learn(X, y, classes, sample_weight, partial=True)
+
+    @property
+    def encoded_features_(self) -> list[str]:
+        if getattr(self, "_schema", None) is None:
+            raise AttributeError("only a model that was fitted to a data frame names its features")
+        assert self._schema is not None
+        return self._schema.features[1:]
 
     def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         check_is_fitted(self)
@@ -163,8 +258,11 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
     def decision_function(self, X: ArrayLike) -> np.ndarray:
         """The logits. Those of `ej.auto()` shrink towards 0 where it is unsure."""
         check_is_fitted(self)
-        features = validate_data(self, X, dtype=np.float64, reset=False)
-        return batches.predict(self.learner_, self.state_, self._design(features))
+        features, logits = self._features(X, first=False, learn=False)[0], []
+        for own, block in self._blocks(features, np.arange(features.shape[0])):
+            with batches.numbered(own):
+                logits.append(batches.predict(self.learner_, self.state_, block))
+        return np.concatenate(logits)
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
         """A column for each of `classes_`."""

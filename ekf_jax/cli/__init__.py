@@ -1,4 +1,4 @@
-"""The `ekf-jax` command."""
+"""The `ekf-jax` command. This file imports nothing slow, so that Ctrl-C works from the start."""
 
 import argparse
 import os
@@ -6,10 +6,12 @@ import sys
 from collections.abc import Sequence
 
 from ekf_jax._version import __version__
-from ekf_jax.cli import fit, join, predict, study
+from ekf_jax.cli.interrupts import Interrupts
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def _parser() -> argparse.ArgumentParser:
+    from ekf_jax.cli import fit, join, predict, study
+
     parser = argparse.ArgumentParser(
         prog="ekf-jax", description="Parameter-free online logistic regression."
     )
@@ -17,19 +19,30 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in (study, join, fit, predict):
         command.register(commands)
-    arguments = parser.parse_args(argv)
+    return parser
+
+
+def _run(arguments: argparse.Namespace) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+    arguments.run(arguments)
+    sys.stdout.flush()
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Without `argv`, it is the whole process, and may end that at once."""
+    interrupts = Interrupts(owns_the_process=argv is None)
     try:
-        arguments.run(arguments)
-        sys.stdout.flush()
+        with interrupts:
+            parser = _parser()
+            interrupts.begin_work()
+            _run(parser.parse_args(argv))
+    except KeyboardInterrupt:
+        return interrupts.finish()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except KeyboardInterrupt:
-        print("ekf-jax: interrupted", file=sys.stderr)
-        return 130
     except (OSError, ValueError, MemoryError) as error:
         named = isinstance(error, OSError) and error.filename
         cause = f"{error.filename2 or error.filename}: {error.strerror}" if named else error  # type: ignore[union-attr]

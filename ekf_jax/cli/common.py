@@ -1,9 +1,7 @@
-"""What the commands share: options for files, and output to the terminal and to CSV."""
+"""What the commands share: checks of paths, and output to the terminal and to CSV."""
 
-import argparse
 import contextlib
 import csv
-import dataclasses
 import os
 import re
 import warnings
@@ -20,63 +18,22 @@ from rich.text import Text
 from ekf_jax.numerics.checks import BreakdownWarning
 from ekf_jax.storage.atomic import replacing
 from ekf_jax.tables.cells import inert
-from ekf_jax.tables.dataset import Dataset, Request
-
-
-def names(text: str) -> list[str]:
-    """A comma-separated list, in which a name may be quoted as in CSV."""
-    return [
-        name.strip() for name in next(csv.reader([text], skipinitialspace=True), []) if name.strip()
-    ]
-
-
-def add_file_options(parser: argparse.ArgumentParser, *, columns: bool) -> None:
-    group = parser.add_argument_group("reading the file")
-    group.add_argument("--encoding", help="such as cp1252; UTF-8 and UTF-16 need no option")
-    group.add_argument(
-        "--decimal",
-        choices=[".", ","],
-        metavar="MARK",
-        help="the decimal mark, if the file leaves it in doubt",
-    )
-    if not columns:
-        return
-    group.add_argument(
-        "--positive", metavar="CLASS", help="by default yes, true, 1, or the last in sorted order"
-    )
-    for option, meaning in {
-        "--classes": "all the target's classes, if some appear only late in the file",
-        "--ignore": "columns to leave out",
-        "--categorical": "columns to take as categories, whatever they look like",
-        "--numeric": "columns to take as numbers, whatever they look like",
-    }.items():
-        group.add_argument(
-            option, type=names, action="extend", default=[], metavar="A,B", help=meaning
-        )
-
-
-def request(arguments: argparse.Namespace, **changes: Any) -> Request:
-    given = {
-        f.name: value
-        for f in dataclasses.fields(Request)
-        if (value := getattr(arguments, f.name, None)) is not None
-    }
-    return Request(**given | changes)
 
 
 def check_output(path: Path | None, *inputs: Any) -> None:
     """Fail before the work if the path cannot be written, or would overwrite an input."""
     if path is None:
         return
-    if path.exists() and any(
-        other and Path(other).exists() and path.samefile(other) for other in inputs
-    ):
-        raise ValueError(f"{path} is an input of this command: write to another path")
+    for other in map(Path, filter(None, inputs)):
+        is_same = path.samefile(other) if path.exists() and other.exists() else False
+        if is_same or path.resolve() == other.resolve():
+            raise ValueError(f"{path} is an input of this command, or another of its outputs")
     folder = next(parent for parent in path.resolve().parents if parent.exists())
     if (
         path.is_dir()
         or not folder.is_dir()
-        or not os.access(path if path.exists() else folder, os.W_OK)
+        or (path.exists() and not os.access(path, os.W_OK))
+        or not (os.access(folder, os.W_OK) or (path.exists() and not path.is_file()))
     ):
         raise ValueError(f"cannot write the file {path}")
 
@@ -118,17 +75,6 @@ def warnings_said() -> Iterator[None]:
         yield
     for warning in caught:
         say(f"Warning: {warning.message}", aside=True)
-
-
-def explain(dataset: Dataset) -> None:
-    """Say what was decided about the file without being asked."""
-    for name, reason in dataset.left_out.items():
-        say(
-            f"Column {name!r} is left out: {reason}. --numeric or --categorical would keep it.",
-            aside=True,
-        )
-    if dataset.labels is not None and len(classes := dataset.labels.classes) == 2:
-        say(f"The positive class is {classes[1]!r}, against {classes[0]!r}.", aside=True)
 
 
 def write_csv(file: TextIO, rows: Iterable[Iterable[Any]]) -> None:

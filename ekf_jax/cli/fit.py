@@ -8,15 +8,22 @@ from typing import Any
 import numpy as np
 
 import ekf_jax as ej
-from ekf_jax.cli import common
+from ekf_jax.cli import common, files, report
+from ekf_jax.numerics import checks
 from ekf_jax.numerics.pytree import alike
+from ekf_jax.tables.chunk import Notices, TableError, fold
 from ekf_jax.tables.dataset import Dataset
 from ekf_jax.tables.model import TableModel
-from ekf_jax.tables.reader import Table, TableError, fold
+from ekf_jax.tables.options import Reading
 from ekf_jax.tables.scores import Scores
+from ekf_jax.tables.source import Source
 
-_LEARNERS = ("auto", "auto-drift", "ekf")
-_SHOWN = 60
+# For each learner, roughly the seconds that a row takes on one core, for each logit and each
+# squared feature. They only decide when to say that a fit will be long.
+_LEARNERS = {"auto": 2e-8, "auto-drift": 1e-7, "ekf": 1e-9}
+_LONG_FIT = 120.0
+# Weights whose mean is further than this factor from 1 get a notice.
+_ODD_WEIGHTS = 2.0
 
 
 def register(commands: Any) -> None:
@@ -26,9 +33,7 @@ def register(commands: Any) -> None:
         description="Learn to predict a column, in one pass. Each row is predicted "
         "before it is learnt from.",
     )
-    parser.add_argument(
-        "path", metavar="FILE", help="CSV, TSV, either gzipped, or Parquet; - for standard input"
-    )
+    parser.add_argument("path", metavar="FILE", help=files.FORMATS)
     parser.add_argument("--target", metavar="COLUMN", help="the column to predict")
     parser.add_argument("--model", type=Path, metavar="PATH", help="where to save the model")
     parser.add_argument(
@@ -36,13 +41,22 @@ def register(commands: Any) -> None:
     )
     parser.add_argument("--weight", metavar="COLUMN", help="a column of row weights")
     parser.add_argument(
+        "--rescale-weights", action="store_true", help="to a mean of 1, as survey weights need"
+    )
+    parser.add_argument(
+        "--shuffle",
+        action=argparse.BooleanOptionalAction,
+        help="learn the rows in a random order; by default, only if they are sorted by the target",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="of that order; by default 0")
+    parser.add_argument(
         "--learner", choices=_LEARNERS, help="by default auto; auto-drift follows change over time"
     )
     parser.add_argument(
         "--plot", type=Path, metavar="PATH", help="draw the learning curve and the calibration"
     )
     parser.add_argument("--json", action="store_true", help="print the report as JSON")
-    common.add_file_options(parser, columns=True)
+    files.add_options(parser, columns=True)
     parser.set_defaults(run=run)
 
 
@@ -55,6 +69,14 @@ def _learner(name: str | None, classes: int) -> ej.Learner:
     return ej.auto(drift=name == "auto-drift", family=family)
 
 
+def _name_of(model: TableModel) -> str:
+    classes = len(model.labels.classes)
+    autos = (
+        name for name in ("auto", "auto-drift") if alike([model.learner, _learner(name, classes)])
+    )
+    return next(autos, "ekf")
+
+
 def _resumed(arguments: argparse.Namespace) -> TableModel:
     """The saved model. Options may repeat what it was made with, but not change it."""
     if arguments.model is None:
@@ -65,110 +87,150 @@ def _resumed(arguments: argparse.Namespace) -> TableModel:
         "--target": arguments.target and fold(arguments.target) != fold(model.labels.column),
         "--positive": arguments.positive and model.labels.code(arguments.positive) != 1,
         "--classes": any(np.isinf(model.labels.code(name)) for name in arguments.classes),
-        "--learner": arguments.learner
-        and not alike([model.learner, _learner(arguments.learner, len(model.labels.classes))]),
+        "--learner": arguments.learner not in (None, _name_of(model)),
         "--ignore": any(fold(name) in kinds for name in arguments.ignore),
         "--categorical": any(kinds.get(fold(name)) != "category" for name in arguments.categorical),
         "--numeric": any(kinds.get(fold(name)) != "number" for name in arguments.numeric),
+        "--exact": not {*map(fold, arguments.exact or ())}
+        <= {*map(fold, model.reading.exact or ())},
+        "--rescale-weights": arguments.rescale_weights and model.weight_scale == 1,
     }
     if clashing := [option for option, clashes in conflicts.items() if clashes]:
         raise ValueError(
             f"{clashing[0]} differs from what the model was fitted with, and cannot "
             "change on --resume"
         )
-    model.weight = arguments.weight or model.weight
+    if arguments.weight and fold(arguments.weight) != fold(model.weight or ""):
+        model.weight, model.weight_scale = arguments.weight, 1.0
     return model
 
 
-def _plot(scores: Scores, target: str, path: Path) -> None:
-    figure, (left, right) = ej.plots.panels(2, (4.6, 3.8))
-    left.plot(*np.transpose([*scores.curve, [scores.rows, scores.log_loss]]), label="model")
-    left.axhline(scores.base_rate_loss, color="0.3", ls=":", label="base rate")
-    left.set(
-        xscale="log", xlabel="Rows", ylabel="Mean progressive log loss", title="Learning curve"
-    )
-    weight, predicted, observed = scores.calibration[:, scores.calibration[0] > 0]
-    right.plot(predicted / weight, observed / weight, "o-", label="model, by tenths")
-    right.plot([0, 1], [0, 1], ":", color="0.3", label="perfect")
-    right.set(xlabel="Predicted probability", ylabel="Observed frequency", title="Calibration")
-    for ax in (left, right):
-        ej.plots.legend(ax)
-    figure.suptitle(f"Predicting {target}", parse_math=False)
-    ej.plots.finish(figure, path)
+def _check(arguments: argparse.Namespace) -> None:
+    """All that can be checked without the table, so that no fit is lost to a bad option."""
+    common.check_output(arguments.model, arguments.path)
+    common.check_output(arguments.plot, arguments.path, arguments.model)
+    checks.count("--seed", arguments.seed, 0)
+    if not arguments.resume and not arguments.target:
+        raise ValueError("name the column to predict with --target")
+    if arguments.rescale_weights and not (arguments.weight or arguments.resume):
+        raise ValueError("--rescale-weights needs --weight")
+    if arguments.plot:
+        ej.plots.check_format(arguments.plot)
+    path = arguments.model
+    if path and not arguments.resume and path.is_file() and path.stat().st_size:
+        try:
+            TableModel.load(path)
+        except ej.FormatError:
+            raise ValueError(
+                f"{path} exists and is not a model, so it is not overwritten: remove it, or give "
+                "--model another path"
+            ) from None
 
 
-def _print(report: dict[str, Any]) -> None:
-    common.say(f"{report['rows']:,} rows, predicting {report['target']!r}")
-    if report["skipped_rows"]:
-        common.say(f"{report['skipped_rows']:,} rows had no label or no weight, and were skipped")
-    common.say(
-        f"Progressive log loss: {report['log_loss']:.4f} (base rate: "
-        f"{report['base_rate_log_loss']:.4f})"
-    )
-    common.say(f"Progressive accuracy: {report['accuracy']:.2%}")
-    by_class, rows = report["positive"] is None, report["coefficients"]
-    if len(rows) > _SHOWN:
-        common.say(f"The {_SHOWN} clearest of {len(rows)} coefficients; --json gives them all")
-        rows = sorted(rows, key=lambda row: -abs(row["estimate"]) / (row["sd"] or np.inf))[:_SHOWN]
-    table = [
-        {
-            **({"class": row["class"]} if by_class else {}),
-            "feature": row["feature"],
-            "coefficient": f"{row['estimate']:.4g}",
-            "± sd": f"{row['sd']:.2g}",
-        }
-        for row in rows
-    ]
-    common.show_table(table, 1 + by_class)
+def _duration(seconds: float) -> str:
+    return f"{seconds / 3600:,.0f} hours" if seconds > 7200 else f"{seconds / 60:,.0f} minutes"
+
+
+def _tell_if_long(dataset: Dataset, learner: str, rows: float | None, notice: Notices) -> None:
+    assert dataset.labels is not None
+    classes, width = len(dataset.labels.classes), dataset.width
+    seconds = _LEARNERS[learner] * (classes if classes > 2 else 1) * width**2
+    if seconds * (rows or 10_000) > _LONG_FIT:
+        amount = f"about {rows:,.0f} rows" if rows else "each 10,000 rows"
+        notice(
+            f"This fit will be slow: roughly {_duration(seconds * (rows or 10_000))} for {amount} "
+            f"of {width:,} features and {classes} classes. The time goes with the classes and the "
+            "square of the features, which --ignore can reduce.",
+            "slow",
+        )
+
+
+def _weight_scale(dataset: Dataset, arguments: argparse.Namespace, notice: Notices) -> float:
+    mean = dataset.survey.mean_weight
+    if not arguments.rescale_weights and not 1 / _ODD_WEIGHTS <= mean <= _ODD_WEIGHTS:
+        notice(
+            f"Weights are counts: these have a mean of {mean:,.4g}, so a row stands for that many "
+            "observations. For survey weights, use --rescale-weights, which makes their mean 1."
+        )
+    return 1 / mean if arguments.rescale_weights else 1.0
+
+
+def _shuffles(dataset: Dataset, wish: bool | None, follows_drift: bool, notice: Notices) -> bool:
+    """To follow drift is to trust the order, so that is then kept."""
+    if wish is None and dataset.survey.runs.are_few and not follows_drift:
+        notice(
+            "The rows are sorted by the target, so they are shuffled: learnt in a random order, "
+            "which --seed sets. --no-shuffle would keep the file's."
+        )
+        return True
+    return bool(wish)
+
+
+def _learn(model: TableModel, dataset: Dataset, seed: int | None, rows: int | None) -> None:
+    model.make_room(dataset.width)
+    with common.progress_bar() as bar:
+        task, read = bar.add_task("fit", total=rows), 0
+        for batch in dataset.batches(seed):
+            model.learn(batch)
+            read += len(batch.y)
+            bar.update(task, completed=read, description=f"{read:,} rows")
+
+
+def _fit(arguments: argparse.Namespace, source: Source) -> tuple[TableModel, dict[str, Any]]:
+    """The model, and the part of the report that is about this file."""
+    model, notice = _resumed(arguments) if arguments.resume else None, files.notices()
+    kept = {"target": model.labels.column, "weight": model.weight} if model else {}
+    request = files.request(arguments, saved=model.reading if model else Reading(), **kept)
+    if arguments.shuffle or arguments.rescale_weights:
+        source.keep()
+    open_table = files.opener(source, [request.target], request, notice)
+    schema, labels = (model.schema, model.labels) if model else (None, None)
+    dataset = Dataset(open_table(), request, notice, schema, labels)
+    learner = _name_of(model) if model else arguments.learner or "auto"
+    share, rows = source.share_read, dataset.table.contents.row_count
+    _tell_if_long(dataset, learner, rows or (share and dataset.survey.rows / share), notice)
+
+    is_file = source.can_be_read_again
+    dataset.look_through(open_table if is_file else None)
+    assert dataset.labels is not None
+    rows = dataset.survey.rows if is_file else None
+    _tell_if_long(dataset, learner, rows, notice)
+    files.tell_the_positive_class(dataset, notice)
+    if model is None:
+        labels, scale = dataset.labels, _weight_scale(dataset, arguments, notice)
+        made, scores = _learner(learner, len(labels.classes)), Scores.empty(len(labels.classes))
+        model = TableModel(made, None, dataset.schema, labels, request.weight, scores)
+        model.weight_scale = scale
+
+    shuffled = is_file and _shuffles(dataset, arguments.shuffle, learner == "auto-drift", notice)
+    before = model.scores.rows
+    _learn(model, dataset, arguments.seed if shuffled else None, rows)
+    model.reading, new_rows = dataset.reading, model.scores.rows - before
+    if dataset.survey.runs.are_few and not shuffled:
+        notice(
+            "Warning: the rows are sorted by the target, and were learnt in that order. The scores "
+            "flatter the model, which leans to the last class. Use --shuffle."
+        )
+    if not model.scores.rows:
+        raise TableError(f"no row has both a label in {model.labels.column!r} and a weight above 0")
+    return model, {
+        "new_rows": new_rows,
+        "skipped_rows": dataset.survey.rows - new_rows,
+        "shuffled": shuffled,
+        "left_out": dataset.left_out,
+    }
 
 
 def run(arguments: argparse.Namespace) -> None:
-    common.check_output(arguments.model, arguments.path)
-    common.check_output(arguments.plot, arguments.path, arguments.model)
-    model = _resumed(arguments) if arguments.resume else None
-    if model is None and not arguments.target:
-        raise ValueError("name the column to predict with --target")
-    request = common.request(
-        arguments, **({"target": model.labels.column, "weight": model.weight} if model else {})
-    )
-    with Table(request.path, [request.target], request.encoding) as table:
-        dataset = Dataset(table, request, model and model.schema, model and model.labels)  # type: ignore[arg-type]
-        assert dataset.labels is not None
-        common.explain(dataset)
-        if model is None:
-            classes = len(dataset.labels.classes)
-            learner = _learner(arguments.learner, classes)
-            model = TableModel(
-                learner, None, dataset.schema, dataset.labels, request.weight, Scores.empty(classes)
-            )
-        before, read = model.scores.rows, 0
-        with common.progress_bar() as bar:
-            task = bar.add_task("fit", total=None if table.fraction is None else 1)
-            for batch in dataset.batches():
-                model.learn(batch)
-                read += len(batch.y)
-                bar.update(task, completed=table.fraction, description=f"{read:,} rows")
-    scores, labels = model.scores, model.labels
-    if not scores.rows:
-        raise TableError(f"no row has both a label in {labels.column!r} and a weight above 0")
-    report = {
-        "rows": scores.rows,
-        "new_rows": scores.rows - before,
-        "skipped_rows": read - (scores.rows - before),
-        "log_loss": scores.log_loss,
-        "base_rate_log_loss": scores.base_rate_loss,
-        "accuracy": scores.accuracy,
-        "target": labels.column,
-        "classes": labels.classes,
-        "positive": labels.classes[1] if len(labels.classes) == 2 else None,
-        "left_out": dataset.left_out,
-        "coefficients": model.coefficients(),
-    }
-    if arguments.plot:
-        _plot(scores, labels.column, arguments.plot)
+    _check(arguments)
+    with Source(arguments.path) as source:
+        model, about_the_file = _fit(arguments, source)
     if arguments.model:
         model.save(arguments.model)
+    found = about_the_file | report.of(model)
     if arguments.json:
-        print(json.dumps(report, indent=2))
+        print(json.dumps(found, indent=2))
     else:
-        _print(report)
+        report.show(found)
+    if arguments.plot:
+        report.plot(model, arguments.plot)

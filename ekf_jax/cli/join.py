@@ -29,7 +29,7 @@ def _result(path: Path) -> ej.Result:
 
 def run(arguments: argparse.Namespace) -> None:
     paths = [part / outputs.RESULT if part.is_dir() else part for part in arguments.parts]
-    common.check_output(arguments.out / outputs.RESULT, *paths)
+    outputs.check(arguments.out, *paths)
     first, *others = map(_result, paths)
     with common.warnings_said():
         whole = first.join(*others)

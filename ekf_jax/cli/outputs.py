@@ -16,6 +16,11 @@ def add_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def check(folder: Path, *inputs: object) -> None:
+    for name in (TABLE, PLOT, RESULT):
+        common.check_output(folder / name, *inputs)
+
+
 def write(result: ej.Result, folder: Path) -> None:
     result.save(folder / RESULT)
     rows = result.table()

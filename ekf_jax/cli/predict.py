@@ -6,57 +6,62 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from ekf_jax.cli import common
+import numpy as np
+
+from ekf_jax.cli import common, files
 from ekf_jax.tables import cells
-from ekf_jax.tables.dataset import Dataset
+from ekf_jax.tables.dataset import Batch, Dataset
 from ekf_jax.tables.model import TableModel
-from ekf_jax.tables.reader import Table
+from ekf_jax.tables.source import Source
+from ekf_jax.tables.table import Table
 
 
 def register(commands: Any) -> None:
     parser = commands.add_parser("predict", help="print a saved model's predictions as CSV")
     parser.add_argument(
-        "path", metavar="FILE", help="a table with the model's columns; - for standard input"
+        "path", metavar="FILE", help=f"a table with the model's columns: {files.FORMATS}"
     )
     parser.add_argument("--model", type=Path, metavar="PATH", required=True, help="written by fit")
     parser.add_argument(
         "--keep",
-        type=common.names,
+        type=files.names,
         action="extend",
         default=[],
         metavar="A,B",
         help="columns to copy",
     )
     parser.add_argument("--out", type=Path, metavar="PATH", help="write here, whole or not at all")
-    common.add_file_options(parser, columns=False)
+    files.add_options(parser, columns=False)
     parser.set_defaults(run=run)
 
 
+def _lines(model: TableModel, batch: Batch, kept: list[int]) -> list[tuple[Any, ...]]:
+    chances, classes = model.predict(batch), model.labels.classes
+    shown = chances.T[1:] if len(classes) == 2 else chances.T
+    columns = [*shown.tolist(), [classes[k] for k in chances.argmax(1)]]
+    for texts, positions in (cells.distinct(batch.chunk.columns[index]) for index in kept):
+        columns.append(np.array(texts, object)[positions].tolist())
+    return list(zip(*columns, strict=True))
+
+
 def run(arguments: argparse.Namespace) -> None:
+    """A row that is not data, such as a total, gets empty cells: the others keep their places."""
     common.check_output(arguments.out, arguments.path, arguments.model)
-    model, request = TableModel.load(arguments.model), common.request(arguments)
-    classes = model.labels.classes
+    model, notice = TableModel.load(arguments.model), files.notices()
+    request, classes = files.request(arguments, saved=model.reading), model.labels.classes
     headings = ["probability"] if len(classes) == 2 else [f"probability {name}" for name in classes]
     output = common.new_file(arguments.out) if arguments.out else contextlib.nullcontext(sys.stdout)
-    with Table(request.path, list(model.schema.kinds), request.encoding) as table, output as file:
-        dataset, kept = (
-            Dataset(table, request, model.schema),
-            [table.index(name) for name in arguments.keep],
-        )
+    with Source(arguments.path) as source, output as file:
+        table = Table.open(source, list(model.schema.kinds), request, notice)
+        dataset = Dataset(table, request, notice, model.schema)
+        kept = [*map(table.index, arguments.keep)]
+        headings += ["prediction", *(table.names[index] for index in kept)]
+        written, blank = 0, [""] * len(headings)
         for batch in dataset.batches():
-            chances = model.predict(batch)
-            if batch.chunk.first == 1:
-                common.write_csv(file, [[*headings, "prediction", *(table.names[i] for i in kept)]])
-            columns = [
-                *chances.T[-len(headings) :].tolist(),
-                [classes[k] for k in chances.argmax(1)],
-            ]
-            for texts, positions in (cells.distinct(batch.chunk.columns[i]) for i in kept):
-                columns.append([texts[position] for position in positions])
-            common.write_csv(file, zip(*columns, strict=True))
-    for name, count in dataset.unseen.items():
-        common.say(
-            f"Column {name!r} had {count:,} cells that were missing or of a category in a "
-            "way that fit never saw.",
-            aside=True,
-        )
+            lines = dict(zip(batch.chunk.rows.tolist(), _lines(model, batch, kept), strict=True))
+            if not written:
+                common.write_csv(file, [headings])
+            common.write_csv(file, (lines.get(n + 1, blank) for n in range(written, max(lines))))
+            written = max(lines)
+        common.write_csv(file, [blank] * (table.rows_seen - written))
+    dataset.tell_of_unseen()

@@ -12,11 +12,11 @@ import numpy as np
 from rich.progress import Progress, TaskID
 
 import ekf_jax as ej
-from ekf_jax.cli import common, outputs
+from ekf_jax.cli import common, files, outputs
 from ekf_jax.numerics import checks
 from ekf_jax.streams import WS1, WS2
 from ekf_jax.tables.dataset import Dataset
-from ekf_jax.tables.reader import Table
+from ekf_jax.tables.source import Source
 
 
 def _adam(learning_rate: float = 0.01) -> ej.Learner:
@@ -73,6 +73,8 @@ _NUMBER_AXES = """prior_variance prior_mean forgetting process_noise tolerance r
 _AXES: dict[str, Callable[[str], Any]] = dict.fromkeys(_NUMBER_AXES.split(), float)
 _AXES |= {"dim": int, "rank": int, "form": str.strip}
 
+# A table is replayed from memory, where it is copied a few times.
+_BYTES_FOR_A_CELL = 32
 # Seconds after which a log, which shows no bar, is told of a compilation.
 _LONG_COMPILATION = 2.0
 
@@ -121,7 +123,7 @@ def register(commands: Any) -> None:
     parser.add_argument("--raw", action="store_true", help="do not standardise the table's columns")
     parser.add_argument(
         "--learners",
-        type=common.names,
+        type=files.names,
         default=["ekf", "sos"],
         metavar="A,B",
         help=f"by default ekf,sos; any of {', '.join(_LEARNERS)}",
@@ -159,22 +161,29 @@ def register(commands: Any) -> None:
         help="save progress here, and go on from it if it exists",
     )
     outputs.add_option(parser)
-    common.add_file_options(parser, columns=True)
+    files.add_options(parser, columns=True)
     parser.set_defaults(run=run)
 
 
 def _replayed(arguments: argparse.Namespace) -> Any:
-    request = common.request(arguments)
-    with Table(request.path, [request.target], request.encoding) as table:
-        dataset = Dataset(table, request)
+    request, notice = files.request(arguments), files.notices()
+    with Source(arguments.path) as source:
+        source.keep()
+        open_table = files.opener(source, [request.target], request, notice)
+        dataset = Dataset(open_table(), request, notice)
+        dataset.look_through(open_table)
         assert dataset.labels is not None
         if len(classes := dataset.labels.classes) != 2:
             raise ValueError(
                 f"the target {request.target!r} must have two values; it has "
                 f"{len(classes)}: {classes[:10]}"
             )
-        common.explain(dataset)
+        files.tell_the_positive_class(dataset, notice)
+        needed = _BYTES_FOR_A_CELL * dataset.survey.rows * dataset.width
+        checks.fits_in_memory("the table", needed, "use fewer rows or columns")
         X, y = dataset.whole()
+    if skipped := dataset.survey.rows - len(y):
+        notice(f"{skipped:,} rows had no label, and were skipped.")
     if missing := [column for column, level in dataset.schema.indicators if not level]:
         common.say(
             f"Missing cells in {missing} are filled in, and marked by a feature of their own.",
@@ -219,7 +228,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError("--data and --target go together")
     if len(dict(arguments.sweep)) > 2 or not arguments.learners:
         raise ValueError("give at least one learner, and at most two --sweep axes")
-    common.check_output(arguments.out / outputs.TABLE, arguments.path)
+    outputs.check(arguments.out, arguments.path, arguments.checkpoint)
     with jax.enable_x64(
         arguments.dtype == "float64" or bool(arguments.path and not arguments.dtype)
     ):

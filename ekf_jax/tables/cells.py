@@ -1,114 +1,259 @@
-"""What the text in a cell means, and how text is written back safely."""
+"""Cells: what their text means, and how text is written back safely."""
 
+import contextlib
+import dataclasses
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ekf_jax.tables.reader import TableError, fold, tidy
+from ekf_jax.tables.chunk import Column, fold, tidy
 
-MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "?")
-# Where a number is due, these too mean that there is none.
-NO_NUMBER = (*MISSING, "none", "-")
+MISSING = frozenset(
+    [
+        "",
+        *[
+            r"na",
+            r"n/a",
+            r"n.a.",
+            r"#n/a",
+            r"#na",
+            r"<na>",
+            r"nan",
+            r"-nan",
+            r"nat",
+            r"null",
+            r"(null)",
+            r"<null>",
+            r"\n",
+            r"?",
+            r".",
+            r"..",
+        ],
+    ]
+)
+# Where a number is due, these too mean that there is none. Elsewhere they may be a category.
+NO_NUMBER = MISSING | {"none", "nil", "missing", "unknown", "-", "--", "---", "–", "—", "−", "..."}
 TRUTH = dict.fromkeys(("true", "yes", "y", "t", "1"), 1.0) | dict.fromkeys(
     ("false", "no", "n", "f", "0"), 0.0
 )
+# What a spreadsheet or a program writes where a computation has failed.
+FAILED_NUMBER = r"(?i)^#[A-Z/0]+[!?]$|^[+-]?inf(inity)?$"
 
-_SPACES = " \u00a0\u202f'"
 _OTHER = {".": ",", ",": "."}
-_NUMBER = {
-    mark: rf"^[+-]?(([1-9]\d{{0,2}}([{other}{_SPACES}]\d{{3}})+|\d+)([{mark}]\d*)?"
-    rf"|[{mark}]\d+)([eE][+-]?\d+)?$"
-    for mark, other in _OTHER.items()
-}
-_DATE = re.compile(
-    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?"
-    r"|\d\d?[ -][^\W\d]{3,9}\.?[ -]\d{2,4}"
-    r"|[^\W\d]{3,9}\.? \d\d?,? \d{4}|\d\d?:\d\d(:\d\d)?)([T ,.].*)?"
+_SPACES = " '’"  # Between thousands. No-break spaces have become plain ones by then.
+_DASHES = "[−–—‐‑]"
+_CURRENCY = r"(?:US|CA|AU|NZ|HK|[ACR])?\$|[€£¥₹₩₽₺₪₫฿₴₦]|kr|zł|Kč|" + "|".join(
+    "USD EUR GBP CHF JPY CNY INR CAD AUD SEK NOK DKK PLN BRL".split()  # noqa: SIM905
 )
-_WITH_UNIT = re.compile(r"[-+(]?[$€£¥]\s?-?[\d.,]+\)?|[-+]?[\d.,]+\s?[%$€£¥]")
 
 
-def is_text(column: Any) -> bool:
+def _digits(mark: str) -> str:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{_OTHER[mark]}{_SPACES}]\d{{3}})+"
+    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if mark == "." else ""
+    return rf"(?:(?:{grouped}{lakhs}|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+
+
+def _number(mark: str) -> str:
+    """With a currency or a per cent sign, and with a minus before it, after it, or as brackets."""
+    n, unit = _digits(mark), f"(?:%|{_CURRENCY})"
+    amount = f"(?:{unit} *{n}|{n} *{unit}?)"
+    signed = rf"[+-]? ?{amount}|{amount} ?-|\( ?{amount} ?\)"
+    return rf"^(?:{signed}|{unit} *(?:[+-] ?{n}|\({n}\))|(?:{n}-|\({n}\)) ?{unit})$"
+
+
+_NUMBER = {mark: _number(mark) for mark in _OTHER}
+_EITHER = re.compile("|".join(_NUMBER.values()), re.ASCII)
+# Accountants write 0 as a dash beside the currency.
+_NO_MONEY = f"^(?:(?:{_CURRENCY}) *-|- *(?:{_CURRENCY}))$"
+_DATE = (
+    r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?"
+    r"|\d\d?[ -]\pL{3,9}\.?[ -]\d{2,4}"
+    r"|\pL{3,9}\.? \d\d?,? \d{4}|\d\d?:\d\d(:\d\d)?)([T ,.].*)?$"
+)
+
+
+def texts(some: Iterable[str]) -> Column:
+    return pa.array(list(some), pa.string())
+
+
+def is_text(column: Column) -> bool:
     return pa.types.is_string(column.type)
 
 
+def matches(column: Column, pattern: str) -> np.ndarray:
+    found = pc.fill_null(pc.match_substring_regex(column, pattern), False)
+    return found.to_numpy(zero_copy_only=False)
+
+
 def is_number(text: str) -> bool:
-    """In either convention, or with a currency or a per cent sign."""
-    return any(re.match(pattern, text) for pattern in (*_NUMBER.values(), _WITH_UNIT.pattern + "$"))
+    """With either decimal mark."""
+    plain = re.sub(_DASHES, "-", unicodedata.normalize("NFKC", text.strip()))
+    return _EITHER.match(plain) is not None
 
 
-def is_date(text: str) -> bool:
-    return _DATE.fullmatch(text) is not None
+def is_missing_number(text: str) -> bool:
+    return fold(text) in NO_NUMBER
 
 
-def level(text: str) -> str:
-    """What identifies a category or a class, without case or a final . or .0; "" if missing."""
-    key = re.sub(r"^\+?(-?\d+)([.,]0{1,2})?$", r"\1", fold(text).removesuffix("."))
-    return "" if key in MISSING else key
+def are_dates(column: Column) -> np.ndarray:
+    return matches(column, _DATE)
 
 
-def distinct(column: Any) -> tuple[list[str], np.ndarray]:
+def distinct(column: Column) -> tuple[list[str], np.ndarray]:
     """The different cells as text, in order of appearance, and each cell's position among them."""
     encoded = pc.fill_null(column.cast(pa.string()), "").dictionary_encode()
     return [tidy(text) for text in encoded.dictionary.to_pylist()], encoded.indices.to_numpy()
 
 
-def decimal_mark(columns: Sequence[tuple[str, Any]], separator: str) -> str:
-    """The mark that these numeric columns use. Raise if they could be read in two ways."""
-    votes, doubtful = dict.fromkeys(_NUMBER, 0), []
-    for name, column in columns:
-        if is_text(column):
-            fits = {m: pc.match_substring_regex(column, pattern) for m, pattern in _NUMBER.items()}
-            for mark, other in _OTHER.items():
-                votes[mark] += pc.sum(pc.and_not(fits[mark], fits[other])).as_py() or 0
-            marked = pc.match_substring_regex(column, "[.,]" if separator == ";" else ",")
-            both = column.filter(pc.and_(pc.and_(*fits.values()), marked))
-            doubtful += [(name, cell) for cell in both[:1].to_pylist()]
-    if doubtful and not any(votes.values()):
-        raise TableError(
-            "column {!r} has {!r}, whose mark could be for decimals or for thousands: ".format(
-                *doubtful[0]
-            )
-            + "say which is the decimal mark, with --decimal . or --decimal ,"
-        )
-    return "," if votes[","] > votes["."] else "."
+def _plain_floats(column: Column) -> np.ndarray | None:
+    with contextlib.suppress(pa.ArrowInvalid):
+        return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    return None
 
 
-def numbers(column: Any, mark: str) -> np.ndarray:
-    """NaN for a missing cell, and infinity for one that is not a finite number."""
-    if mark == "." or not is_text(column):
-        try:
-            return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-        except pa.ArrowInvalid:
-            pass
-    column = pc.replace_substring(pc.utf8_normalize(pc.fill_null(column, ""), "NFKC"), "−", "-")
-    missing = pc.is_in(pc.utf8_lower(column), pa.array(NO_NUMBER))
-    plain = pc.replace_substring_regex(column, f"[{_OTHER[mark]}{_SPACES}]", "")
-    plain = pc.if_else(
-        pc.match_substring_regex(column, _NUMBER[mark]),
-        pc.replace_substring(plain, mark, "."),
-        "inf",
-    )
-    return pc.if_else(missing, "nan", plain).cast(pa.float64()).to_numpy(zero_copy_only=False)
+def _normalised(column: Column) -> Column:
+    plain = pc.utf8_trim(pc.utf8_normalize(column, "NFKC"), " \0\ufeff")
+    return pc.replace_substring_regex(plain, _DASHES, "-")
 
 
-def truths(column: Any) -> np.ndarray:
-    """As `numbers`, for yes and no."""
-    texts, positions = distinct(column)
-    values = [np.nan if key in NO_NUMBER else TRUTH.get(key, np.inf) for key in map(level, texts)]
-    return np.array(values)[positions]
+def numbers(column: Column, mark: str, missing: Collection[str] = ()) -> np.ndarray:
+    """NaN for a missing cell, and infinity for one that is not a finite number.
+
+    `missing` has further marks. Those that are numbers match in any spelling.
+    """
+    values = _plain_floats(column) if mark == "." or not is_text(column) else None
+    if values is None:
+        marks = texts(NO_NUMBER | {own.lower() for own in missing})
+        column = pc.if_else(pc.is_in(pc.utf8_lower(column), marks), None, column)
+        values = _plain_floats(column) if mark == "." else None
+    if values is None:
+        values = _written_numbers(_normalised(column), mark)
+    if codes := [own for own in missing if is_number(own)]:
+        values = np.where(np.isin(values, numbers(texts(codes), ".")), np.nan, values)
+    return values
+
+
+def _written_numbers(column: Column, mark: str) -> np.ndarray:
+    digits = pc.replace_substring_regex(column, r"^[^\d.,]+|[^\d.,]+$", "")
+    digits = pc.replace_substring_regex(digits, f"[{_OTHER[mark]}{_SPACES}]", "")
+    fits = pc.match_substring_regex(column, _NUMBER[mark])
+    values = _plain_floats(pc.if_else(fits, pc.replace_substring(digits, mark, "."), "inf"))
+    assert values is not None
+    values = np.where(matches(column, r"^\D*[-(]|-\D*$"), -values, values)
+    values = np.where(matches(column, "%"), values / 100, values)
+    return np.where(matches(column, _NO_MONEY), 0, values)
+
+
+def units_of(column: Column) -> list[str]:
+    """The currencies and per cent signs in a column of numbers, with "" if some have none."""
+    if not is_text(column) or _plain_floats(column) is not None:
+        return []
+    column = _normalised(column)
+    column = column.filter(pa.array(matches(column, "[1-9]")))
+    return pc.unique(
+        pc.replace_substring_regex(column, rf"\d[eE]|[-+().,\d{_SPACES}]", "")
+    ).to_pylist()
+
+
+@dataclasses.dataclass
+class Votes:
+    """What a column shows of its decimal mark.
+
+    Attributes:
+        only: For each mark, how many cells are numbers with that one alone.
+        doubtful: For each mark, a cell that has it and is a number either way, such as 1,234.
+        share: The share of numbers among the cells that are not missing.
+    """
+
+    only: dict[str, int]
+    doubtful: dict[str, str]
+    share: float
+
+    @classmethod
+    def of(cls, column: Column) -> "Votes":
+        if not is_text(column):
+            return cls(dict.fromkeys(_OTHER, 0), {}, 1.0)
+        column = column.filter(pc.invert(pc.is_in(pc.utf8_lower(column), texts(NO_NUMBER))))
+        column = column.drop_null()
+        if len(column) and _plain_floats(column) is not None:
+            pointed = column.filter(pc.match_substring(column, "."))
+            is_doubtful = matches(pointed, r"^[+-]?[1-9]\d{0,2}\.\d{3}$")
+            doubtful = {".": pointed[is_doubtful.argmax()].as_py()} if is_doubtful.any() else {}
+            return cls({".": int((~is_doubtful).sum()), ",": 0}, doubtful, 1.0)
+        column = _normalised(column)
+        fits = {mark: matches(column, pattern) for mark, pattern in _NUMBER.items()}
+        only = {mark: int((fits[mark] & ~fits[other]).sum()) for mark, other in _OTHER.items()}
+        both = {m: fits["."] & fits[","] & matches(column, f"[{m}]") for m in _OTHER}
+        doubtful = {m: column[own.argmax()].as_py() for m, own in both.items() if own.any()}
+        either = fits["."] | fits[","] | matches(column, _NO_MONEY)
+        return cls(only, doubtful, either.sum() / max(len(column), 1))
+
+
+def mark_shown(votes: Sequence[Votes]) -> str | None:
+    """The decimal mark that most cells need, if any does."""
+    totals = {mark: sum(own.only[mark] for own in votes) for mark in _OTHER}
+    return max(totals, key=totals.__getitem__) if any(totals.values()) else None
+
+
+def mark_if_numeric(column: Column) -> str | None:
+    votes = Votes.of(column)
+    return (mark_shown([votes]) or ".") if votes.share > 0.5 else None
+
+
+def level(text: str, *, exact: bool = False) -> str:
+    """What identifies a category or a class: by default, without case or a final . or .0."""
+    if exact:
+        return tidy(text)
+    return re.sub(r"^\+?(-?\d+)([.,]0{1,2})?$", r"\1", fold(text).removesuffix(".")) or fold(text)
+
+
+def are_truths(levels: Collection[str]) -> bool:
+    """Whether they all mean yes or no. Letters must be of one pair: N and F are two things."""
+    keys = set(levels)
+    is_one_pair = any(keys <= set(pair.split()) for pair in ("y n yes no", "t f true false"))
+    return keys <= TRUTH.keys() and (is_one_pair or not keys & set("yntf"))
+
+
+@dataclasses.dataclass(frozen=True)
+class Conventions:
+    """How the cells of one file are read: `Reading`, as far as it concerns them."""
+
+    decimal: str | None = None
+    missing: Sequence[str] | None = None
+    exact: Sequence[str] = ()
+
+    def numbers(self, column: Column) -> np.ndarray:
+        return numbers(column, self.decimal or ".", self.missing or ())
+
+    def truths(self, column: Column) -> np.ndarray:
+        """As `numbers`, for yes and no."""
+        spellings, positions = distinct(column)
+        values = [
+            np.nan
+            if is_missing_number(own) or self.is_missing(own)
+            else TRUTH.get(level(own), np.inf)
+            for own in spellings
+        ]
+        return np.array(values)[positions]
+
+    def is_missing(self, text: str) -> bool:
+        """As a category or a class."""
+        if self.missing is None:
+            return fold(text) in MISSING or level(text) in MISSING
+        return not text or level(text) in map(level, self.missing)
+
+    def is_exact(self, name: str) -> bool:
+        return "*" in self.exact or fold(name) in map(fold, self.exact)
 
 
 def inert(value: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
-    if not isinstance(value, str) or re.fullmatch(r"[+-]?\d+(\.\d+)?", value):
+    if not isinstance(value, str) or re.fullmatch(r"[+-]([$€£¥]?[\d.,]+([eE][+-]?\d+)?%?)?", value):
         return value
-    return (
-        f"'{value}"
-        if value.startswith(("\t", "\r")) or value.lstrip().startswith(tuple("=+-@"))
-        else value
-    )
+    is_formula = value.startswith(("\t", "\r")) or value.lstrip().startswith(tuple("=+-@"))
+    return f"'{value}" if is_formula else value

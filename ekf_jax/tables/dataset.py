@@ -1,43 +1,24 @@
-"""A file as a sequence of batches of features, labels and weights."""
+"""A table as batches of features, labels and weights."""
 
 import dataclasses
-import itertools
+import functools
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ekf_jax.tables import cells
-from ekf_jax.tables.reader import Chunk, Table, TableError
-from ekf_jax.tables.schema import (
-    MAX_CLASSES,
-    SAMPLE,
-    Labels,
-    Schema,
-    infer_kind,
-    misfit,
-    read_numbers,
-    sample,
-)
+from ekf_jax.tables import cells, order
+from ekf_jax.tables.chunk import Chunk, Column, Notices, TableError, counted, listed
+from ekf_jax.tables.labels import MAX_CLASSES, Labels
+from ekf_jax.tables.options import Reading, Request
+from ekf_jax.tables.sample import Sample
+from ekf_jax.tables.schema import Schema
+from ekf_jax.tables.survey import Survey
+from ekf_jax.tables.table import Table
 
-_KINDS = ("number", "boolean", "category")
-
-
-@dataclasses.dataclass(frozen=True)
-class Request:
-    """What the user said about a file and its columns."""
-
-    path: str
-    target: str = ""
-    encoding: str | None = None
-    decimal: str | None = None
-    positive: str | None = None
-    classes: Sequence[str] = ()
-    weight: str | None = None
-    ignore: Sequence[str] = ()
-    categorical: Sequence[str] = ()
-    numeric: Sequence[str] = ()
+# Rows are encoded this many at a time, since a few bytes may become a thousand features.
+_BATCH = 8192
 
 
 class Batch(NamedTuple):
@@ -48,121 +29,186 @@ class Batch(NamedTuple):
 
 
 class Dataset:
-    """The kinds of the columns come from a saved `schema`, or else from the first rows.
+    """The columns' kinds come from a saved `schema`, or else from the first rows.
+
+    To learn from it, call `look_through` before `batches`.
 
     Attributes:
-        left_out: The columns that are not used although nobody said so, with the reason.
+        survey: Of the first rows; of all, once they have been looked through or learnt.
         unseen: By column, how many cells had a level that the schema does not know.
+        width: The number of features that the survey leads one to expect.
     """
 
     def __init__(
         self,
         table: Table,
         request: Request,
+        notice: Notices,
         schema: Schema | None = None,
         labels: Labels | None = None,
     ) -> None:
-        self.table, self._request, self._rest = table, request, iter(table)
-        self._first: list[Chunk] = []
-        while sum(map(len, self._first)) < SAMPLE and (chunk := next(self._rest, None)):
-            self._first.append(chunk)
-        for name in filter(
-            None, [request.target, request.weight, *(schema.kinds if schema else ())]
-        ):
-            table.index(name)
-        if not self._first:
-            raise TableError("the file has a header but no rows")
-        self.left_out: dict[str, str] = {}
-        self.unseen: Counter[str] = Counter()
-        kinds = schema.kinds if schema else self._infer_kinds()
-        numeric = [name for name, kind in kinds.items() if kind == "number"] + [
-            *filter(None, [request.weight])
-        ]
-        samples = [(name, sample(self._first, table.index(name))) for name in numeric]
-        self._mark = request.decimal or cells.decimal_mark(samples, table.separator)
-        fills = {
-            name: self._first_value(name, kind)
-            for name, kind in kinds.items()
-            if kind != "category" and not schema
-        }
-        self.schema = schema or Schema(kinds, fills, [])
-        self.labels = labels or (self._infer_labels() if request.target else None)
-
-    def _infer_kinds(self) -> dict[str, str]:
-        table, request, kinds = self.table, self._request, {}
-        apart = {
-            table.index(name)
-            for name in filter(None, [request.target, request.weight, *request.ignore])
-        }
-        forced = {table.index(name): "category" for name in request.categorical}
-        forced |= {table.index(name): "number" for name in request.numeric}
-        for index, name in enumerate(table.names):
-            if index not in apart:
-                kind = forced.get(index) or infer_kind(name, sample(self._first, index))
-                if kind in _KINDS:
-                    kinds[table.names[table.index(name)]] = kind
-                elif name or kind != "it is empty":
-                    self.left_out[name or f"column {index + 1}"] = kind
-        return kinds
-
-    def _first_value(self, name: str, kind: str) -> float:
-        values = np.concatenate(
-            [read_numbers(chunk, self.table, name, kind, self._mark) for chunk in self._first]
+        self.table, self._request, self._notice = table, request, notice
+        self._is_new, self._learns = schema is None, schema is None or bool(request.target)
+        self._target, self._weight = (
+            table.names[table.index(name)] if name else ""
+            for name in (request.target, request.weight)
         )
-        return float(next(iter(values[~np.isnan(values)]), 0.0))
+        for name in schema.kinds if schema else ():
+            table.index(name)
+        exact = request.merged.exact or ()
+        if self._is_new and "*" not in exact:
+            exact = [table.names[table.index(name)] for name in exact]
+        self._conventions = cells.Conventions(None, request.merged.missing, exact)
 
-    def _infer_labels(self) -> Labels:
-        request, index = self._request, self.table.index(self._request.target)
-        name = self.table.names[index]
-        texts = list(request.classes) or cells.distinct(sample(self._first, index))[0]
-        if (
-            not request.classes
-            and request.path != "-"
-            and self.table.fraction is not None
-            and sum(map(len, self._first)) >= SAMPLE
-            and self._may_hide_classes(index)
-        ):
-            with Table(request.path, [name], request.encoding) as again:
-                for chunk in again:
-                    texts = list(dict.fromkeys(texts + cells.distinct(chunk.columns[index])[0]))[
-                        : 10 * MAX_CLASSES
-                    ]
-        labels = Labels.infer(name, texts, request.positive)
-        if len(labels.classes) < 2:
+        self._sample = Sample(table, request, notice)
+        kinds = schema.kinds if schema else self._sample.kinds(self._conventions)
+        numeric = [name for name, kind in kinds.items() if kind == "number"]
+        decimal = self._sample.decimal_mark([*numeric, *filter(None, [self._weight])])
+        self._conventions = dataclasses.replace(self._conventions, decimal=decimal)
+        self.schema, self.labels = schema or Schema(kinds, {}, []), labels
+        for name in (name for name in kinds if self._is_new and kinds[name] != "category"):
+            values = self._values(self._sample.rows, name)
+            self.schema.fills[name] = float(next(iter(values[~np.isnan(values)]), 0.0))
+
+        self.left_out, self.unseen = self._sample.left_out, Counter[str]()
+        self.survey, self.width = Survey(), self.schema.width
+        self._reopen: Callable[[], Table] | None = None
+        if self._learns:
+            for chunk in self._sample.chunks:
+                self._look_at(chunk)
+            self._decide()
+
+    @property
+    def reading(self) -> Reading:
+        """How this file was read, for a model to keep."""
+        given, conventions = self._request.merged, self._conventions
+        positions = [len(self.table.names), self.table.index(self._target)]
+        return Reading(
+            encoding=given.encoding or self.table.encoding,
+            decimal=conventions.decimal,
+            exact=list(conventions.exact) or None,
+            positions=positions if given.header is False and self._is_new else None,
+        ).over(given)
+
+    def _column(self, chunk: Chunk, name: str) -> Column:
+        return chunk.columns[self.table.index(name)]
+
+    def _refuse(self, chunk: Chunk, name: str, wrong: np.ndarray, problem: str) -> None:
+        if wrong.any():
+            cell = str(self._column(chunk, name)[row := int(wrong.argmax())].as_py())
+            raise TableError(f"{chunk.place(row)}, column {name!r}: {cell[:60]!r} {problem}")
+
+    def _values(self, chunk: Chunk, name: str) -> np.ndarray:
+        column, conventions = self._column(chunk, name), self._conventions
+        if self.schema.kinds.get(name) == "boolean":
+            values, due = conventions.truths(column), "yes or no"
+        else:
+            values = conventions.numbers(column)
+            due = f"a finite number (the decimal mark is {conventions.decimal or '.'!r})"
+        remedies = "list it with --missing, or use --categorical or --ignore for the column"
+        self._refuse(chunk, name, np.isinf(values), f"is not {due}. Correct the cell, {remedies}")
+        return values
+
+    def _look_at(self, chunk: Chunk) -> None:
+        """It also finds the cells that do not fit, before any time is spent on learning."""
+        survey, conventions = self.survey, self._conventions
+
+        def label(text: str) -> str:
+            is_missing = conventions.is_missing(text) and text not in self._request.classes
+            return "" if is_missing else cells.level(text, exact=conventions.is_exact(self._target))
+
+        survey.count_rows(chunk)
+        for name, kind in self.schema.kinds.items():
+            if kind != "category" and np.isnan(self._values(chunk, name)).any():
+                survey.gaps.add(name)
+            if kind != "number":
+                survey.count_spellings(name, self._column(chunk, name))
+        if self._weight:
+            survey.count_weights(self._values(chunk, self._weight))
+        if self._target:
+            survey.count_labels(self._target, self._column(chunk, self._target), label)
+
+    def _decide(self) -> None:
+        """A new model's classes and pooling, from the survey so far."""
+        request, survey = self._request, self.survey
+        if self._is_new and self._target:
+            counts, options = survey.spellings[self._target], (request.classes, request.positive)
+            self.labels = Labels.infer(self._target, counts, *options, self._conventions)
+        if self._is_new:
+            self.width = self.schema.pool(survey.spellings, len(survey.gaps), self._conventions)
+
+    def look_through(self, reopen: Callable[[], Table] | None) -> None:
+        """Survey all the rows, if the table can be opened again. Then settle the classes."""
+        for chunk in self._sample.rest if reopen else ():
+            self._reopen = reopen
+            self._look_at(chunk)
+            if self._is_new and len(self.survey.spellings.get(self._target, ())) > MAX_CLASSES:
+                self._decide()  # It refuses too many classes now, and not at the file's end.
+        self._decide()
+        if self.labels is not None and len(self.labels.classes) < 2:
+            remedy = "" if reopen else ", or use --shuffle if the rows are sorted"
+            self._tell()
             raise TableError(
-                f"the target {name!r} needs two classes, but has {labels.classes}: list "
-                "them with --classes"
+                f"the target {self._target!r} needs two classes, but has {self.labels.classes}: "
+                f"list them with --classes{remedy}"
             )
-        return labels
+        self._tell()
 
-    def _may_hide_classes(self, index: int) -> bool:
-        """Whether the first rows look sorted by the target."""
-        texts, positions = cells.distinct(sample(self._first, index))
-        return bool(np.count_nonzero(np.diff(positions)) < len(texts))
+    def _tell(self) -> None:
+        self.survey.tell(self.schema, self.labels, self._conventions, self._notice)
 
-    def batches(self) -> Iterator[Batch]:
-        """With a target, the schema grows as new levels appear, and X grows with it."""
-        table, weight = self.table, self._request.weight
-        for chunk in itertools.chain(self._first, self._rest):
-            X, unseen = self.schema.encode(chunk, table, self._mark, grow=self.labels is not None)
-            self.unseen += unseen
-            y = np.full(len(X), np.nan) if self.labels is None else self.labels.encode(chunk, table)
-            weights = (
-                read_numbers(chunk, table, weight, "number", self._mark)
-                if weight
-                else np.ones(len(X))
+    def tell_of_unseen(self) -> None:
+        for name, count in self.unseen.items():
+            self._notice(
+                f"Column {name!r} had {counted(count, 'cell')} that were missing or of a category "
+                "in a way that fit never saw."
             )
-            if weight and (bad := ~(weights >= 0) & ~np.isnan(y)).any():
-                raise misfit(
-                    chunk, table, weight, int(bad.argmax()), "is not a weight of 0 or more"
+
+    def _chunks(self) -> Iterator[Chunk]:
+        if self._reopen is not None:
+            yield from self._reopen()
+            return
+        yield from self._sample.chunks
+        for chunk in self._sample.rest:
+            if self._learns:
+                self._look_at(chunk)
+            yield chunk
+
+    def _labels_and_weights(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+        weights = self._values(chunk, self._weight) if self._weight else np.ones(len(chunk))
+        if self.labels is None:
+            return np.full(len(chunk), np.nan), weights
+        spellings, positions = cells.distinct(self._column(chunk, self._target))
+        y = np.array([self.labels.code(own, self._conventions) for own in spellings])[positions]
+        problem = f"is not one of the classes {listed(self.labels.classes, 20)}. If it is another"
+        self._refuse(chunk, self._target, np.isinf(y), f"{problem}, list them all with --classes")
+        is_wrong = ~(weights >= 0) & ~np.isnan(y)
+        self._refuse(chunk, self._weight, is_wrong, "is not a weight of 0 or more")
+        return y, np.where(np.isnan(y), 0, weights)
+
+    def batches(self, seed: int | None = None, *, grow: bool = False) -> Iterator[Batch]:
+        """With a seed, in a random order.
+
+        With a target, a new schema or `grow`, the schema takes new levels, and X grows with it.
+        """
+        chunks = self._chunks()
+        for whole in chunks if seed is None else order.shuffled(chunks, self.survey.size, seed):
+            for chunk in (whole[at : at + _BATCH] for at in range(0, len(whole), _BATCH)):
+                y, weights = self._labels_and_weights(chunk)
+                X, unseen = self.schema.encode(
+                    len(chunk),
+                    functools.partial(self._column, chunk),
+                    functools.partial(self._values, chunk),
+                    self._conventions,
+                    weights > 0 if self._learns or grow else None,
                 )
-            yield Batch(X, y, np.where(np.isnan(y), 0, weights), chunk)
+                self.unseen += unseen
+                yield Batch(X, y, weights, chunk)
+        if self._learns:
+            self._tell()
 
-    def whole(self) -> tuple[np.ndarray, np.ndarray]:
-        """All the rows that have a label."""
-        parts = [
-            (batch.X[batch.weights > 0], batch.y[batch.weights > 0]) for batch in self.batches()
-        ]
-        dim = len(self.schema.features)
-        X = np.concatenate([np.pad(X, ((0, 0), (0, dim - X.shape[1]))) for X, _ in parts])
-        return X, np.concatenate([y for _, y in parts])
+    def whole(self, *, grow: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """All the rows; with a target, those that have a label."""
+        parts = [(b.X[b.weights > 0], b.y[b.weights > 0]) for b in self.batches(grow=grow)]
+        padded = (np.pad(X, ((0, 0), (0, self.schema.width - X.shape[1]))) for X, _ in parts)
+        return np.concatenate([*padded]), np.concatenate([y for _, y in parts])

@@ -9,12 +9,14 @@ import jax
 import numpy as np
 
 from ekf_jax.drivers.run import batches
-from ekf_jax.learners.contract import Learner, State
+from ekf_jax.learners.contract import Learner
 from ekf_jax.storage import archive
 from ekf_jax.storage.atomic import PathLike
+from ekf_jax.tables.chunk import TableError
 from ekf_jax.tables.dataset import Batch
-from ekf_jax.tables.reader import TableError
-from ekf_jax.tables.schema import Labels, Schema
+from ekf_jax.tables.labels import Labels
+from ekf_jax.tables.options import Reading
+from ekf_jax.tables.schema import Schema
 from ekf_jax.tables.scores import Scores
 
 
@@ -29,14 +31,13 @@ def _located(batch: Batch) -> Iterator[None]:
         ) from None
 
 
-@jax.jit(static_argnums=2)
-def _with_features(learner: Learner[State], state: State, dim: int) -> State:
-    return learner.with_features(state, dim)
-
-
 @dataclasses.dataclass
 class TableModel:
-    """The state may have room for more features than the schema has yet; those are 0."""
+    """The state may have room for more features than the schema has yet; those are 0.
+
+    Attributes:
+        weight: The column of the rows' weights, which are multiplied by `weight_scale`.
+    """
 
     learner: Learner
     state: Any
@@ -44,53 +45,37 @@ class TableModel:
     labels: Labels
     weight: str | None
     scores: Scores
+    reading: Reading = dataclasses.field(default_factory=Reading)
+    weight_scale: float = 1.0
 
-    def _padded(self, X: np.ndarray) -> np.ndarray:
-        """X at the state's width, after making room in the state if it needs it.
-
-        Room is added in steps, since each size is compiled.
-        """
+    def make_room(self, width: int) -> int:
+        """For at least this many features. Room is added in steps, since each size is compiled."""
         with jax.enable_x64(True):
             room = 0 if self.state is None else self.learner.feature_count(self.state) or 0
-            if room < X.shape[1]:
-                room = (X.shape[1] + room // 4) // 4 * 4 + 3
+            if room < width:
+                room = (width + room // 4) // 4 * 4 + 3
                 if self.state is None:
                     self.state = self.learner.init(room)
                 else:
-                    self.state = _with_features(self.learner, self.state, room)
-        return np.pad(X, ((0, 0), (0, room - X.shape[1])))
+                    self.state = batches.with_features(self.learner, self.state, room)
+        return room
+
+    def _padded(self, X: np.ndarray) -> np.ndarray:
+        return np.pad(X, ((0, 0), (0, self.make_room(X.shape[1]) - X.shape[1])))
 
     def learn(self, batch: Batch) -> None:
-        X = self._padded(batch.X)
+        X, weights = self._padded(batch.X), batch.weights * self.weight_scale
         with _located(batch):
             self.state, logits, losses = batches.learn(
-                self.learner, self.state, X, batch.y, batch.weights
+                self.learner, self.state, X, batch.y, weights
             )
-        self.scores.add(batches.probabilities(logits), losses, batch.y, batch.weights)
+        self.scores.add(batches.probabilities(logits), losses, batch.y, weights)
 
     def predict(self, batch: Batch) -> np.ndarray:
         """Each class's probability."""
+        X = self._padded(batch.X)
         with _located(batch):
-            return batches.probabilities(
-                batches.predict(self.learner, self.state, self._padded(batch.X))
-            )
-
-    def coefficients(self) -> list[dict[str, Any]]:
-        """Each feature's effect on each logit, with its standard deviation."""
-        with jax.enable_x64(True):
-            theta, variances = map(
-                np.atleast_2d, jax.jit(lambda s: (s.theta, s.variances))(self.state)
-            )
-        return [
-            {
-                "class": name,
-                "feature": feature,
-                "estimate": float(theta[k, j]),
-                "sd": float(variances[k, j] ** 0.5),
-            }
-            for k, name in enumerate(self.labels.classes[-len(theta) :])
-            for j, feature in enumerate(self.schema.features)
-        ]
+            return batches.probabilities(batches.predict(self.learner, self.state, X))
 
     def save(self, path: PathLike) -> None:
         parts = {
@@ -111,4 +96,4 @@ class TableModel:
         )
 
 
-_RECORDS = {"schema": Schema, "labels": Labels, "scores": Scores}
+_RECORDS = {"schema": Schema, "labels": Labels, "scores": Scores, "reading": Reading}

@@ -17,6 +17,7 @@ class Scores:
         calibration: For each tenth of [0, 1]: the weight, and the weighted sums of the predicted
             probability and of the outcome. With more than two classes, all are pooled.
         curve: [rows, mean loss so far], at log-spaced numbers of rows.
+        counts: Each class's number of rows.
     """
 
     rows: int
@@ -25,6 +26,12 @@ class Scores:
     classes: np.ndarray
     calibration: np.ndarray
     curve: list[list[float]]
+    counts: list[int] = dataclasses.field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        """Models of format 1 have only the weights, which are the counts unless rows had others."""
+        shares = self.classes / (self.classes.sum() or 1)
+        self.counts = self.counts or [round(self.rows * share) for share in shares.tolist()]
 
     @classmethod
     def empty(cls, classes: int) -> "Scores":
@@ -47,6 +54,7 @@ class Scores:
         self.loss += float(losses.sum())
         self.correct += float(weights[chances.argmax(1) == y].sum())
         self.classes += np.bincount(y, weights, len(self.classes))
+        self.counts = (self.counts + np.bincount(y, minlength=len(self.classes))).tolist()
         for index in range(len(self.classes) == 2, len(self.classes)):
             p = chances[:, index]
             bins = np.minimum(p * _BINS, _BINS - 1).astype(int)
@@ -61,6 +69,11 @@ class Scores:
     @property
     def accuracy(self) -> float:
         return self.correct / float(self.classes.sum())
+
+    @property
+    def majority_accuracy(self) -> float:
+        """That of always predicting the class that is the largest in the end."""
+        return float(self.classes.max() / self.classes.sum())
 
     @property
     def base_rate_loss(self) -> float:

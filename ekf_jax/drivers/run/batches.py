@@ -1,5 +1,6 @@
 """Host arrays of any length through a learner, in float64, with only a few compilations."""
 
+import contextlib
 import warnings
 from collections.abc import Iterator
 
@@ -9,7 +10,7 @@ import scipy.special
 
 from ekf_jax.drivers.run.fit import run
 from ekf_jax.learners.adaptor import as_learner
-from ekf_jax.learners.contract import State
+from ekf_jax.learners.contract import Learner, State
 from ekf_jax.numerics.checks import BreakdownWarning
 from ekf_jax.numerics.pytree import size
 
@@ -22,6 +23,20 @@ class BreakdownError(ValueError):
             f"the arithmetic broke down by row {row} (from 0): look for extreme values there"
         )
         self.row = row
+
+
+@contextlib.contextmanager
+def numbered(rows: np.ndarray) -> Iterator[None]:
+    """A breakdown in the block names its row by these numbers."""
+    try:
+        yield
+    except BreakdownError as error:
+        raise BreakdownError(int(rows[error.row])) from None
+
+
+@jax.jit(static_argnums=2)
+def with_features(learner: Learner[State], state: State, dim: int) -> State:
+    return learner.with_features(state, dim)
 
 
 def _pieces(state: object, *arrays: np.ndarray) -> Iterator[tuple[int, int, list[np.ndarray]]]:

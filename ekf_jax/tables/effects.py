@@ -1,0 +1,77 @@
+"""A model's coefficients as people read them: each level of a category against a reference.
+
+A category's indicators add up to the intercept's 1, so the data say nothing of a level's own
+coefficient. They tell only the differences between levels.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ekf_jax.tables.labels import Labels
+from ekf_jax.tables.schema import POOLED, Schema
+
+
+def _references(schema: Schema) -> dict[str, int]:
+    """For each category, the indicator of its commonest level, and if possible of a real one."""
+    found: dict[str, int] = {}
+    ranks = [
+        (own[1] in ("", POOLED), -count)
+        for own, count in zip(schema.indicators, schema.counts, strict=True)
+    ]
+    for index in sorted(range(len(ranks)), key=ranks.__getitem__):
+        if schema.kinds[column := schema.indicators[index][0]] == "category":
+            found.setdefault(column, index)
+    return found
+
+
+@jax.jit
+def _moments(state: Any, contrasts: Array) -> tuple[Array, Array]:
+    """Of each row of `contrasts` times θ, for each logit."""
+
+    def of_one(own: Any) -> tuple[Array, Array]:
+        width = contrasts.shape[1]
+        variances = (contrasts @ own.covariance[:width, :width] * contrasts).sum(1)
+        return contrasts @ own.theta[:width], variances
+
+    if hasattr(state, "for_each_class"):
+        return state.for_each_class(of_one)
+    return jax.tree.map(lambda a: a[None], of_one(state))
+
+
+def coefficients(state: Any, schema: Schema, labels: Labels) -> list[dict[str, Any]]:
+    """Each feature's effect on each logit, column by column, with its standard deviation.
+
+    A reference level has 0, and the intercept is that of a row with all the reference levels.
+    """
+    first, references = schema.first_indicator, _references(schema)
+    contrasts = np.eye(schema.width)
+    described: list[dict[str, Any]] = [{"column": name} for name in (None, *schema.fills)]
+    for index, (column, _) in enumerate(schema.indicators):
+        described.append({"column": column})
+        if (reference := references.get(column)) is not None:
+            contrasts[first + index, first + reference] -= 1
+            contrasts[0, first + reference] = 1
+            described[-1]["reference"] = schema.features[first + reference]
+    with jax.enable_x64(True):
+        estimates, variances = jax.device_get(_moments(state, contrasts))
+
+    features, places = schema.features, {name: i for i, name in enumerate([None, *schema.kinds])}
+
+    def position(j: int) -> tuple[int, bool, str]:
+        is_first = j < first or described[j].get("reference") == features[j]
+        return places[described[j]["column"]], not is_first, features[j].casefold()
+
+    return [
+        {
+            "class": name,
+            "feature": features[j],
+            "estimate": float(estimates[k, j]),
+            "sd": float(max(variances[k, j], 0) ** 0.5),
+            **described[j],
+        }
+        for k, name in enumerate(labels.classes[-len(estimates) :])
+        for j in sorted(range(schema.width), key=position)
+    ]

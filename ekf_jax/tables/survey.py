@@ -1,0 +1,117 @@
+"""What a pass over the rows finds: their number, the labels and their order, and the levels."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from ekf_jax.tables import cells, order
+from ekf_jax.tables.chunk import Chunk, Column, Notices, as_option, counted, listed
+from ekf_jax.tables.labels import Labels
+from ekf_jax.tables.schema import Schema
+
+# Of a column's spellings, only this many of the commonest are counted on.
+_SPELLINGS = 50_000
+
+
+class Survey:
+    """
+    Attributes:
+        size: The bytes that a shuffle would hold.
+        spellings: For the target and each column of words, the rows of each spelling.
+        gaps: The numeric columns that have a missing cell.
+    """
+
+    def __init__(self) -> None:
+        self.rows, self.size, self.runs, self.gaps = 0, 0, order.Runs(), set[str]()
+        self.spellings: dict[str, Counter[str]] = defaultdict(Counter)
+        self._weight, self._weighted_rows = 0.0, 0
+
+    def count_rows(self, chunk: Chunk) -> None:
+        self.rows, self.size = self.rows + len(chunk), self.size + order.size_of(chunk)
+
+    def count_spellings(self, name: str, column: Column) -> tuple[list[str], np.ndarray]:
+        """It gives them too, with each cell's position among them."""
+        (spellings, positions), counts = cells.distinct(column), self.spellings[name]
+        for spelling, count in zip(spellings, np.bincount(positions).tolist(), strict=True):
+            counts[spelling] += count
+        if len(counts) > 2 * _SPELLINGS:
+            self.spellings[name] = Counter(dict(counts.most_common(_SPELLINGS)))
+        return spellings, positions
+
+    def count_labels(self, name: str, column: Column, label: Callable[[str], str]) -> None:
+        """`label` is "" for a missing one, and the same for all the spellings of a class."""
+        spellings, positions = self.count_spellings(name, column)
+        labels, merged = np.unique([*map(label, spellings)], return_inverse=True)
+        positions = merged[positions]
+        self.runs.add(labels.tolist(), positions[(labels != "")[positions]])
+
+    def count_weights(self, weights: np.ndarray) -> None:
+        self._weight += float(weights[weights > 0].sum())
+        self._weighted_rows += int((weights > 0).sum())
+
+    @property
+    def mean_weight(self) -> float:
+        """Of those above 0."""
+        return self._weight / self._weighted_rows if self._weighted_rows else 1.0
+
+    def tell(
+        self, schema: Schema, labels: Labels | None, conventions: cells.Conventions, notice: Notices
+    ) -> None:
+        """Say which different values are read as one."""
+        for name, counts in self.spellings.items():
+            spellings = list(counts)
+            if labels is not None and name == labels.column:
+                codes = np.array([labels.code(own, conventions) for own in spellings])
+                marks = [
+                    own for own, c in zip(spellings, codes, strict=True) if own and np.isnan(c)
+                ]
+                _tell_of_missing_labels(name, marks, notice)
+                _tell_of_merges(name, _groups(spellings, codes, np.isfinite(codes)), notice)
+            elif schema.kinds[name] == "boolean":
+                values = conventions.truths(cells.texts(spellings))
+                _tell_of_merges(name, _groups(spellings, values, np.isfinite(values)), notice)
+            else:
+                levels = schema.levels(name, spellings, conventions)
+                _tell_of_merges(name, _groups(spellings, levels, levels), notice)
+                for marks in _groups(spellings, levels, (not level for level in levels)):
+                    notice(
+                        f"In column {name!r}, {listed(marks)} all mean a missing cell. To keep "
+                        "any as a value, list only the others with --missing.",
+                        f"missing in {name}",
+                    )
+        for name, kept in schema.kept.items():
+            notice(
+                f"Column {name!r} has too many categories for a feature each. It keeps "
+                f"{counted(len(kept), 'level')}, and the rarer ones are pooled as one."
+            )
+
+
+def _groups(
+    spellings: Sequence[str], meanings: Iterable[object], is_wanted: Iterable[object]
+) -> list[list[str]]:
+    """The wanted spellings that share a meaning with another."""
+    groups = defaultdict(list)
+    for spelling, meaning, wanted in zip(spellings, meanings, is_wanted, strict=True):
+        if wanted:
+            groups[meaning].append(spelling)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def _tell_of_merges(name: str, groups: list[list[str]], notice: Notices) -> None:
+    if groups:
+        shown = "; ".join(listed(own, 4) for own in groups[:3]) + "; …" * (len(groups) > 3)
+        notice(
+            f"In column {name!r}, spellings are merged as one value: {shown}. "
+            f"{as_option('--exact', name)} would keep them apart.",
+            f"merged in {name}",
+        )
+
+
+def _tell_of_missing_labels(name: str, marks: list[str], notice: Notices) -> None:
+    if marks:
+        notice(
+            f"In the target {name!r}, rows with {listed(marks)} are skipped as having no label. If "
+            "that is a class, list all the classes with --classes, or the marks with --missing.",
+            f"missing in {name}",
+        )

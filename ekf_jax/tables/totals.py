@@ -1,0 +1,76 @@
+"""Rows that sum up other rows. A word is not proof: "Total" or "average" may be a category."""
+
+import itertools
+import re
+
+import numpy as np
+
+from ekf_jax.tables import cells
+from ekf_jax.tables.chunk import Chunk
+
+_WORDS = (
+    "(sub-?)?totals?|totale|totaal|sum|summe|somme|suma|gesamt(summe|ergebnis)?|insgesamt|итого"
+    "|всего|合计|合計|总计|average|mean|median"
+)
+_TITLE = rf"(?i)^(\S+ ){{0,2}}({_WORDS})( ?:| \S+| ?\(.*\))?$"
+# Under the data, this many rows may sum it up without showing sums, as a mean does.
+FOOTER = 4
+# Titles are looked for in the first few columns, and sums in the first few of numbers.
+_TITLE_COLUMNS, _SUM_COLUMNS = 3, 8
+# A last row without a title is a total only under this many rows: under fewer, chance makes sums.
+_ROWS_FOR_A_BARE_TOTAL = 8
+
+
+def is_title(text: str) -> bool:
+    return re.match(_TITLE, text) is not None
+
+
+class Totals:
+    """It is given a table's chunks in order. `marks` has each numeric column's decimal mark."""
+
+    def __init__(self, marks: dict[int, str], width: int) -> None:
+        self._marks = dict(itertools.islice(marks.items(), _SUM_COLUMNS))
+        self._is_numeric = np.isin(np.arange(width), list(marks))
+        # Over all the data so far, and over those since the last total.
+        self._sums, self._rows = np.zeros((2, len(self._marks))), 0
+        self._data_have_titles = False
+
+    def _share_of_sums(self, values: np.ndarray) -> float:
+        """Among a row's numbers, up to the rounding of what was added."""
+        given = np.isfinite(values) & (values != 0)
+        are_sums = np.isclose(values, self._sums, rtol=1e-3, atol=0) & given
+        return are_sums.sum(1).max() / max(given.sum(), 1)
+
+    def _is_bare_total(self, chunk: Chunk, values: np.ndarray) -> bool:
+        texts = (c[-1].as_py() for c in itertools.compress(chunk.columns, ~self._is_numeric))
+        is_large = self._rows >= _ROWS_FOR_A_BARE_TOTAL and bool((abs(values) > 1).any())
+        return is_large and self._share_of_sums(values) == 1 and not any(texts)
+
+    def find(self, chunk: Chunk, is_last: bool) -> np.ndarray:
+        """A titled row is one if the title is among numbers, it ends the table, or it adds up."""
+        length, values = len(chunk), np.zeros((len(chunk), len(self._marks)))
+        for place, (index, mark) in enumerate(self._marks.items()):
+            values[:, place] = cells.numbers(chunk.columns[index], mark)
+        titles = np.array([cells.matches(c, _TITLE) for c in chunk.columns[:_TITLE_COLUMNS]])
+        is_titled = np.logical_or.reduce(titles)
+        found = np.logical_or.reduce(titles[self._is_numeric[:_TITLE_COLUMNS]])
+        footer = max(len(np.trim_zeros(~is_titled, "b")), length - FOOTER * is_last)
+        self._data_have_titles |= bool((is_titled & ~found)[:footer].any())
+        found[footer:] |= not self._data_have_titles and self._rows + footer > 1
+
+        addends, start = np.where(np.isfinite(values), values, 0), 0
+        for row in np.flatnonzero(is_titled | (np.arange(length) == length - is_last)):
+            self._add(addends[start:row])
+            if is_titled[row]:
+                found[row] |= self._rows > 1 and self._share_of_sums(values[row]) > 0.5
+            else:
+                found[row] = self._is_bare_total(chunk, values[row])
+            start = row + found[row]
+            self._sums[1] *= not found[row]
+        self._add(addends[start:])
+        return found
+
+    def _add(self, values: np.ndarray) -> None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._sums += values.sum(0)
+        self._rows += len(values)
