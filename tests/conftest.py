@@ -87,12 +87,16 @@ def one_core(monkeypatch):
 
 @pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
-    """Runs the command in a scratch folder, and gives its output, or its error if it `fails`."""
+    """Runs the command in a scratch folder, and gives its output, or its error if it `fails`.
+
+    Its notices are left in `cli.said`.
+    """
     monkeypatch.chdir(tmp_path)
 
     def call(*arguments, fails=False):
         status = main(list(map(str, arguments)))
         out, err = capsys.readouterr()
+        call.said = err
         assert status == int(fails), err
         return err if fails else out
 

@@ -62,7 +62,7 @@ def test_no_private_name_is_used_from_outside_its_class_or_module():
         (place, node.attr)
         for place, node in nodes(ast.Attribute)
         if is_private(node.attr)
-        and node.attr not in ("_asdict", "_make", "_replace")
+        and node.attr not in ("_asdict", "_exit", "_make", "_replace")
         and not re.search(rf"(def |self\.){node.attr}\b", SOURCES[place])
     ]
     assert strays == []

@@ -79,6 +79,7 @@ def warnings_said() -> Iterator[None]:
 
 def write_csv(file: TextIO, rows: Iterable[Iterable[Any]]) -> None:
     csv.writer(file, lineterminator="\n").writerows(map(inert, row) for row in rows)
+    file.flush()
 
 
 @contextlib.contextmanager

@@ -4,9 +4,18 @@ import _thread
 import contextlib
 import os
 import signal
+import socket
 import sys
 import threading
+import time
 from typing import Any
+
+from ekf_jax.storage import atomic
+
+_SIGNALS = signal.SIGINT, signal.SIGTERM
+# Seconds to unwind in. Python handles no signal while it waits for a compilation or a computation.
+_GRACE = 3.0
+_SHOW_THE_CURSOR = "\x1b[?25h\n"  # A progress bar hides it.
 
 
 class Interrupts:
@@ -22,10 +31,16 @@ class Interrupts:
 
     def __enter__(self) -> None:
         self._hook, sys.unraisablehook = sys.unraisablehook, self._on_unraisable
-        if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
-                if signal.getsignal(number) not in (signal.SIG_IGN, None):  # As in the background.
-                    self._handlers[number] = signal.signal(number, self._on_signal)
+        if threading.current_thread() is not threading.main_thread():
+            return
+        for number in _SIGNALS:
+            if signal.getsignal(number) not in (signal.SIG_IGN, None):  # As in the background.
+                self._handlers[number] = signal.signal(number, self._on_signal)
+        if self._owns_the_process:
+            self._sockets = socket.socketpair()
+            self._sockets[0].setblocking(False)
+            signal.set_wakeup_fd(self._sockets[0].fileno())
+            threading.Thread(target=self._end_a_slow_exit, daemon=True).start()
 
     def __exit__(self, *_: object) -> None:
         sys.unraisablehook = self._hook
@@ -34,6 +49,16 @@ class Interrupts:
             signal.signal(number, signal.SIG_IGN if self._owns_the_process else handler)
         if self._received is not None:
             raise KeyboardInterrupt
+
+    def _end_a_slow_exit(self) -> None:
+        while (number := self._sockets[1].recv(1)) and number[0] not in _SIGNALS:
+            pass
+        if number:
+            time.sleep(_GRACE)
+            self._received = number[0]
+            if os.isatty(2):
+                os.write(2, _SHOW_THE_CURSOR.encode())
+            self.finish()
 
     def begin_work(self) -> None:
         """Until now there was nothing to unwind, and an exception could crash an import."""
@@ -55,9 +80,10 @@ class Interrupts:
     def finish(self) -> int:
         """Say so, and give the exit status that shells expect: 130 for Ctrl-C."""
         status = 128 + (self._received or signal.SIGINT)
-        with contextlib.suppress(OSError, RuntimeError):
-            print("ekf-jax: interrupted", file=sys.stderr, flush=True)
-            sys.stdout.flush()
-        if self._owns_the_process:
-            os._exit(status)  # Python's own exit would wait for computations that are under way.
-        return status
+        if not self._owns_the_process:
+            print("ekf-jax: interrupted", file=sys.stderr)
+            return status
+        atomic.abandon()
+        with contextlib.suppress(OSError):  # Past Python's streams, whose locks may be held.
+            os.write(2, b"ekf-jax: interrupted\n")
+        os._exit(status)  # Python's own exit would wait for computations that are under way.

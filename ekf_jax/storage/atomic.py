@@ -8,6 +8,8 @@ from pathlib import Path
 
 PathLike = str | os.PathLike[str]
 
+_unfinished: set[Path] = set()
+
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
@@ -19,6 +21,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
     target.parent.mkdir(parents=True, exist_ok=True)
     temporary = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
     try:
+        _unfinished.add(temporary)
         yield temporary
         if target.is_file():
             temporary.chmod(target.stat().st_mode)
@@ -27,3 +30,11 @@ def replacing(path: PathLike) -> Iterator[Path]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+        _unfinished.discard(temporary)
+
+
+def abandon() -> None:
+    """Remove the temporary files, for a process that must end without unwinding."""
+    for temporary in _unfinished.copy():
+        with contextlib.suppress(OSError):
+            temporary.unlink()

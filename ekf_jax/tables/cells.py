@@ -67,9 +67,9 @@ def _number(mark: str) -> str:
 
 
 _NUMBER = {mark: _number(mark) for mark in _OTHER}
-_EITHER = re.compile("|".join(_NUMBER.values()), re.ASCII)
 # Accountants write 0 as a dash beside the currency.
 _NO_MONEY = f"^(?:(?:{_CURRENCY}) *-|- *(?:{_CURRENCY}))$"
+_EITHER = re.compile("|".join([*_NUMBER.values(), _NO_MONEY]), re.ASCII)
 _DATE = (
     r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?"
     r"|\d\d?[ -]\pL{3,9}\.?[ -]\d{2,4}"

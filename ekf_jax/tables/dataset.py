@@ -160,8 +160,8 @@ class Dataset:
     def tell_of_unseen(self) -> None:
         for name, count in self.unseen.items():
             self._notice(
-                f"Column {name!r} had {counted(count, 'cell')} that were missing or of a category "
-                "in a way that fit never saw."
+                f"Column {name!r} has a category or a gap that fit never saw, in "
+                f"{counted(count, 'cell')}."
             )
 
     def _chunks(self) -> Iterator[Chunk]:

@@ -71,7 +71,8 @@ class Lines:
         given, form = request.reading.encoding, _unicode_form(head)
         # UTF-8 may still meet a code page's bytes: late in the file, or where two were joined.
         self._is_strict = bool(given or form) and form != "utf-8-sig"
-        if form is None and given is None and not _is_mostly_utf8(head):
+        is_utf8 = _is_mostly_utf8(head) and names_shown("utf-8") >= names_shown(self._page)
+        if form is None and given is None and not is_utf8:
             form = self._take_the_code_page("The file")
         self._name = form or known_encoding(given or "utf-8")
         self._text = io.TextIOWrapper(stream, self._name, "surrogateescape")

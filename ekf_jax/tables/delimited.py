@@ -1,5 +1,6 @@
 """Text with separators, such as CSV, parsed by Arrow a block at a time."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -62,7 +63,8 @@ class _Parser:
         nothing = _NOTHING.replace(self._separator, "") if self._separator != " " else _NOTHING
         if self._width == 1:  # Its missing cells are blank lines.
             records = [own if own.strip(nothing) else '""' for own in records]
-        elif not all(is_row := [bool(own.strip(nothing)) for own in records]):
+        elif re.search(f"\n[{nothing}]*\n", f"\n{text}"):
+            is_row = [bool(own.strip(nothing)) for own in records]
             records, lines = np.array(records, object)[is_row].tolist(), lines[is_row]
         columns, ragged = self._columns(records)
         if ragged:

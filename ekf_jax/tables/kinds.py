@@ -30,10 +30,10 @@ class Verdict(NamedTuple):
 
 
 def _is_evenly_spread(ordered: np.ndarray) -> bool:
-    """By Kolmogorov's test against the uniform law. Measurements crowd around a centre."""
+    """By Kolmogorov's test at 1%. Measurements are not: they crowd around a centre."""
     places = (ordered - ordered[0]) / (ordered[-1] - ordered[0])
     distance = abs(places - np.linspace(0, 1, len(ordered))).max()
-    return bool(distance < max(0.05, len(ordered) ** -0.5))
+    return bool(distance < max(0.05, 1.63 * len(ordered) ** -0.5))
 
 
 def _repeats_too_seldom(count: int, different: np.ndarray) -> bool:
@@ -73,7 +73,7 @@ def _is_named_as_an_identifier(name: str, different: int, count: int) -> bool:
 
 def _of_numbers(name: str, column: Column, values: np.ndarray) -> Verdict:
     values = values[np.isfinite(values)]
-    if not len(values) or (values % 1).any():
+    if not len(values) or (values % 1).any() or abs(values).max() > 1e30:
         return Verdict("number")
     different = len(np.unique(values))
     # The number of a subject with several rows is no measurement either.

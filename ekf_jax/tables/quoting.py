@@ -50,7 +50,8 @@ def strict(text: str, separator: str, more: Callable[[], str] = str) -> tuple[st
     The text is of whole lines, and `more` gives further ones if a quoted cell goes on.
     """
     if separator == " ":  # Columns are aligned by runs of spaces.
-        text = re.sub(r'(?m)("[^"\n]*")|^ +| +$|( ) +', r"\1\2", text.replace("\t", " "))
+        text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text)
+        text = re.sub(r'("[^"]*"(?!\S))|[ \t]+', lambda found: found[1] or " ", text)
     if '"' not in text:
         return text, 0
     patterns, parts, position, strays = _patterns(separator), [], 0, 0

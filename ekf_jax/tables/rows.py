@@ -71,7 +71,8 @@ class _Sieve:
     def __init__(self, names: Sequence[str], first: Chunk) -> None:
         top = first[: min(max(_TOP_CELLS // len(names), 3), _TOP_ROWS)]
         below = top[1:] if len(top) > 2 else top
-        marks = {i: cells.mark_if_numeric(column) for i, column in enumerate(below.columns)}
+        full = below[is_full] if (is_full := _filled(below, 1)).any() else below  # Without notes.
+        marks = {i: cells.mark_if_numeric(column) for i, column in enumerate(full.columns)}
         numeric = {index: mark for index, mark in marks.items() if mark is not None}
         self._numeric, self._totals = numeric.keys(), Totals(numeric, len(names))
         # A lone column of words may well hold its own name.
@@ -89,7 +90,10 @@ class _Sieve:
             return bool(cell and pc.any(pc.equal(below.columns[index], cell)).as_py())
 
         has_words = not all(cells.is_missing_number(row[index]) for index in self._numeric)
-        return has_words and not any(itertools.starmap(is_data, enumerate(row)))
+        has_only_dashes = set(row) == {"", "-"}  # For numbers without a unit.
+        return (has_words or has_only_dashes) and not any(
+            itertools.starmap(is_data, enumerate(row))
+        )
 
     def _notes(self, chunk: Chunk) -> np.ndarray:
         """Rows with nothing but words in their first cell, where a number is due, or a comment."""

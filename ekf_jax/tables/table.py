@@ -20,6 +20,8 @@ from ekf_jax.tables.options import Request
 from ekf_jax.tables.source import Source, other_format
 
 MAX_COLUMNS = 10_000
+# The characters from which the dialect is told.
+_FIRST_BLOCK = 2**20
 _DAMAGE = (
     EOFError,
     OSError,
@@ -138,7 +140,7 @@ class Table:
 
 
 def _of_text(lines: Lines, wanted: Sequence[str], request: Request, notice: Notices) -> Contents:
-    first = lines.read(max(delimited.BLOCK, 2**16))
+    first = lines.read(_FIRST_BLOCK)
     if re.match(r"\s*\[\s*[\[{]", first):
         raise other_format(formats.JSON_DOCUMENT)
     if re.match(r'\s*\{\s*["}]', first):

@@ -33,7 +33,7 @@ class Totals:
         self._is_numeric = np.isin(np.arange(width), list(marks))
         # Over all the data so far, and over those since the last total.
         self._sums, self._rows = np.zeros((2, len(self._marks))), 0
-        self._data_have_titles = False
+        self._data_have_titles = self._has_many_titles = False
 
     def _share_of_sums(self, values: np.ndarray) -> float:
         """Among a row's numbers, up to the rounding of what was added."""
@@ -51,22 +51,43 @@ class Totals:
         length, values = len(chunk), np.zeros((len(chunk), len(self._marks)))
         for place, (index, mark) in enumerate(self._marks.items()):
             values[:, place] = cells.numbers(chunk.columns[index], mark)
-        titles = np.array([cells.matches(c, _TITLE) for c in chunk.columns[:_TITLE_COLUMNS]])
+        words = dict(zip(self._marks, np.logical_or.reduce(np.isinf(values)), strict=True))
+        titles = np.zeros((min(len(chunk.columns), _TITLE_COLUMNS), length), bool)
+        for index in (index for index in range(len(titles)) if words.get(index, True)):
+            titles[index] = cells.matches(chunk.columns[index], _TITLE)
         is_titled = np.logical_or.reduce(titles)
         found = np.logical_or.reduce(titles[self._is_numeric[:_TITLE_COLUMNS]])
         footer = max(len(np.trim_zeros(~is_titled, "b")), length - FOOTER * is_last)
         self._data_have_titles |= bool((is_titled & ~found)[:footer].any())
         found[footer:] |= not self._data_have_titles and self._rows + footer > 1
 
-        addends, start = np.where(np.isfinite(values), values, 0), 0
-        for row in np.flatnonzero(is_titled | (np.arange(length) == length - is_last)):
+        if not self._has_many_titles:
+            sums = self._adding_up(chunk, values, is_titled, found, is_last)
+            # Among many rows of a category called "Total", a few add up by chance.
+            self._has_many_titles = (is_titled & ~found & ~sums).sum() > max(sums.sum(), 2)
+            found |= sums & (not self._has_many_titles)
+        return found
+
+    def _adding_up(
+        self,
+        chunk: Chunk,
+        values: np.ndarray,
+        is_titled: np.ndarray,
+        is_known: np.ndarray,
+        is_last: bool,
+    ) -> np.ndarray:
+        """The titled rows, and the very last, that show sums. Totals are not added to them."""
+        length, addends = len(chunk), np.where(np.isfinite(values), values, 0)
+        found, start = np.zeros(length, bool), 0
+        for row in np.flatnonzero(is_titled | (np.arange(length) == length - is_last)).tolist():
             self._add(addends[start:row])
             if is_titled[row]:
-                found[row] |= self._rows > 1 and self._share_of_sums(values[row]) > 0.5
+                found[row] = self._rows > 1 and self._share_of_sums(values[row]) > 0.5
             else:
                 found[row] = self._is_bare_total(chunk, values[row])
-            start = row + found[row]
-            self._sums[1] *= not found[row]
+            start = row
+            if found[row] or is_known[row]:
+                start, self._sums[1] = row + 1, 0
         self._add(addends[start:])
         return found
 

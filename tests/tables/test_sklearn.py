@@ -1,13 +1,15 @@
+import io
 import pickle
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit
-from sklearn.datasets import load_breast_cancer
-from sklearn.model_selection import GridSearchCV
+from sklearn.datasets import load_breast_cancer, load_iris
+from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import ekf_jax as ej
@@ -57,3 +59,67 @@ def test_pipeline_grid_search_and_feature_names():
     ).fit(features, labels)
     assert search.best_params_ == {"kalmanclassifier__learner": None}
     assert search.best_estimator_[-1].feature_names_in_.tolist() == features.columns.tolist()
+
+
+def test_fit_shuffles_sorted_rows_and_partial_fit_never_does():
+    features, labels = load_iris(return_X_y=True)
+    assert cross_val_score(KalmanClassifier(), features, labels).mean() > 0.92
+    kept = KalmanClassifier(shuffle=False).fit(features, labels)
+    close(KalmanClassifier(shuffle=True).partial_fit(features, labels).coef_, kept.coef_, 0)
+    assert kept.score(features, labels) < 0.8
+    with pytest.warns(UserWarning, match="sorted by class"):
+        assert not KalmanClassifier(drift=True).fit(X, np.sort(y)).shuffled_
+    seeded = [KalmanClassifier(shuffle=True, random_state=s).fit(X, y).coef_ for s in (1, 1, 2)]
+    assert (seeded[0] == seeded[1]).all()
+    assert (seeded[0] != seeded[2]).all()
+
+
+def test_sparse_rows_after_one_hot_encoding(monkeypatch):
+    monkeypatch.setattr(ej.sklearn, "_BLOCK", 64)
+    levels = np.digitize(X[:, :1], [-0.3, 0.3])
+    sparse, dense = (
+        make_pipeline(OneHotEncoder(sparse_output=flag), KalmanClassifier()).fit(levels, y)
+        for flag in (True, False)
+    )
+    close(sparse.predict_proba(levels), dense.predict_proba(levels), 0)
+
+
+def test_class_weights_are_row_weights():
+    labels = X[:, 0] + y > 1.5
+    balanced = np.where(labels, 0.5 / labels.mean(), 0.5 / (1 - labels.mean()))
+    for given, weights in [("balanced", balanced), ({True: 3}, 1 + 2 * labels)]:
+        model = KalmanClassifier(class_weight=given).fit(X, labels, sample_weight=2)
+        close(model.coef_, KalmanClassifier().fit(X, labels, sample_weight=2 * weights).coef_)
+    with pytest.raises(ValueError, match="pass a dict"):
+        KalmanClassifier(class_weight="balanced").partial_fit(X, labels)
+
+
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_a_frame_is_encoded_and_ordered_as_its_file_is(frame, fit, cli, is_sorted):
+    frame = frame.assign(id=range(120), share=[f"{i % 9}%" for i in range(120)])
+    frame.loc[::7, ["income", "city"]] = np.nan
+    frame = frame.sort_values("bought", kind="stable") if is_sorted else frame
+    report, features = fit(frame, "--model", "model"), frame.drop(columns="bought")
+    with pytest.warns(
+        UserWarning, match=r"^Column 'id' is left out: it looks like an identifier\.$"
+    ):
+        model = KalmanClassifier().fit(features, frame.bought)
+    assert model.shuffled_ == report["shuffled"] == is_sorted
+    assert set(model.encoded_features_) == {row["feature"] for row in report["coefficients"][1:]}
+    printed = pd.read_csv(io.StringIO(cli("predict", "table", "--model", "model")))
+    model = pickle.loads(pickle.dumps(model))
+    close(model.predict_proba(features)[:, 1], printed.probability.to_numpy(), 1e-8)
+    with pytest.raises(TypeError, match="must be one too"):
+        model.predict(np.ones((1, 6)))
+
+
+def test_a_frame_may_bring_new_levels_and_gaps_later(frame):
+    features, labels = frame[["age", "city"]].astype({"age": float}), frame.bought
+    features.loc[100:, "city"], features.loc[110, "age"] = "Rome", np.nan
+    whole, model = (KalmanClassifier().fit(features[:n], labels[:n]) for n in (120, 60))
+    with pytest.warns(UserWarning, match="never saw"):
+        assert np.isfinite(model.predict_proba(features)).all()
+    close(model.partial_fit(features[60:], labels[60:]).coef_, whole.coef_, 1e-8)
+    numbers = KalmanClassifier().fit(features[["age"]][:60], labels[:60])
+    with pytest.warns(UserWarning, match="never saw"):
+        assert np.isfinite(numbers.predict_proba(features[["age"]])).all()
