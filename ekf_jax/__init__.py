@@ -5,7 +5,8 @@ must be able to catch Ctrl-C.
 """
 
 import importlib
-from typing import TYPE_CHECKING
+
+TYPE_CHECKING = False  # As in `typing`, which is itself slow to import.
 
 if TYPE_CHECKING:
     from ekf_jax import bounds, families, streams, uncertainty
@@ -75,7 +76,7 @@ __all__ = [
     "uncertainty",
 ]
 
-_MODULES = ("bounds", "families", "plots", "streams", "uncertainty")
+_MODULES = ("bounds", "drivers", "executor", "families", "plots", "streams", "uncertainty")
 _HOMES = {
     "_version": "__version__",
     "drivers.diagnostics": "diagnostics",

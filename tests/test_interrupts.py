@@ -84,3 +84,4 @@ def test_the_package_imports_each_name_on_its_first_use():
     )
     assert all(hasattr(ej, name) and name in dir(ej) for name in [*ej.__all__, "plots"])
     assert not hasattr(ej, "nothing")
+    finish(start_python("-c", "import ekf_jax as ej; ej.drivers.study.Options, ej.executor.Path"))

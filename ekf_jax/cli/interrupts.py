@@ -1,16 +1,20 @@
-"""Ctrl-C and SIGTERM: the command unwinds, which removes its temporary files, and exits."""
+"""Ctrl-C and SIGTERM: the command unwinds, which removes its temporary files, and exits.
+
+Ctrl-C cannot be caught until this file has been imported, so it imports the slower modules late.
+"""
+
+from __future__ import annotations
 
 import _thread
 import contextlib
 import os
 import signal
-import socket
 import sys
 import threading
 import time
-from typing import Any
+from collections.abc import Callable
 
-from ekf_jax.storage import atomic
+Handler = Callable[..., object] | int | None
 
 _SIGNALS = signal.SIGINT, signal.SIGTERM
 # Seconds to unwind in. Python handles no signal while it waits for a compilation or a computation.
@@ -27,26 +31,22 @@ class Interrupts:
     def __init__(self, *, owns_the_process: bool) -> None:
         self._owns_the_process, self._is_working = owns_the_process, False
         self._received: int | None = None
-        self._handlers: dict[int, Any] = {}
+        self._handlers = {number: signal.getsignal(number) for number in _SIGNALS}
 
     def __enter__(self) -> None:
         self._hook, sys.unraisablehook = sys.unraisablehook, self._on_unraisable
-        if threading.current_thread() is not threading.main_thread():
-            return
-        for number in _SIGNALS:
-            if signal.getsignal(number) not in (signal.SIG_IGN, None):  # As in the background.
-                self._handlers[number] = signal.signal(number, self._on_signal)
-        if self._owns_the_process:
-            self._sockets = socket.socketpair()
-            self._sockets[0].setblocking(False)
-            signal.set_wakeup_fd(self._sockets[0].fileno())
-            threading.Thread(target=self._end_a_slow_exit, daemon=True).start()
+        self._handle_by(lambda _: self._on_signal)
+
+    def _handle_by(self, choose: Callable[[Handler], Handler]) -> None:
+        if threading.current_thread() is threading.main_thread():
+            for number, own in self._handlers.items():
+                if own not in (signal.SIG_IGN, None):  # As in the background.
+                    signal.signal(number, choose(own))
 
     def __exit__(self, *_: object) -> None:
         sys.unraisablehook = self._hook
-        for number, handler in self._handlers.items():
-            # All that is left to a process of our own is to exit.
-            signal.signal(number, signal.SIG_IGN if self._owns_the_process else handler)
+        # All that is left to a process of our own is to exit.
+        self._handle_by(lambda own: signal.SIG_IGN if self._owns_the_process else own)
         if self._received is not None:
             raise KeyboardInterrupt
 
@@ -63,6 +63,13 @@ class Interrupts:
     def begin_work(self) -> None:
         """Until now there was nothing to unwind, and an exception could crash an import."""
         self._is_working = True
+        if self._owns_the_process and threading.current_thread() is threading.main_thread():
+            import socket
+
+            self._sockets = socket.socketpair()
+            self._sockets[0].setblocking(False)
+            signal.set_wakeup_fd(self._sockets[0].fileno())
+            threading.Thread(target=self._end_a_slow_exit, daemon=True).start()
 
     def _on_signal(self, number: int, _: object) -> None:
         self._received = number
@@ -70,7 +77,7 @@ class Interrupts:
             self.finish()
         raise KeyboardInterrupt
 
-    def _on_unraisable(self, event: Any) -> None:
+    def _on_unraisable(self, event: sys.UnraisableHookArgs) -> None:
         """It was raised inside the garbage collector or a destructor, where Python drops it."""
         if self._received is None or event.exc_type is not KeyboardInterrupt:
             self._hook(event)
@@ -83,7 +90,10 @@ class Interrupts:
         if not self._owns_the_process:
             print("ekf-jax: interrupted", file=sys.stderr)
             return status
-        atomic.abandon()
+        if self._is_working:
+            from ekf_jax.storage import atomic
+
+            atomic.abandon()
         with contextlib.suppress(OSError):  # Past Python's streams, whose locks may be held.
             os.write(2, b"ekf-jax: interrupted\n")
         os._exit(status)  # Python's own exit would wait for computations that are under way.

@@ -70,10 +70,11 @@ _NUMBER = {mark: _number(mark) for mark in _OTHER}
 # Accountants write 0 as a dash beside the currency.
 _NO_MONEY = f"^(?:(?:{_CURRENCY}) *-|- *(?:{_CURRENCY}))$"
 _EITHER = re.compile("|".join([*_NUMBER.values(), _NO_MONEY]), re.ASCII)
+# A month's name is matched as [^ -@]: the class of all letters takes long to compile.
 _DATE = (
     r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?"
-    r"|\d\d?[ -]\pL{3,9}\.?[ -]\d{2,4}"
-    r"|\pL{3,9}\.? \d\d?,? \d{4}|\d\d?:\d\d(:\d\d)?)([T ,.].*)?$"
+    r"|\d\d?[ -][^ -@]{3,9}\.?[ -]\d{2,4}"
+    r"|[^ -@]{3,9}\.? \d\d?,? \d{4}|\d\d?:\d\d(:\d\d)?)([T ,.].*)?$"
 )
 
 
@@ -186,6 +187,8 @@ class Votes:
             doubtful = {".": pointed[is_doubtful.argmax()].as_py()} if is_doubtful.any() else {}
             return cls({".": int((~is_doubtful).sum()), ",": 0}, doubtful, 1.0)
         column = _normalised(column)
+        if not matches(column, r"\d").any():  # The patterns of numbers are slow to compile.
+            return cls(dict.fromkeys(_OTHER, 0), {}, 0.0)
         fits = {mark: matches(column, pattern) for mark, pattern in _NUMBER.items()}
         only = {mark: int((fits[mark] & ~fits[other]).sum()) for mark, other in _OTHER.items()}
         both = {m: fits["."] & fits[","] & matches(column, f"[{m}]") for m in _OTHER}

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ekf_jax.tables import cells, dialect, quoting, totals
+from ekf_jax.tables import cells, dialect, quoting, rows, totals
 from ekf_jax.tables.chunk import Column, Contents, Notices, TableError
 from ekf_jax.tables.decoding import Lines
 from ekf_jax.tables.options import Request
@@ -100,10 +100,11 @@ class _Parser:
     def _mended(self, record: str, row: int, line: int) -> str:
         """Without empty cells past the last column. Only a note or a total may be short."""
         own = dialect.split(record, self._separator)
-        if record.startswith("#") and len(own) != self._width:
-            own = [record]
-        is_note = not any(own[1:]) and not cells.is_number(own[0])
-        is_short = len(own) < self._width and not (is_note or totals.is_title(own[0]))
+        is_lone_text = len(own) == 1 < self._width and not cells.is_number(own[0])
+        if is_lone_text or record.startswith("#"):
+            own = [f"{rows.COMMENT}{record}"]
+        is_short = len(own) < self._width and not own[0].startswith(rows.COMMENT)
+        is_short = is_short and any(own) and not totals.is_title(own[0])
         if is_short or any(own[self._width :]):
             raise TableError(
                 f"row {row} (line {line}) has {len(own)} cells, but the header has {self._width} "

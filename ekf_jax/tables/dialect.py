@@ -118,8 +118,8 @@ def find_separator(text: str, wanted: Sequence[str]) -> tuple[str, Layout]:
 
 
 def _looks_like_data(layout: Layout) -> bool:
-    """Whether the header has a number above all numbers, and elsewhere a column's own value."""
-    header, evidence = layout.header, 0
+    """Whether the header has numbers above all the numbers, and values of the other columns."""
+    header, seen = layout.header, Counter[str]()
     counting = ([str(n + first) for n in range(len(header.cells))] for first in (0, 1))
     if header.cells in counting or len(header.cells) != layout.width:  # pandas counts its columns.
         return False
@@ -127,15 +127,16 @@ def _looks_like_data(layout: Layout) -> bool:
         values = _values(layout.below, column, header)
         if not values or cells.is_missing_number(cell):
             continue
-        if 2 * sum(map(cells.is_number, values)) > len(values):
-            if not cells.is_number(cell):
-                return False
-            evidence += 2
-        elif cell in values:
-            evidence += 1
-        elif 2 * len(set(values)) <= len(values):
+        is_numeric = 2 * sum(map(cells.is_number, values)) > len(values)
+        if is_numeric and not cells.is_number(cell):
             return False
-    return evidence >= max(len(header.cells), 2)
+        seen["numbers"] += is_numeric
+        seen["values"] += cell in values
+        seen["words"] += not is_numeric and cell not in values
+    # A table of years has numbers for names, but a word too, and none of its own values.
+    if seen["numbers"]:
+        return seen["values"] > 0 or not seen["words"]
+    return seen["values"] > max(2 * seen["words"], 1)
 
 
 def _positional_names(width: int, positions: Sequence[int] | None) -> list[str]:

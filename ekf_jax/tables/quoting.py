@@ -50,7 +50,7 @@ def strict(text: str, separator: str, more: Callable[[], str] = str) -> tuple[st
     The text is of whole lines, and `more` gives further ones if a quoted cell goes on.
     """
     if separator == " ":  # Columns are aligned by runs of spaces.
-        text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text)
+        text = "\n".join(line.strip(" \t") for line in text.split("\n"))
         text = re.sub(r'("[^"]*"(?!\S))|[ \t]+', lambda found: found[1] or " ", text)
     if '"' not in text:
         return text, 0

@@ -12,8 +12,10 @@ from ekf_jax.tables import cells
 from ekf_jax.tables.chunk import Chunk, Notices, counted, fold
 from ekf_jax.tables.totals import FOOTER, Totals
 
-# Which columns hold numbers is told from this many cells, and from no more than this many rows.
-_TOP_CELLS, _TOP_ROWS = 20_000, 500
+# How a note begins in any table. The parser puts it before a lone cell of text.
+COMMENT = "# "
+# Which columns hold numbers is told from the top left corner of this size.
+_TOP_ROWS, _TOP_COLUMNS = 500, 50
 
 
 def _filled(chunk: Chunk, first: int = 0) -> np.ndarray:
@@ -69,10 +71,12 @@ class _Sieve:
     """What the first chunk shows of the columns, and what has been left out so far."""
 
     def __init__(self, names: Sequence[str], first: Chunk) -> None:
-        top = first[: min(max(_TOP_CELLS // len(names), 3), _TOP_ROWS)]
+        top = first[:_TOP_ROWS]
         below = top[1:] if len(top) > 2 else top
         full = below[is_full] if (is_full := _filled(below, 1)).any() else below  # Without notes.
-        marks = {i: cells.mark_if_numeric(column) for i, column in enumerate(full.columns)}
+        marks = {
+            i: cells.mark_if_numeric(column) for i, column in enumerate(full.columns[:_TOP_COLUMNS])
+        }
         numeric = {index: mark for index, mark in marks.items() if mark is not None}
         self._numeric, self._totals = numeric.keys(), Totals(numeric, len(names))
         # A lone column of words may well hold its own name.
@@ -92,7 +96,7 @@ class _Sieve:
         has_words = not all(cells.is_missing_number(row[index]) for index in self._numeric)
         has_only_dashes = set(row) == {"", "-"}  # For numbers without a unit.
         return (has_words or has_only_dashes) and not any(
-            itertools.starmap(is_data, enumerate(row))
+            itertools.starmap(is_data, enumerate(row[:_TOP_COLUMNS]))
         )
 
     def _notes(self, chunk: Chunk) -> np.ndarray:
@@ -101,7 +105,7 @@ class _Sieve:
         for row in np.flatnonzero(found):
             cell = chunk.columns[0][row].as_py()
             is_word = not (cells.is_number(cell) or cells.is_missing_number(cell))
-            found[row] = is_word and (0 in self._numeric or cell.startswith("# "))
+            found[row] = is_word and (0 in self._numeric or cell.startswith(COMMENT))
         return found
 
     def _without(self, chunk: Chunk, kind: str, found: np.ndarray) -> Chunk:

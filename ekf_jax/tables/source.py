@@ -31,15 +31,15 @@ _DECOMPRESSORS: dict[bytes, Callable[[Stream], Stream]] = {
 # Archives within archives are opened to this depth.
 _LAYERS = 4
 _FORMATS = {
-    rb"PAR1": "parquet",
-    rb"ARROW1|FEA1|\xff\xff\xff\xff": "feather",
+    rb"PAR1(?![,;\t|_])": "parquet",
+    rb"ARROW1\0|FEA1\0|\xff\xff\xff\xff": "feather",
     rb"PK\x03\x04|PK\x05\x06": "zip",
 }
 _OTHER_FORMATS = {
     rb"\xd0\xcf\x11\xe0": "an old Excel workbook (xls), or an Office file with a password",
     rb"%PDF": "a PDF document",
     rb"SQLite format 3": "an SQLite database",
-    rb".{8}DUCK": "a DuckDB database",
+    rb".{8}DUCK.\0": "a DuckDB database",
     rb"\x89HDF": "an HDF5 file",
     rb"CDF[\x01\x02\x05]": "a NetCDF file",
     rb"\x93NUMPY": "a NumPy array (npy)",
@@ -48,7 +48,7 @@ _OTHER_FORMATS = {
     rb"<stata_dta>|[\x6e-\x73][\x01\x02]\x01\0": "a Stata file (dta)",
     rb"\$FL[23]": "an SPSS file (sav)",
     rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": "a SAS file",
-    rb"MATLAB \d": "a MATLAB file",
+    rb"MATLAB \d\.\d MAT": "a MATLAB file",
     rb"ORC[\x00-\x09\x0b\x0c\x0e-\x1f]": "an ORC file",
     rb"Obj\x01": "an Avro file",
     rb"\x89PNG": "a PNG image",
@@ -57,7 +57,7 @@ _OTHER_FORMATS = {
     rb"7z\xbc\xaf": "a 7z archive",
     rb"Rar!\x1a": "a RAR archive",
     rb"\x04\x22\x4d\x18": "compressed by LZ4",
-    rb".{257}ustar": "a tar archive",
+    rb".{257}ustar(\0|  \0)": "a tar archive",
     rb"\x7fELF": "a program",
     rb"\{\\rtf": "an RTF document",
     rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype html|html|table)\b": "an HTML page",

@@ -68,18 +68,20 @@ class Survey:
                 ]
                 _tell_of_missing_labels(name, marks, notice)
                 _tell_of_merges(name, _groups(spellings, codes, np.isfinite(codes)), notice)
-            elif schema.kinds[name] == "boolean":
+                continue
+            if schema.kinds[name] == "boolean":
                 values = conventions.truths(cells.texts(spellings))
-                _tell_of_merges(name, _groups(spellings, values, np.isfinite(values)), notice)
+                levels = ["" if np.isnan(value) else str(value) for value in values]
             else:
                 levels = schema.levels(name, spellings, conventions)
-                _tell_of_merges(name, _groups(spellings, levels, levels), notice)
-                for marks in _groups(spellings, levels, (not level for level in levels)):
-                    notice(
-                        f"In column {name!r}, {listed(marks)} all mean a missing cell. To keep "
-                        "any as a value, list only the others with --missing.",
-                        f"missing in {name}",
-                    )
+            _tell_of_merges(name, _groups(spellings, levels, levels), notice)
+            for marks in _groups(spellings, levels, (not level for level in levels)):
+                notice(
+                    f"In column {name!r}, {listed(marks)} all mean a missing cell. To keep any as "
+                    f"a value, use {as_option('--categorical', name)}, and list only the others "
+                    "with --missing.",
+                    f"missing in {name}",
+                )
         for name, kept in schema.kept.items():
             notice(
                 f"Column {name!r} has too many categories for a feature each. It keeps "

@@ -89,6 +89,9 @@ def test_a_table_in_a_random_dialect_is_read_back(read, seed, request):
         ("x,y\n(cm),\n1,0\n5,1\n2,1\n", "1 units row, at row 1 (line 2)"),
         ("x,y\n1,0\nX,Y\n5,1\n\ufeffx,y\n2,1\n", "2 repeated headers, the first at row 2"),
         ("x,y\n1,0\n# checked, twice, today\n5,1\n2,1\nSource: us\n", "2 notes"),
+        ("c,x,y\na,1,0\na,5,1\na,2,1\n(3 rows)\n", "1 note, at row 4"),
+        ("x,y\n-,\n1,0\n5,1\n2,1\n", "1 units row"),
+        ("PAR1,x,y\n3,1,0\n3,5,1\n3,2,1\n", ""),
         ("x,y\n1,0\n5,1\n2,1\nSum,2\n", "1 totals row, at row 4 (line 5)"),
         ("c,x,y\na,1,0\na,5,1\na Total,6,1\na,2,1\nGrand Total,8,2\n", "2 totals rows"),
         ("c,x,y\na,1,0\na,5,1\na,2,1\nTotal,8,2\nMean,2.7,0.7\n,,\n,,\n", "2 totals rows"),
@@ -133,6 +136,8 @@ def test_a_file_without_a_header(read):
     for target in ("0", "y"):
         with pytest.raises(TableError, match=r"seems to have no header.*--no-header.*--target 3"):
             read(content, target)
+    with pytest.raises(TableError, match="seems to have no header"):  # A rare level comes first.
+        read("39,rare,no\n" + "50,usual,no\n38,usual,yes\n" * 3, "no")
     assert read(content, "3", header=False).columns["column 1"] == [1.5, 2.5, 3.5, 0.5]
     assert read(content, "0", header=True).columns["1.5"] == [2.5, 3.5, 0.5]
 
