@@ -85,7 +85,8 @@ class Dataset:
         positions = [len(self.table.names), self.table.index(self._target)]
         return Reading(
             encoding=given.encoding or self.table.encoding,
-            decimal=conventions.decimal,
+            # A file with plain decimal points says nothing of what 1,234 would mean in another.
+            decimal="," if conventions.decimal == "," else None,
             exact=list(conventions.exact) or None,
             positions=positions if given.header is False and self._is_new else None,
         ).over(given)

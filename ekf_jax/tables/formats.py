@@ -179,8 +179,8 @@ def json_lines(first: str, lines: Lines, notice: Notices) -> Contents:
 
     top = records(first + lines.read(_KEYS_FROM))
     names = dict.fromkeys(itertools.chain(*top.values()))
-    are_lists = [any(isinstance(own.get(name), list) for own in top.values()) for name in names]
-    if len(top) == 1 and any(are_lists):
+    lists = {key for own in top.values() for key, value in own.items() if isinstance(value, list)}
+    if len(top) == 1 and lists:
         raise other_format(JSON_DOCUMENT)
 
     def blocks() -> Iterator[tuple[list[Column], np.ndarray]]:
@@ -191,7 +191,7 @@ def json_lines(first: str, lines: Lines, notice: Notices) -> Contents:
             rows = [[record.get(name) for name in names] for record in block.values()]
             yield _text_columns(rows), np.array(list(block))
 
-    unreadable = {index: _NESTED for index, is_list in enumerate(are_lists) if is_list}
+    unreadable = {index: _NESTED for index, name in enumerate(names) if name in lists}
     return Contents([*map(tidy, names)], blocks(), unreadable=unreadable)
 
 
@@ -200,7 +200,10 @@ def workbook(stream: Stream, wanted: Sequence[str], request: Request, notice: No
     import openpyxl
 
     with warnings.catch_warnings(action="ignore"):  # Of styles and extensions, which are not read.
-        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        try:
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        except (KeyError, TypeError, ValueError) as error:
+            raise TableError(f"the workbook is damaged: {error}") from None
     sheets, given = {sheet.title: sheet for sheet in book.worksheets}, request.reading.sheet
     if given is not None and given not in sheets:
         raise TableError(f"there is no sheet {given!r}; the sheets are {listed(list(sheets))}")

@@ -88,13 +88,16 @@ class Sample:
         if saved and shown and shown != saved:
             self._notice(f"This file's decimal mark is {shown!r}; the model's was {saved!r}.")
         contents = self._table.contents
-        if shown or (saved and not contents.has_typed_numbers):
-            return shown or saved
-        for name, own in votes.items():
-            for mark in ",." if contents.may_group_by_points else ",":
-                if (cell := own.doubtful.get(mark)) is not None:
-                    raise TableError(
-                        f"column {name!r} has {cell!r}, whose mark could be for decimals or for "
-                        "thousands: say which is the decimal mark, with --decimal . or --decimal ,"
-                    )
-        return None
+        if shown or (saved and contents.has_typed_numbers):
+            return shown
+        marks = ",." if contents.may_group_by_points or saved == "," else ","
+        doubts = ((name, own.doubtful.get(mark)) for name, own in votes.items() for mark in marks)
+        if (doubt := next((pair for pair in doubts if pair[1]), None)) is None:
+            return saved
+        problem = "{!r} has {!r}, whose mark could be for decimals or for thousands".format(*doubt)
+        if saved is None:
+            raise TableError(
+                f"column {problem}: say which is the decimal mark, with --decimal . or --decimal ,"
+            )
+        self._notice(f"Column {problem}. The model's decimal mark, {saved!r}, is taken.")
+        return saved

@@ -49,7 +49,7 @@ _OTHER_FORMATS = {
     rb"\$FL[23]": "an SPSS file (sav)",
     rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": "a SAS file",
     rb"MATLAB \d\.\d MAT": "a MATLAB file",
-    rb"ORC[\x00-\x09\x0b\x0c\x0e-\x1f]": "an ORC file",
+    rb"ORC[\x00-\x08\x0b\x0c\x0e-\x1f]": "an ORC file",
     rb"Obj\x01": "an Avro file",
     rb"\x89PNG": "a PNG image",
     rb"\xff\xd8\xff": "a JPEG image",
@@ -101,6 +101,11 @@ class _Rejoined(io.RawIOBase):
         return len(data)
 
 
+def _rejoined(head: bytes, rest: Stream) -> Stream:
+    """Closing it leaves `rest` open: readers close what they wrap, and a file is read twice."""
+    return io.BufferedReader(_Rejoined(head, rest))
+
+
 class Source:
     """A file, a folder, or "-" for standard input. Leaving its block closes what it has opened.
 
@@ -146,21 +151,18 @@ class Source:
         if self.can_be_read_again:
             stream.seek(0)
         for _ in range(_LAYERS):
-            head, is_plain_file = (
-                stream.read(_HEAD),
-                stream is self._file and self.can_be_read_again,
-            )
-            if is_plain_file:
+            head = stream.read(_HEAD)
+            if is_plain_file := stream is self._file and self.can_be_read_again:
                 stream.seek(0)
-            stream = stream if is_plain_file else io.BufferedReader(_Rejoined(head, stream))
+            else:
+                stream = _rejoined(head, stream)
             if (decompressor := _matching(head, _DECOMPRESSORS)) is not None:
-                stream = decompressor(io.BufferedReader(_Rejoined(b"", stream)))
+                stream = decompressor(_rejoined(b"", stream))
                 continue
             if (name := _matching(head, _OTHER_FORMATS)) is not None:
                 raise other_format(name)
             if (kind := _matching(head, _FORMATS)) is None:
-                # Readers close what they wrap, and the file may be needed again.
-                return "text", head, io.BufferedReader(_Rejoined(b"", stream))
+                return "text", head, _rejoined(b"", stream)
             stream = stream if is_plain_file else self._copy(stream)
             if kind != "zip":
                 return kind, head, stream

@@ -178,6 +178,16 @@ def test_the_model_keeps_its_reading_options(fit, cli):
     assert "model's had 3" in cli("predict", "new", "--model", "model", fails=True)
 
 
+def test_a_doubtful_mark_is_never_settled_silently(fit, cli):
+    fit("x;bought\n1,5;1\n2,25;0\n", "--model", "model")
+    assert predictions(cli, "x\n2.125\n").equals(predictions(cli, "x\n2125\n"))
+    predictions(cli, "x\n2.125\n")
+    assert "The model's decimal mark, ',', is taken" in cli.said
+    fit("x,bought\n1.5,1\n2.25,0\n", "--model", "model")
+    Path("new").write_text("x;z\n2,125;1\n")
+    assert "--decimal" in cli("predict", "new", "--model", "model", fails=True)
+
+
 def test_survey_weights(fit, cli, frame):
     unit = frame.assign(w=np.resize([0.5, 1.5], 120))
     scaled = unit.assign(w=5000 * unit.w)

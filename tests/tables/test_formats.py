@@ -144,6 +144,7 @@ def test_a_code_pages_byte_late_in_a_file(read):
         (b'[{"x": 1, "y": 0}]', "one JSON document"),
         (b'{\n  "y": [1, 0]\n}', "one JSON document"),
         (zipped(**{"content.xml": b"", "mimetype": b""}), "an OpenDocument file"),
+        (zipped(**{"xl/workbook.xml": b""}), "the workbook is damaged"),
         (zipped(a=b"", b=b""), "a zip archive of 2 files"),
         (np.random.default_rng(0).bytes(999), "binary data"),
     ],

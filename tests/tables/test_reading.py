@@ -84,7 +84,7 @@ def test_a_doubtful_mark_needs_naming(fit):
         ('x,bought\n1,0\n"2,1\n3,1\n', "row 2 (line 3), column 'x': '\"2'"),
         ("x,bought\n1,cat\n2,cat\n", "needs two classes"),
         ("x,bought\n1e308,0\n-1e308,1\n3,0\n4,1\n", "broke down"),
-        (gzip.compress(b"x,bought\n1,0\n" * 9)[:-9], "truncated"),
+        (gzip.compress(b"x,bought\n1,0\n" * 9, mtime=0)[:-9], "truncated"),
         (b"PK\x03\x04", "truncated"),
         ("a,b,c\n1,no,1\n2,bought,0\n3,no,1\n", "no column 'bought'; the columns are 'a', 'b'"),
         ("x,z,bought\n1,2,0\n2,1\n1,1,1\n", "row 2 (line 3) has 2 cells"),
