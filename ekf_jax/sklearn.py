@@ -136,15 +136,18 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         """That of `fit`; None for the order given."""
         if self.shuffle not in (True, False, "auto"):
             raise ValueError(f'shuffle must be True, False or "auto"; got {self.shuffle!r}')
-        runs = order.Runs()
-        runs.add(range(codes.max() + 1), codes)
-        if self.shuffle == "auto" and runs.are_few and self.drift:
-            warnings.warn(
-                "the rows are sorted by class, and drift=True keeps their order, so the model "
-                "leans to the last class: set shuffle=True or shuffle=False",
-                stacklevel=4,
-            )
-        if not (runs.are_few and not self.drift if self.shuffle == "auto" else self.shuffle):
+        shuffles = self.shuffle
+        if shuffles == "auto":
+            runs = order.Runs()
+            runs.add(range(codes.max() + 1), codes)
+            shuffles = runs.are_few and not self.drift
+            if runs.are_few and self.drift:
+                warnings.warn(
+                    "the rows are sorted by class, and drift=True keeps their order, so the model "
+                    "leans to the last class: set shuffle=True or shuffle=False",
+                    stacklevel=4,
+                )
+        if not shuffles:
             return None
         seed = self.random_state
         if isinstance(seed, np.random.RandomState):

@@ -4,7 +4,6 @@ import argparse
 import csv
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
 from typing import Any
 
 from ekf_jax.cli import common
@@ -12,8 +11,6 @@ from ekf_jax.tables.chunk import Notices
 from ekf_jax.tables.dataset import Dataset
 from ekf_jax.tables.decoding import known_encoding
 from ekf_jax.tables.options import Reading, Request
-from ekf_jax.tables.source import Source
-from ekf_jax.tables.table import Table
 
 FORMATS = (
     "CSV and its like, xlsx, JSON Lines, Parquet or Feather, compressed or not; a folder of "
@@ -87,12 +84,6 @@ def request(arguments: argparse.Namespace, **changes: Any) -> Request:
 
 def notices() -> Notices:
     return Notices(functools.partial(common.say, aside=True))
-
-
-def opener(
-    source: Source, wanted: Sequence[str], request: Request, notice: Notices
-) -> Callable[[], Table]:
-    return functools.partial(Table.open, source, wanted, request, notice)
 
 
 def tell_the_positive_class(dataset: Dataset, notice: Notices) -> None:

@@ -1,6 +1,7 @@
 """`ekf-jax fit`."""
 
 import argparse
+import functools
 import json
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from ekf_jax.tables.model import TableModel
 from ekf_jax.tables.options import Reading
 from ekf_jax.tables.scores import Scores
 from ekf_jax.tables.source import Source
+from ekf_jax.tables.table import Table
 
 # For each learner, roughly the seconds that a row takes on one core, for each logit and each
 # squared feature. They only decide when to say that a fit will be long.
@@ -183,7 +185,7 @@ def _fit(arguments: argparse.Namespace, source: Source) -> tuple[TableModel, dic
     request = files.request(arguments, saved=model.reading if model else Reading(), **kept)
     if arguments.shuffle or arguments.rescale_weights:
         source.keep()
-    open_table = files.opener(source, [request.target], request, notice)
+    open_table = functools.partial(Table.open, source, [request.target], request, notice)
     schema, labels = (model.schema, model.labels) if model else (None, None)
     dataset = Dataset(open_table(), request, notice, schema, labels)
     learner = _name_of(model) if model else arguments.learner or "auto"

@@ -17,6 +17,7 @@ from ekf_jax.numerics import checks
 from ekf_jax.streams import WS1, WS2
 from ekf_jax.tables.dataset import Dataset
 from ekf_jax.tables.source import Source
+from ekf_jax.tables.table import Table
 
 
 def _adam(learning_rate: float = 0.01) -> ej.Learner:
@@ -169,7 +170,7 @@ def _replayed(arguments: argparse.Namespace) -> Any:
     request, notice = files.request(arguments), files.notices()
     with Source(arguments.path) as source:
         source.keep()
-        open_table = files.opener(source, [request.target], request, notice)
+        open_table = functools.partial(Table.open, source, [request.target], request, notice)
         dataset = Dataset(open_table(), request, notice)
         dataset.look_through(open_table)
         assert dataset.labels is not None

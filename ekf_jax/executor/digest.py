@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend import core
 
 from ekf_jax.executor.rewrite import Traced, all_equations, aval
+from ekf_jax.numerics.pytree import key_as_words
 
 # Parameters that only name things, and rules for derivatives. A rule that is used gets traced.
 _IGNORED = frozenset(
@@ -43,9 +44,8 @@ def _words(part: object) -> Iterator[str | bytes]:
         yield from _words(list(getattr(part, "consts", ())))
         yield from _program(getattr(part, "jaxpr", part))
     elif isinstance(part, np.ndarray | np.generic | jax.Array):
-        is_key = jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key)
         yield f"{part.dtype}{part.shape}"
-        yield np.asarray(jax.random.key_data(part) if is_key else part).tobytes()  # type: ignore[arg-type]
+        yield np.asarray(key_as_words(part)).tobytes()
     elif isinstance(part, dict):
         yield from _words(sorted(item for item in part.items() if item[0] not in _IGNORED))
     elif isinstance(part, set | frozenset):

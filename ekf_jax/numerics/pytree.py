@@ -56,6 +56,15 @@ def is_float(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype if hasattr(leaf, "dtype") else type(leaf), jnp.floating)
 
 
+def is_key(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def key_as_words(array: Any) -> Any:
+    """A random key as the whole numbers that it holds, and any other array as it is."""
+    return jax.random.key_data(array) if is_key(array) else array
+
+
 def cast(tree: T, dtype: DTypeLike) -> T:
     """Convert the floating leaves to `dtype` and the others to arrays."""
     return jax.tree.map(lambda a: jnp.asarray(a, dtype if is_float(a) else None), tree)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from ekf_jax._version import __version__
-from ekf_jax.numerics.pytree import is_number
+from ekf_jax.numerics.pytree import is_key, is_number
 from ekf_jax.storage import names, version1
 from ekf_jax.storage.atomic import PathLike, replacing
 
@@ -32,7 +32,7 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return value
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         name = f"array{len(arrays)}"
-        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if is_key(value):
             arrays[name] = np.asarray(jax.random.key_data(value))  # type: ignore[arg-type]
             return {"key": name, "impl": str(jax.random.key_impl(value))}  # type: ignore[arg-type]
         arrays[name] = np.asarray(value)

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from ekf_jax.numerics.packed import Packed
+from ekf_jax.numerics.pytree import key_as_words
 from ekf_jax.storage import names
 
 # Arrays of up to this many entries are written out.
@@ -59,8 +60,7 @@ def describe(value: Any, outer: tuple[object, ...] = ()) -> Any:
     if isinstance(value, Packed):
         return inner(value.unpack())
     if isinstance(value, np.ndarray | np.generic | jax.Array):
-        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(value) if is_key else value)  # type: ignore[arg-type]
+        array = np.asarray(key_as_words(value))
         return (
             array.tolist()
             if array.size <= _LISTED

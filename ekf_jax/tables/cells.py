@@ -13,29 +13,8 @@ import pyarrow.compute as pc
 
 from ekf_jax.tables.chunk import Column, fold, tidy
 
-MISSING = frozenset(
-    [
-        "",
-        *[
-            r"na",
-            r"n/a",
-            r"n.a.",
-            r"#n/a",
-            r"#na",
-            r"<na>",
-            r"nan",
-            r"-nan",
-            r"nat",
-            r"null",
-            r"(null)",
-            r"<null>",
-            r"\n",
-            r"?",
-            r".",
-            r"..",
-        ],
-    ]
-)
+_MARKS = r"na n/a n.a. #n/a #na <na> nan -nan nat null (null) <null> \n ? . .."
+MISSING = frozenset(["", *_MARKS.split()])
 # Where a number is due, these too mean that there is none. Elsewhere they may be a category.
 NO_NUMBER = MISSING | {"none", "nil", "missing", "unknown", "-", "--", "---", "–", "—", "−", "..."}
 TRUTH = dict.fromkeys(("true", "yes", "y", "t", "1"), 1.0) | dict.fromkeys(

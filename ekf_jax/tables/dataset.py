@@ -146,14 +146,13 @@ class Dataset:
             if self._is_new and len(self.survey.spellings.get(self._target, ())) > MAX_CLASSES:
                 self._decide()  # It refuses too many classes now, and not at the file's end.
         self._decide()
+        self._tell()
         if self.labels is not None and len(self.labels.classes) < 2:
             remedy = "" if reopen else ", or use --shuffle if the rows are sorted"
-            self._tell()
             raise TableError(
                 f"the target {self._target!r} needs two classes, but has {self.labels.classes}: "
                 f"list them with --classes{remedy}"
             )
-        self._tell()
 
     def _tell(self) -> None:
         self.survey.tell(self.schema, self.labels, self._conventions, self._notice)

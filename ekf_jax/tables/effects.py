@@ -46,7 +46,7 @@ def coefficients(state: Any, schema: Schema, labels: Labels) -> list[dict[str, A
 
     A reference level has 0, and the intercept is that of a row with all the reference levels.
     """
-    first, references = schema.first_indicator, _references(schema)
+    features, first, references = schema.features, schema.first_indicator, _references(schema)
     contrasts = np.eye(schema.width)
     described: list[dict[str, Any]] = [{"column": name} for name in (None, *schema.fills)]
     for index, (column, _) in enumerate(schema.indicators):
@@ -54,11 +54,11 @@ def coefficients(state: Any, schema: Schema, labels: Labels) -> list[dict[str, A
         if (reference := references.get(column)) is not None:
             contrasts[first + index, first + reference] -= 1
             contrasts[0, first + reference] = 1
-            described[-1]["reference"] = schema.features[first + reference]
+            described[-1]["reference"] = features[first + reference]
     with jax.enable_x64(True):
         estimates, variances = jax.device_get(_moments(state, contrasts))
 
-    features, places = schema.features, {name: i for i, name in enumerate([None, *schema.kinds])}
+    places = {name: i for i, name in enumerate([None, *schema.kinds])}
 
     def position(j: int) -> tuple[int, bool, str]:
         is_first = j < first or described[j].get("reference") == features[j]

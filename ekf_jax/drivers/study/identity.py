@@ -4,7 +4,6 @@ The library's learners and streams are known by their descriptions, which later 
 Users' code is known by its trace. Only one installation's traces can be compared with each other.
 """
 
-import dataclasses
 import functools
 import json
 from collections.abc import Mapping, Sequence
@@ -14,12 +13,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from ekf_jax import executor
 from ekf_jax.drivers.study.cells import Cells
 from ekf_jax.drivers.study.options import Design
 from ekf_jax.drivers.study.record import labelled
-from ekf_jax.drivers.study.trial import Setup
 from ekf_jax.learners.bayes import Bayes
 from ekf_jax.learners.contract import Learner
 from ekf_jax.numerics.noise import Noise, as_key
@@ -31,38 +30,42 @@ from ekf_jax.streams.protocol import Source
 Settings = dict[str, Any]
 
 
-def with_traces(setup: Setup, design: Design) -> Setup:
+def _needs_a_trace(part: object) -> bool:
     """Inside the caller's transformations there are none, since the code may hold tracers."""
-    if executor.is_transformed():
-        return setup
-    dim, dtype = setup.source.dim, design.dtype
+    return holds_code(part) and not executor.is_transformed()
+
+
+def trace_of_entry(entry: Learner | Bayes, dim: int, design: Design) -> executor.Digest | None:
+    if not _needs_a_trace(entry):
+        return None
 
     def learn(entry: Learner | Bayes, x: Array, target: Array, weight: Array) -> object:
-        entry = cast(entry, dtype)
+        entry = cast(entry, design.dtype)
         if isinstance(entry, Bayes):
             return entry.family.loss(target, target)
-        first = entry.start(dim, design.steps, dtype)
+        first = entry.start(dim, design.steps, design.dtype)
         state = entry.step(first, x, target, weight)
         judged = entry.is_sound(state), getattr(state, "theta", None), entry.belief(state)
         return first, state, entry.logit(state, x), judged
 
-    def draw(source: Source, seed: Array, uniform: Array, t: Array, logit: Array) -> object:
+    row = (jax.ShapeDtypeStruct(shape, design.dtype) for shape in ((dim,), entry.family.shape, ()))
+    return executor.digest_of(learn, entry, *row)
+
+
+def trace_of_stream(source: Source, dtype: DTypeLike) -> executor.Digest | None:
+    if not _needs_a_trace(source.packed):
+        return None
+
+    def draw(source: Source, noise: Noise, logit: Array) -> object:
         source = cast(source, dtype)
-        first = source.init(as_key(seed), dtype)
-        state, row = source.draw(first, Noise(uniform, t, seed))
+        first = source.init(as_key(noise.seed), dtype)
+        state, row = source.draw(first, noise)
         judged = source.comparator(state, dtype), source.family.loss(logit, logit)
         return first, state, source.respond(row, logit), judged
 
-    def floats(*shape: int) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(shape, dtype)
-
-    logit, entry, stream = floats(*setup.source.family.shape), None, None
-    if holds_code(setup.entry):
-        entry = executor.digest_of(learn, setup.entry, floats(dim), logit, floats())
-    if holds_code(setup.source.packed):
-        seed, t = jax.ShapeDtypeStruct((2,), jnp.uint32), jax.ShapeDtypeStruct((), jnp.int32)
-        stream = executor.digest_of(draw, setup.source, seed, floats(setup.source.draws), t, logit)
-    return dataclasses.replace(setup, traces=(entry, stream))
+    of: Any = jax.ShapeDtypeStruct
+    noise = Noise(of((source.draws,), dtype), of((), jnp.int32), of((2,), jnp.uint32))
+    return executor.digest_of(draw, source, noise, of(source.family.shape, dtype))
 
 
 @functools.cache
@@ -99,8 +102,8 @@ def settings_of(learners: Mapping[str, list[Cells]], design: Design) -> Settings
         setups = [cells.shared for cells in groups]
         settings["learners"][name] = one_or_all([[c.shared.entry, c.columns] for c in groups])
         code[f"learners: {name}"] = _fingerprint(
-            [setup.traces[0] for setup in setups],
-            [[numbers(c.shared.entry, c.shared.traces[0]), c.columns] for c in groups],
+            [setup.entry_trace for setup in setups],
+            [[numbers(c.shared.entry, c.shared.entry_trace), c.columns] for c in groups],
         )
         recorders = [setup.recorder for setup in setups if setup.recorder is not None]
         code[f"record: {name}"] = _fingerprint(
@@ -112,8 +115,8 @@ def settings_of(learners: Mapping[str, list[Cells]], design: Design) -> Settings
     streams = [firsts[number] for number in sorted(firsts)]
     settings["stream"] = one_or_all([setup.source.packed.unpack() for setup in streams])
     code["stream"] = _fingerprint(
-        [setup.traces[1] for setup in streams],
-        [numbers(setup.source.packed, setup.traces[1]) for setup in streams],
+        [setup.stream_trace for setup in streams],
+        [numbers(setup.source.packed, setup.stream_trace) for setup in streams],
     )
     code = {part: fingerprint for part, fingerprint in code.items() if fingerprint is not None}
     return settings | ({"code": code} if code else {})

@@ -36,7 +36,7 @@ class Job:
         setup, total = self.cells.shared, len(cells.numbers) * design.trials
         hosts = executor.host_of_each(total)
         self.own = np.flatnonzero(hosts == jax.process_index())
-        recorded = labelled(setup.recorder and setup.recorder.shapes)
+        recorded = labelled(setup.recorded_shapes)
         self._stops = int(np.clip(_RECORD_BYTES // max(nbytes(recorded), 1), 2, _STOPS))
         scratch = self._stops * nbytes(recorded)
         concluded = comparators.DTYPES if setup.keeps_rows else {}

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import jax
 
@@ -10,13 +10,13 @@ from ekf_jax.drivers.diagnostics import Diagnostics, resolve
 from ekf_jax.drivers.study import record, yardstick
 from ekf_jax.drivers.study.cells import Cells, grouped
 from ekf_jax.drivers.study.comparators import has_comparator
-from ekf_jax.drivers.study.identity import with_traces
+from ekf_jax.drivers.study.identity import trace_of_entry, trace_of_stream
 from ekf_jax.drivers.study.options import Design, Options
 from ekf_jax.drivers.study.trial import Setup
 from ekf_jax.learners.adaptor import as_learner
 from ekf_jax.learners.bayes import Bayes
 from ekf_jax.numerics import checks
-from ekf_jax.numerics.pytree import alike, cast, nbytes
+from ekf_jax.numerics.pytree import alike, build_of, cast, nbytes
 from ekf_jax.streams.protocol import Source, Stream, as_source
 
 # By the learners' names. The groups under `SHARED_FIT`, which come last, are for the fit in
@@ -37,41 +37,53 @@ def plan(
     options: Options,
 ) -> Work:
     """`streams`, and each learner's list, have an entry for each cell."""
-    sources, watch = [*map(as_source, streams)], resolve(options.get("diagnostics"))
+    watch = resolve(options.get("diagnostics"))
     records = record.by_learner(options.get("record"), list(learners))
     asked = checks.choice("comparator", options.get("comparator", "auto"), ("auto", "hindsight"))
-    hindsight = [asked == "hindsight" or not has_comparator(s, design.dtype) for s in sources]
+    bare = _without_learners(streams, design, in_hindsight=asked == "hindsight")
 
     work: Work = {}
     for name, entries in learners.items():
-        setups = map(functools.partial(_setup, watch), entries, sources, hindsight)
+        setups = map(functools.partial(_with_entry, watch), bare, entries)
         work[name] = [
             cells._replace(shared=prepared(name, cells.shared, design, records.get(name)))
             for cells in grouped(dict(enumerate(setups)))
         ]
-    shared = {
-        number: Setup(None, source, None, True)
-        for number, source in enumerate(sources)
-        if hindsight[number] and not source.is_adaptive
-    }
+    shared = {n: own for n, own in enumerate(bare) if own.hindsight and not own.source.is_adaptive}
     if shared:
-        work[SHARED_FIT] = [
-            cells._replace(shared=with_traces(cells.shared, design)) for cells in grouped(shared)
-        ]
+        work[SHARED_FIT] = grouped(shared)
     _check_memory([cells for name in learners for cells in work[name]], design)
     return work
 
 
-def _setup(watch: Diagnostics | None, entry: object, source: Source, hindsight: bool) -> Setup:
+def _without_learners(
+    streams: Sequence[Stream], design: Design, *, in_hindsight: bool
+) -> list[Setup]:
+    """A setup for each cell. Streams of one build are traced only once."""
+    found: dict[Hashable, Setup] = {}
+
+    def setup(source: Source) -> Setup:
+        if (build := build_of(source)) not in found:
+            hindsight = in_hindsight or not has_comparator(source, design.dtype)
+            trace = trace_of_stream(source, design.dtype)
+            found[build] = Setup(None, source, None, hindsight, stream_trace=trace)
+        return dataclasses.replace(found[build], source=source)
+
+    return [setup(as_source(stream)) for stream in streams]
+
+
+def _with_entry(watch: Diagnostics | None, setup: Setup, entry: object) -> Setup:
     if isinstance(entry, Bayes):
-        return Setup(None, source, None, hindsight, entry)
-    return Setup(as_learner(entry), source, watch, hindsight)
+        return dataclasses.replace(setup, bayes=entry)
+    return dataclasses.replace(setup, learner=as_learner(entry), diagnostics=watch)
 
 
 def prepared(name: str, setup: Setup, design: Design, keep: record.Record | None = None) -> Setup:
-    """Checked, and with its traces and its recorder."""
+    """Checked, and with its entry's trace and its recorder."""
     _check(name, setup, design.steps)
-    setup = with_traces(setup, design)
+    if setup.entry is not None:
+        trace = trace_of_entry(setup.entry, setup.source.dim, design)
+        setup = dataclasses.replace(setup, entry_trace=trace)
     if keep is None:
         return setup
 
@@ -110,7 +122,7 @@ def _check(name: str, setup: Setup, steps: int) -> None:
 
 def _check_memory(groups: list[Cells], design: Design) -> None:
     def each(setup: Setup) -> float:
-        return _RESULT_BYTES + _RECORD_COPIES * nbytes(setup.recorder and setup.recorder.shapes)
+        return _RESULT_BYTES + _RECORD_COPIES * nbytes(setup.recorded_shapes)
 
     trial = sum(len(cells.numbers) * each(cells.shared) for cells in groups)
     needed = trial * design.trials * (len(design.checkpoints) + 1)

@@ -10,6 +10,7 @@ from jax import Array
 
 from ekf_jax import executor
 from ekf_jax.drivers.study import padding
+from ekf_jax.numerics.pytree import key_as_words
 
 Record = Callable[[Any], Any]
 
@@ -47,9 +48,7 @@ def unpadded(tree: Any, leading: int, cells: Sequence[Mapping[str, list[int]]]) 
 
 def _as_array(leaf: Any) -> Array:
     """In a dtype that NumPy has: a random key as its words, and bfloat16 as float32."""
-    array = jnp.asarray(leaf)
-    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
-        return jax.random.key_data(array)
+    array = key_as_words(jnp.asarray(leaf))
     return array.astype(jnp.float32) if array.dtype == jnp.bfloat16 else array
 
 

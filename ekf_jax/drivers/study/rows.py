@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from ekf_jax.drivers.study import trial as trials
+from ekf_jax.drivers.study.identity import trace_of_stream
 from ekf_jax.drivers.study.options import Design, Key, trial_number
 from ekf_jax.drivers.study.plan import prepared
 from ekf_jax.drivers.study.trial import Setup
@@ -77,6 +78,7 @@ def rows(
         numbers = numbers if np.ndim(trial) else numbers[0]
     needed = np.size(numbers) * design.steps * (source.dim + 1) * design.dtype.itemsize
     checks.fits_in_memory("the rows", needed, "ask for fewer steps or trials")
-    setup = Setup(as_learner(learner) if source.is_adaptive else None, source, None, False)
+    facing = as_learner(learner) if source.is_adaptive else None
+    setup = Setup(facing, source, None, False, stream_trace=trace_of_stream(source, design.dtype))
     setup = prepared("learner", setup, design)
     return _rows(setup, design.root, numbers, design.steps, design.dtype)

@@ -31,8 +31,9 @@ class Setup:
     """What is simulated. Without a learner, the rows are kept, for `bayes` or else for hindsight.
 
     Attributes:
-        traces: Digests of users' code in the learner and the stream. JAX would otherwise reuse a
-            program after an edit of something that the code reads, such as a global dict.
+        entry_trace: A digest of users' code in the learner. JAX would otherwise reuse a program
+            after an edit of something that the code reads, such as a global dict.
+        stream_trace: The same for the stream.
     """
 
     learner: Learner | None
@@ -41,12 +42,18 @@ class Setup:
     hindsight: bool = static()
     bayes: Bayes | None = None
     recorder: Recorder | None = static(default=None)
-    traces: tuple[Digest | None, Digest | None] = static(default=(None, None))
+    entry_trace: Digest | None = static(default=None)
+    stream_trace: Digest | None = static(default=None)
 
     @property
     def entry(self) -> Learner | Bayes | None:
         """What the user named in the study."""
         return self.bayes if self.learner is None else self.learner
+
+    @property
+    def recorded_shapes(self) -> object:
+        """The tree that `record=` gives; None if there is none."""
+        return None if self.recorder is None else self.recorder.shapes
 
     @property
     def keeps_rows(self) -> bool:
@@ -125,7 +132,9 @@ def play(setup: Setup, trial: Trial, t: Array) -> tuple[Trial, Row]:
     if trial.history is not None:
         trial = dataclasses.replace(trial, history=_kept(trial.history, row.x, target, weight))
     if learner is None:
-        return trial if setup.bayes is None else _less_the_truths_loss(setup, trial, row), row
+        if setup.bayes is not None:
+            trial = _less_the_truths_loss(setup, trial, row.x, target, weight)
+        return trial, row
     state = learner.step(trial.state, row.x, target, weight)
     return dataclasses.replace(_scored(setup, trial, row, logit, target, weight), state=state), row
 
@@ -138,12 +147,13 @@ def _kept(history: History, x: Array, target: Array, weight: Array) -> History:
     return history.append(jnp.where(is_finite, x, 0), target, jnp.where(is_finite, weight, jnp.nan))
 
 
-def _less_the_truths_loss(setup: Setup, trial: Trial, row: Row) -> Trial:
+def _less_the_truths_loss(
+    setup: Setup, trial: Trial, x: Array, target: Array, weight: Array
+) -> Trial:
     family, truth = setup.source.family, setup.source.comparator(trial.stream, trial.dtype)
     if setup.hindsight or truth is None:
         return trial
-    target, weight = observe(family, row.y, jnp.ones_like(row.y))
-    lost = weight * family.loss(truth @ row.x, target)
+    lost = weight * family.loss(truth @ x, target)
     return dataclasses.replace(trial, regret=trial.regret.add(-lost))
 
 

@@ -7,14 +7,13 @@ import dataclasses
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
 from ekf_jax.executor.fast.unrolled import REDUCTIONS
 from ekf_jax.executor.rewrite import Traced, all_equations, aval
 from ekf_jax.executor.task import Carry, Output, Settings, Task, example
-from ekf_jax.numerics.pytree import is_traced
+from ekf_jax.numerics.pytree import is_key, is_traced
 
 
 def _names(text: str) -> frozenset[str]:
@@ -66,10 +65,6 @@ _DTYPES = _names(
     """bool int8 int16 int32 int64 uint8 uint16 uint32 uint64 float32 float64 complex64 complex128
     key<fry>"""
 )
-
-
-def is_key(array: jax.core.ShapedArray | jax.Array) -> bool:
-    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 _dtype_name = functools.cache(str)  # NumPy is slow to name a dtype.

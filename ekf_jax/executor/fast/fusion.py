@@ -13,10 +13,10 @@ from ekf_jax.executor.fast.admission import (
     OTHER_MOVES,
     RESHAPING,
     SUMS,
-    is_key,
 )
 from ekf_jax.executor.fast.hints import MAX_FUSED_BYTES
 from ekf_jax.executor.rewrite import aval, shapes
+from ekf_jax.numerics.pytree import is_key
 
 # Longer sums take longer to compile than lanes win back.
 MAX_UNROLL = 72

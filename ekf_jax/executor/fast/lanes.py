@@ -19,10 +19,11 @@ from jax import Array, lax
 from jax.extend import core
 
 from ekf_jax.executor.fast import unrolled
-from ekf_jax.executor.fast.admission import CALLS, ELEMENTWISE, RESHAPING, SUMS, is_key
+from ekf_jax.executor.fast.admission import CALLS, ELEMENTWISE, RESHAPING, SUMS
 from ekf_jax.executor.fast.fusion import MAX_UNROLL, is_arithmetic, is_two_way, live, terms
 from ekf_jax.executor.fast.hints import computed_once, stored
 from ekf_jax.executor.rewrite import Traced, aval, bind
+from ekf_jax.numerics.pytree import is_key
 
 
 class _Value(NamedTuple):

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from ekf_jax.executor.fast.admission import is_key
 from ekf_jax.executor.fast.gpu import functions
 from ekf_jax.executor.fast.gpu.scalars import NotCoveredError, Scalars, check_size
 from ekf_jax.executor.rewrite import Traced, aval, shapes
+from ekf_jax.numerics.pytree import is_key
 
 _STEP_NUMBER = -1
 
