@@ -7,12 +7,14 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ekf_jax.executor.task import Carry, Drawn, Output, Settings, Task, each_trial, put
 from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.pytree import nbytes
 from ekf_jax.numerics.rows import Rows
+from ekf_jax.numerics.varying import varying_axes, varying_over
 
 Row = TypeVar("Row")
 
@@ -22,6 +24,10 @@ _KEPT_BYTES = 2**22
 
 @full_precision
 def take_steps(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
+    if axes := varying_axes(task):
+        step = task.step
+        task = varying_over(axes, task).replace(step=lambda *args: varying_over(axes, step(*args)))
+
     def stored(settings: Settings, carry: Carry, rows: Rows) -> tuple[Carry, Output]:
         return _frugal_scan(functools.partial(task.step, settings), carry, rows, task.trials)
 
@@ -30,6 +36,9 @@ def take_steps(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
             return lax.fori_loop(start, stop, lambda t, own: task.step(settings, own, t)[0], carry)
 
         snapshot = functools.partial(task.drawn.snapshot, settings)
+        if (stops := task.drawn.outlook.stops) is not None:
+            step = functools.partial(task.step, settings)
+            return _leg_by_leg(stops, step, snapshot, carry, task.trials)
         return stop_by_stop(task.drawn, advance, snapshot, carry, blank)
 
     if task.rows.per_trial:
@@ -55,6 +64,44 @@ def stop_by_stop(
     return lax.fori_loop(jnp.int32(0), rows.count, to_next_stop, (carry, blank))
 
 
+def _leg_by_leg(
+    stops: tuple[int, ...],
+    step: Callable[[Carry, Array], tuple[Carry, None]],
+    snapshot: Callable[[Carry, Array], Output],
+    carry: Carry,
+    copies: int,
+) -> tuple[Carry, Output]:
+    """`stop_by_stop` in loops of fixed length, which have a reverse mode.
+
+    A leg is a nest of one or two loops, and ends early at a stop. Reverse mode keeps a carry for
+    each leg and for each turn of the loops under way: about 2√n, or 3∛n if that would be large.
+    """
+    steps = stops[-1]
+    depth = 1 if 2 * math.sqrt(steps) * copies * nbytes(carry) <= _KEPT_BYTES else 2
+    longest = min(steps ** (depth / (depth + 1)), 2 * steps / len(stops))
+    turns = math.ceil(longest ** (1 / depth))
+
+    def advance(depth: int, end: Array, carry: Carry, start: Array) -> tuple[Carry, None]:
+        if depth == 0:
+            return step(carry, start)
+
+        def turn(carry: Carry, first: Array) -> tuple[Carry, None]:
+            work = functools.partial(advance, depth - 1, end)
+            return lax.cond(first < end, work, lambda own, _: (own, None), carry, first)
+
+        firsts = start + turns ** (depth - 1) * jnp.arange(turns, dtype=jnp.int32)
+        return lax.scan(jax.checkpoint(turn, prevent_cse=False), carry, firsts)
+
+    def leg(carry: Carry, ends: Array) -> tuple[Carry, Output]:
+        carry, _ = advance(depth, ends[1], carry, ends[0])
+        return carry, snapshot(carry, ends[1])
+
+    cuts = np.union1d(stops, np.arange(0, steps, turns**depth)).astype(np.int32)
+    legs = jnp.column_stack([cuts[:-1], cuts[1:]])
+    carry, shots = _frugal_scan(jax.checkpoint(leg, prevent_cse=False), carry, legs, copies)
+    return carry, jax.tree.map(lambda a: a[np.searchsorted(cuts[1:], stops[1:])], shots)
+
+
 def in_chunks(
     chunk: Callable[[Carry, Row], tuple[Carry, Output]], length: int, carry: Carry, rows: Row
 ) -> tuple[Carry, Output]:
@@ -71,11 +118,11 @@ def in_chunks(
 
 
 def _frugal_scan(
-    step: Callable[[Carry, Rows], tuple[Carry, Output]], carry: Carry, rows: Rows, copies: int
+    step: Callable[[Carry, Row], tuple[Carry, Output]], carry: Carry, rows: Row, copies: int
 ) -> tuple[Carry, Output]:
     """`lax.scan`, whose reverse mode keeps about 2√n carries of each of `copies` scans, not n."""
-    steps = len(rows.X)
-    if steps < 16 or steps * copies * nbytes(carry) <= _KEPT_BYTES:
+    steps = jax.tree.leaves(rows)[0].shape[0]
+    if not isinstance(steps, int) or steps < 16 or steps * copies * nbytes(carry) <= _KEPT_BYTES:
         return lax.scan(step, carry, rows)
     root = math.isqrt(steps)
     # A length that divides the steps saves compiling a second, shorter chunk.

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from ekf_jax.numerics.varying import varying_axes
+
 # For an equation, a function of its inputs that does the same; or None to keep it.
 Rule = Callable[[core.JaxprEqn], Callable[..., Any] | None]
 
@@ -102,10 +104,15 @@ def without_repeated_calls(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Traced:
-    """A function that has been traced once. Calling it runs no Python code of the original."""
+    """A function that has been traced once. Calling it runs no Python code of the original.
+
+    The exception is arguments that differ among the devices of a `shard_map`. JAX's operations
+    would refuse to mix them with the trace's constants.
+    """
 
     closed: core.ClosedJaxpr
     results: Any  # Their shapes.
+    original: Callable[..., Any]
 
     @classmethod
     def of(cls, function: Callable[..., Any], *examples: object) -> "Traced":
@@ -113,9 +120,11 @@ class Traced:
         closed, results = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(
             *examples
         )
-        return cls(without_repeated_calls(closed), results)
+        return cls(without_repeated_calls(closed), results, function)
 
     def __call__(self, *args: object) -> Any:
+        if varying_axes(args):
+            return self.original(*args)
         outputs = core.jaxpr_as_fun(self.closed)(*jax.tree.leaves(args))
         return self.unflatten([*map(jnp.asarray, outputs)])  # A constant comes as a Python number.
 
@@ -124,4 +133,4 @@ class Traced:
 
     def rewritten(self, rule: Rule) -> "Traced":
         closed = rewrite(rule, self.closed)
-        return self if closed is self.closed else Traced(closed, self.results)
+        return self if closed is self.closed else dataclasses.replace(self, closed=closed)

@@ -63,8 +63,8 @@ def over_trials(
     platform = None if hardware.is_transformed() else hardware.platform_of((shared, own))
     program = Program(function, static, Destination.of(platform, split, fast=fast))
     trials, steps = (1, 0) if X is None else X.shape[:2]
-    is_long = trials * steps * (carried + _STEP_WORK) >= THREADED_WORK
-    if fast and platform == "cpu" and split is None and is_long and min(trials, limits.cores()) > 1:
+    is_divisible = fast and platform == "cpu" and split is None and min(trials, limits.cores()) > 1
+    if is_divisible and trials * steps * (carried + _STEP_WORK) >= THREADED_WORK:
         result, choices = _on_cores(program, shared, own, trials)
     else:
         result, choices = program(shared, own)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 from jax.typing import ArrayLike, DTypeLike
 
 from ekf_jax.numerics import checks
@@ -15,7 +16,8 @@ from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.family import Family, drop_padding, observe
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.history import History
-from ekf_jax.numerics.pytree import Numbers, cast, is_float, is_traced, nbytes
+from ekf_jax.numerics.pytree import cast, is_float, is_traced, nbytes
+from ekf_jax.numerics.varying import varying_together
 
 
 class HasTheta(Protocol):
@@ -78,23 +80,31 @@ class Learner(Generic[State]):
 
     def predict(self, state: State, x: ArrayLike) -> Array:
         """The logit for the features `x`, of shape (dim,), or one for each row of a matrix."""
-        return _predict(self, state, _features(x, self.feature_count(state), rows=True))
+        features = checks.as_array("x", x)
+        logits = _predict(self, state, features)
+        if not isinstance(features, Tracer):
+            checks.finite_features(features)
+        return logits
 
     def update(self, state: State, x: ArrayLike, y: ArrayLike, weight: ArrayLike = 1.0) -> State:
         """The state after the row (x, y). A NaN label or a weight of 0 leaves it as it is."""
-        x = _features(x, self.feature_count(state), rows=False)
-        y, weight = checks.as_array("y", y), checks.within("weight", weight, "[0, inf)")
-        if shape := np.shape(y):
-            raise ValueError(f"update takes one label; got shape {shape}. Use ej.run for many")
+        # Values are looked at only after a failure, since a check takes as long as the step.
+        row = checks.as_array("x", x), _number("y", y), _number("weight", weight)
+        new, ok = _update(self, state, *row)
+        if isinstance(ok, Tracer) or not np.asarray(ok):  # Quicker than JAX's own `bool`.
+            self._explain(new, ok, *row)
+        return new
+
+    def _explain(self, new: State, ok: Array, x: Array, y: Array, weight: Array) -> None:
+        """Raise if what is known of the row is not valid, and otherwise warn of any breakdown."""
+        checks.within("weight", weight, "[0, inf)")
         if not is_traced((self.family, y)):
             self.family.check(y)
-        new, ok = _update(self, state, x, y, weight)
-        if not is_traced(ok) and not ok:
+        if not is_traced(ok):
             checks.finite_features(x)
             check_horizon(self, new)
             message = f"the arithmetic broke down in this update. {REMEDY}"
-            warnings.warn(message, checks.BreakdownWarning, stacklevel=2)
-        return new
+            warnings.warn(message, checks.BreakdownWarning, stacklevel=3)
 
     @_required
     def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> State:
@@ -187,7 +197,8 @@ def state_shapes(
     memory: float | None = None,
 ) -> State:
     """The shapes of a state, after checking that some copies of it fit in memory."""
-    learner.check_cost(dim, horizon or 0)
+    if not jax.export.is_symbolic_dim(horizon):
+        learner.check_cost(dim, horizon or 0)
     shapes = _init.eval_shape(learner, dim, horizon, dtype)
     remedy = 'shorten the horizon, or use form="diagonal" or "low_rank" for many features'
     checks.fits_in_memory("the learner's state", 2 * copies * nbytes(shapes), remedy, memory)
@@ -209,13 +220,15 @@ def _theta_if_any(state: object) -> Array | None:
     return getattr(state, "theta", None)
 
 
-def _features(x: ArrayLike, dim: int | None, *, rows: bool) -> Numbers:
-    array = checks.as_array("x", x)
-    if array.ndim == 0 or (array.ndim > 1 and not rows) or dim not in (None, array.shape[-1]):
-        raise ValueError(f"x must have shape ({dim or 'dim'},) for this state; got {array.shape}")
-    if rows and not is_traced(array):
-        checks.finite_features(array)
-    return array
+def _number(name: str, value: ArrayLike) -> Any:
+    """Python's and NumPy's scalars of all kinds become one, so that they share a program."""
+    is_plain = isinstance(value, int | float | np.integer | np.floating | np.bool_)
+    return float(value) if is_plain else checks.as_array(name, value)  # type: ignore[arg-type]
+
+
+def _check_features(x: Array, dim: int | None, *, rows: bool) -> None:
+    if x.ndim == 0 or (x.ndim > 1 and not rows) or dim not in (None, x.shape[-1]):
+        raise ValueError(f"x must have shape ({dim or 'dim'},) for this state; got {x.shape}")
 
 
 @jax.jit(static_argnums=(1, 2, 3))
@@ -227,8 +240,10 @@ def _init(learner: Learner[State], dim: int, horizon: int | None, dtype: DTypeLi
 @jax.jit
 @full_precision
 def _predict(learner: Learner[State], state: State, x: Array) -> Array:
+    _check_features(x, learner.feature_count(state), rows=True)
     dtype = state_dtype(state)
-    logit = cast(learner, dtype).logit
+    learner, state, x = varying_together((cast(learner, dtype), state, x))
+    logit = learner.logit
     for _ in range(x.ndim - 1):
         logit = jax.vmap(logit, (None, 0))
     return logit(state, x.astype(dtype))
@@ -239,8 +254,15 @@ def _predict(learner: Learner[State], state: State, x: Array) -> Array:
 def _update(
     learner: Learner[State], state: State, x: Array, y: Array, weight: Array
 ) -> tuple[State, Array]:
+    _check_features(x, learner.feature_count(state), rows=False)
+    if y.shape or weight.shape:
+        raise ValueError(
+            f"update takes one label and one weight; got shapes {y.shape} and {weight.shape}. "
+            "Use ej.run for many"
+        )
     dtype = state_dtype(state)
-    learner = cast(learner, dtype)
+    learner, state, x, y = varying_together((cast(learner, dtype), state, x, y))
+    is_valid = (weight >= 0) & (weight < jnp.inf)
     target, weight = observe(learner.family, y.astype(dtype), weight.astype(dtype))
     state = learner.step(state, drop_padding(x.astype(dtype), weight), target, weight)
-    return state, learner.is_sound(state)
+    return state, is_valid & ~jnp.isnan(weight) & learner.is_sound(state)

@@ -45,7 +45,8 @@ def ekf(
         θ ← θ + P x y sigmoid(-y θᵀx)
 
     Args:
-        prior_variance: P₁: a scalar, a diagonal or a positive definite matrix.
+        prior_variance: P₁: a scalar, a diagonal or a positive definite matrix. A variance of 0
+            holds a coefficient at its prior mean; not with `forgetting` or an approximate form.
         prior_mean: θ₁: a scalar or an array of θ's shape.
         form: How P is kept. "square_root" (Potter) copes with badly scaled features.
             "diagonal" and "low_rank" approximate P in memory linear in d.

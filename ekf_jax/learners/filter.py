@@ -15,7 +15,7 @@ from ekf_jax.numerics.covariance import FORMS, as_diagonal
 from ekf_jax.numerics.families import resolve
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.gaussian import G, Gaussian
-from ekf_jax.numerics.pytree import node, select
+from ekf_jax.numerics.pytree import is_traced, node, select
 
 # Forgetting is exact until a variance is this many times the prior's.
 _CEILING = 10
@@ -96,6 +96,17 @@ class FilterOptions(TypedDict, total=False):
     family: Family | str
 
 
+def _not_all_zero(variance: Array) -> Array:
+    if is_traced(variance):
+        return jnp.where((variance == 0).all(), jnp.nan, variance)
+    if not variance.any():
+        raise ValueError(
+            "prior_variance must be positive definite for some coefficients, or nothing is "
+            "learnt; all its variances are 0"
+        )
+    return variance
+
+
 def settings(
     prior_variance: ArrayLike, **options: Unpack[FilterOptions]
 ) -> tuple[Prior, Family, Array | None, Array | None]:
@@ -107,14 +118,18 @@ def settings(
     )
     if (form == "low_rank") != (rank is not None):
         raise ValueError('rank= and form="low_rank" go together')
+    forgetting, noise = options.get("forgetting"), options.get("process_noise")
     prior = Prior.of(
         options.get("prior_mean", 0.0),
         prior_variance,
+        # The other forms keep P⁻¹, and forgetting measures P against the prior.
+        zeros=form in ("covariance", "square_root") and forgetting is None,
         form=form,
         rank=None if rank is None else checks.count("rank", rank),
         compensated=bool(options.get("compensated", False)),
     )
-    forgetting, noise = options.get("forgetting"), options.get("process_noise")
+    if noise is None:
+        prior = dataclasses.replace(prior, variance=_not_all_zero(prior.variance))
     if forgetting is not None:
         forgetting = checks.within("forgetting", forgetting, "(0, 1]")
     if noise is not None:

@@ -1,10 +1,13 @@
 """Learners that use only the gradient: online gradient descent, and any optax optimiser."""
 
+import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
@@ -98,21 +101,46 @@ class FromOptax(Learner[Iterate]):
         return jnp.isfinite(state.theta).all()  # Some optimisers keep infinities on purpose.
 
 
+@dataclasses.dataclass(frozen=True)
+class _WithOptions:
+    """A factory with its arguments that are no numbers. Equal ones share a compiled program."""
+
+    factory: Callable[..., Any]
+    options: dict[str, Any] = dataclasses.field(hash=False)
+
+    def __call__(self, **numbers: Array) -> Any:
+        return self.factory(**self.options, **numbers)
+
+
+def _is_number(factory: Callable[..., Any], name: str, value: object) -> bool:
+    """Not a flag, a count, a schedule, a mask or a dtype, on which the factory may branch."""
+    if type(value) is int:
+        parameter = inspect.signature(factory).parameters.get(name)
+        return parameter is None or parameter.annotation not in (int, int | None, "int")
+    parts = value if isinstance(value, list | tuple) else [value]
+    is_real = (isinstance(a, int | float | list | np.number | np.ndarray | Array) for a in parts)
+    return all(is_real) and not any(isinstance(a, bool) for a in parts)
+
+
 def from_optax(
     optimiser: Any | Callable[..., Any],
     *,
     family: Family | str = "logistic",
-    **hyperparameters: ArrayLike,
+    **hyperparameters: Any,
 ) -> Learner:
     """An optax optimiser as a learner, started at θ = 0.
 
     Give it an optimiser, as in `from_optax(optax.adam(0.1))`, or its factory and arguments, as in
     `from_optax(optax.adam, learning_rate=0.1)`. In the second form the numbers are leaves, so
-    they can be swept and tuned, and another value needs no new compilation.
+    they can be swept and tuned, and another value needs no new compilation. Its other arguments,
+    such as `nesterov=True` or a schedule, are passed on as they are.
     """
     if not callable(optimiser) and (hyperparameters or not hasattr(optimiser, "update")):
         raise TypeError(
             "from_optax takes an optax optimiser, or its factory and that one's arguments"
         )
-    numbers = {name: checks.finite(name, value) for name, value in hyperparameters.items()}
+    options = {n: v for n, v in hyperparameters.items() if not _is_number(optimiser, n, v)}
+    numbers = {n: checks.finite(n, v) for n, v in hyperparameters.items() if n not in options}
+    if options:
+        optimiser = _WithOptions(optimiser, options)
     return FromOptax(numbers, resolve(family), optimiser)

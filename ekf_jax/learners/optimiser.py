@@ -11,9 +11,10 @@ from jax.typing import ArrayLike
 
 from ekf_jax.learners.ekf import EKF
 from ekf_jax.learners.filter import settings
+from ekf_jax.learners.wrappers import of_own_parameters, refuse_multi_steps
 from ekf_jax.numerics import checks
-from ekf_jax.numerics.arithmetic import Sum, full_precision
-from ekf_jax.numerics.covariance import Form
+from ekf_jax.numerics.arithmetic import Sum, full_precision, safe_sqrt
+from ekf_jax.numerics.covariance import Dense, Form, SquareRoot
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.pytree import cast
@@ -40,6 +41,25 @@ def _curvature_rows(
     return X.reshape(w.size, -1), (weights[:, None] * w.reshape(len(weights), -1)).ravel()
 
 
+def _solved(old: Form, new: Form, X: Array, w: Array, gradient: Array) -> Array:
+    """(P⁻¹ + Xᵀ diag(w) X)⁻¹ g, for the old P. An approximate new one would not give it."""
+    rows, size = X.shape
+    if isinstance(new, Dense | SquareRoot):
+        return new.project(gradient).direction
+    if rows >= size:
+        exact = SquareRoot(Sum(jnp.linalg.cholesky(old.matrix))).add_precision(X, w)[0]
+        return exact.project(gradient).direction
+    # By Woodbury's identity, since no matrix may be as large as P.
+    X = X * safe_sqrt(w)[:, None]
+    directions = jax.vmap(old.project)(X).direction
+    factor = jax.scipy.linalg.cho_factor(jnp.eye(rows, dtype=X.dtype) + X @ directions.T)
+    step, pull = old.project(gradient).direction, jnp.zeros_like(w)
+    for _ in range(3):  # The first round cancels digits, and the later ones win them back.
+        more = jax.scipy.linalg.cho_solve(factor, X @ step - pull)
+        step, pull = step - more @ directions, pull + more
+    return step
+
+
 def ekf_optimiser(
     prior_variance: ArrayLike = 1.0,
     *,
@@ -55,6 +75,9 @@ def ekf_optimiser(
     Call `update(grads, state, params, logit_fn=f)`, where `f(params)` gives the logits of the
     row or the minibatch, and `grads` is the gradient of its log loss. An optional `weights=`
     gives the rows' weights in that loss. On a linear model, row by row, it equals `ej.ekf`.
+
+    Under `optax.partition` it trains its own part of the parameters, and `f` still takes them all.
+    It refuses `optax.MultiSteps`: chain `optax.apply_every` before it instead.
 
     Args:
         prior_variance: As for `ej.ekf`, over the flattened parameters.
@@ -110,12 +133,13 @@ def ekf_optimiser(
     ) -> tuple[Any, EKFOptimiserState]:
         if params is None:
             raise ValueError("ekf_optimiser needs params, to linearise the model at them")
-        flat, unravel = ravel_pytree(params)
+        refuse_multi_steps()
+        model, (flat, unravel) = of_own_parameters(logit_fn, params), ravel_pytree(params)
         dtype = checks.float_dtype(flat.dtype)
         learner = cast(EKF(*options), dtype)
 
         def logits_twice(flat: Array) -> tuple[Array, Array]:
-            return (jnp.reshape(logit_fn(unravel(flat)), (-1, *learner.family.shape)),) * 2
+            return (jnp.reshape(model(unravel(flat)), (-1, *learner.family.shape)),) * 2
 
         jacobian, logits = cast(jax.jacrev(logits_twice, has_aux=True)(flat), dtype)
         own = (
@@ -128,9 +152,8 @@ def ekf_optimiser(
             len(logits) if reduction == "mean" else 1
         )
         prior = learner.drift(Gaussian(Sum(jnp.zeros_like(gradient)), state.form), own.sum()).form
-        # Take the step under the old P, and then let each row's curvature pull it back.
-        step = -prior.project(gradient).direction
-        new = Gaussian(Sum(step), prior).absorb(X, w, -w * (X @ step))
-        return unravel(new.theta.astype(flat.dtype)), EKFOptimiserState(new.form)
+        new = prior.add_precision(X, w)[0]
+        step = -_solved(prior, new, X, w, gradient)
+        return unravel(step.astype(flat.dtype)), EKFOptimiserState(new)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

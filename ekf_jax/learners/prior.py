@@ -30,10 +30,13 @@ class Prior:
     compensated: bool = static(default=False)
 
     @classmethod
-    def of(cls, mean: ArrayLike, variance: ArrayLike, **form: Any) -> "Prior":
+    def of(
+        cls, mean: ArrayLike, variance: ArrayLike, *, zeros: bool = False, **form: Any
+    ) -> "Prior":
+        """With `zeros`, some variances may be 0."""
         return cls(
             checks.finite("prior_mean", mean, ndim=2),
-            checks.covariance("prior_variance", variance),
+            checks.covariance("prior_variance", variance, zeros=zeros),
             **form,
         )
 

@@ -8,7 +8,6 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ekf_jax.learners.columns import Columns
@@ -30,7 +29,7 @@ _EARLY_FADING, _EARLY_ROWS = 0.7, 500
 # A prior precision within this factor of the right one is not worth a second update.
 _TOLERANCE = 1.5
 # Of two columns whose priors are equally far off, the first goes first, whatever the rounding.
-_TIE_BREAK = 1 - 1e-5
+_TIE_BREAK = 1e-5
 
 
 def _shrinkage(logit: Array) -> Array:
@@ -158,7 +157,7 @@ class ScaleFree:
         """Correct the one prior precision that is furthest from what it should be."""
         belief, wanted, precision = member.filter, self._wanted(columns), member.precision
         error = magnitude(wanted - precision) / jnp.minimum(wanted, precision)
-        worst = is_largest(error * jnp.asarray(_TIE_BREAK ** np.arange(len(error)), error.dtype))
+        worst = is_largest(error / (1 + _TIE_BREAK * jnp.arange(len(error), dtype=error.dtype)))
         # A precision falls to a quarter at most in one step: subtracting nearly all of it would
         # leave only rounding error.
         change = jnp.clip(wanted, precision / 4, precision * 1e4) - precision

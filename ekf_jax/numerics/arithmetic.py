@@ -49,7 +49,8 @@ def inverse(matrix: Array) -> Array:
 
 def diagonal(matrix: Array) -> Array:
     """The diagonal of the last two axes, without the gather of `jnp.diagonal`."""
-    return jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), matrix, 0).sum(-2)
+    entries = jax.lax.collapse(matrix, matrix.ndim - 2)
+    return jax.lax.slice_in_dim(entries, 0, None, matrix.shape[-1] + 1, axis=-1)
 
 
 def is_largest(values: Array) -> Array:

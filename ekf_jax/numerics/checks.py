@@ -22,12 +22,20 @@ class TooLargeError(ValueError, MemoryError):
 
 
 def as_array(name: str, value: Any) -> Any:
-    """A numeric array: JAX's if it is one or holds tracers, else NumPy's, which loses no digits."""
-    if isinstance(value, jax.Array) or is_traced(value):
-        return jnp.asarray(value)
+    """A numeric array: JAX's if it is one or holds tracers, else NumPy's, which loses no digits.
+
+    NumPy's 64-bit integers become floats, since JAX would silently cut them to 32 bits.
+    """
+    if not isinstance(value, np.ndarray):
+        if isinstance(value, jax.Array):
+            return value
+        if is_traced(value):
+            return jnp.asarray(value)
     try:
         array = np.asarray(value)
-        return array if array.dtype.kind in "biufV" else array.astype(float)
+        kind = array.dtype.kind
+        is_kept = kind in "bfV" or (kind in "iu" and array.itemsize < 8)
+        return array if is_kept else array.astype(float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
 
@@ -91,16 +99,20 @@ def shares(name: str, value: Any, number: int) -> Any:
     return odds / odds.sum()
 
 
-def covariance(name: str, value: Any, *, singular: bool = False) -> Any:
-    """A scalar, a diagonal or a matrix that is positive definite (semi-definite if `singular`)."""
+def covariance(name: str, value: Any, *, zeros: bool = False, singular: bool = False) -> Any:
+    """A scalar, a diagonal or a matrix that is positive definite.
+
+    With `zeros`, some variances may be 0. If `singular`, it need only be semi-definite.
+    """
     array = finite(name, value, ndim=2)
     if array.ndim == 2 and array.shape[0] != array.shape[1]:
         raise ValueError(f"{name} must be a square matrix; got shape {array.shape}")
-    if is_traced(array):
-        return (array + array.T) / 2
+    diagonal = array.diagonal() if array.ndim == 2 else array
+    is_refused = (diagonal < 0 if singular or zeros else diagonal <= 0).any()
+    if is_traced(array):  # Nothing can be raised, so NaN clears `ok`.
+        return (array + array.T) / 2 + jnp.where(is_refused, jnp.nan, 0)
     kind = "positive semi-definite" if singular else "positive definite"
-    diagonal = np.diag(array) if array.ndim == 2 else array
-    if (diagonal < 0).any() or (not singular and (diagonal == 0).any()):
+    if is_refused:
         raise ValueError(f"{name} must be {kind}; it has a variance of {diagonal.min():g}")
     if array.ndim < 2:
         return array
@@ -109,6 +121,9 @@ def covariance(name: str, value: Any, *, singular: bool = False) -> Any:
     correlation = array / np.outer(scale, scale)
     if np.abs(correlation - correlation.T).max() > 1e-5:
         raise ValueError(f"{name} must be symmetric and {kind}; it is not symmetric")
+    if array[diagonal == 0].any():
+        raise ValueError(f"{name} must be {kind}; a variable of variance 0 has a covariance")
+    correlation += np.diag(diagonal == 0)
     rounding = len(array) * np.finfo(float).eps
     if np.linalg.eigvalsh(correlation)[0] < (-8 * rounding if singular else rounding):
         smallest = np.linalg.eigvalsh(array)[0]
@@ -118,7 +133,9 @@ def covariance(name: str, value: Any, *, singular: bool = False) -> Any:
 
 def finite_features(X: Any, mask: Any = None) -> None:
     """Raise if a row that is not masked holds a NaN or an infinity."""
-    bad = ~np.isfinite(X)
+    if np.count_nonzero(is_finite := np.isfinite(X)) == X.size:  # Far quicker than `all` on a row.
+        return
+    bad = ~is_finite
     if mask is not None:
         bad &= np.asarray(mask, bool)[..., None]
     if bad.any():

@@ -10,6 +10,8 @@ from jax import Array, lax
 
 from ekf_jax.numerics.arithmetic import Sum, diagonal, safe_sqrt, symmetric
 from ekf_jax.numerics.pytree import node
+from ekf_jax.numerics.square_roots import cholesky, deviations, root_of_sum
+from ekf_jax.numerics.varying import varying_like
 
 
 class Projection(NamedTuple):
@@ -72,7 +74,7 @@ class Form:
             P, gain = P.add_precision(*row)
             return P, gain(jnp.ones_like(row[1]))
 
-        P, gains = lax.scan(add, self, (X, w))
+        P, gains = lax.scan(add, varying_like((X, w), self), (X, w))
 
         def move(moved: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
             # The rows before this one have moved its logit, and so its residual.
@@ -137,7 +139,7 @@ class Dense(Form):
         return Dense(self.entries.add(as_matrix(noise, len(self.entries.value))))
 
     def sample(self, key: Array, count: int) -> Array:
-        return SquareRoot(Sum(jnp.linalg.cholesky(self.matrix))).sample(key, count)
+        return SquareRoot(Sum(cholesky(self.matrix))).sample(key, count)
 
 
 @node
@@ -170,12 +172,7 @@ class SquareRoot(Form):
     def widen(self, noise: Array) -> "SquareRoot":
         """By a QR decomposition, which costs O(d³)."""
         S = self.root.value
-        if noise.ndim == 2:
-            values, vectors = jnp.linalg.eigh(noise)
-            extra = vectors * safe_sqrt(jnp.maximum(values, 0))[None]
-        else:
-            extra = as_matrix(safe_sqrt(noise), len(S))
-        root = jnp.linalg.qr(jnp.concatenate([S, extra], 1).T, mode="r").T
+        root = root_of_sum(S, noise if noise.ndim == 2 else as_diagonal(noise, len(S)))
         return SquareRoot(Sum.of(root, compensated=self.root.error is not None))
 
     def extended_by(self, larger: "SquareRoot") -> "SquareRoot":
@@ -304,7 +301,7 @@ def make_form(name: str, variance: Array, dim: int, rank: int | None, compensate
     if name == "covariance":
         return Dense(Sum.of(as_matrix(variance, dim), compensated=compensated))
     if name == "square_root":
-        root = jnp.linalg.cholesky(variance) if variance.ndim == 2 else jnp.sqrt(variance)
+        root = cholesky(variance) if variance.ndim == 2 else deviations(variance)
         return SquareRoot(Sum.of(as_matrix(root, dim), compensated=compensated))
     base = Diagonal(Sum.of(1 / as_diagonal(variance, dim), compensated=compensated))
     if rank is None:

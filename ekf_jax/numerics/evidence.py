@@ -15,6 +15,7 @@ from ekf_jax.numerics.arithmetic import full_precision, symmetric
 from ekf_jax.numerics.history import excess_term
 from ekf_jax.numerics.newton import Objective, minimise
 from ekf_jax.numerics.pytree import select
+from ekf_jax.numerics.varying import varying_like, varying_together
 
 # Draws at a time. Some come from Student's t with 4 degrees of freedom, and the rest from a
 # Gaussian. The t's tails are heavier than any posterior's, which keeps the weights bounded.
@@ -157,10 +158,11 @@ def evidence(objective: Objective, start: Array, key: Array, aim: Array) -> Evid
 
     The search for the mode begins at `start`.
     """
+    objective = varying_together(objective)
     mode, converged = minimise(objective, start)
     rows = jnp.maximum(objective.rows, 1)
     budget = jnp.clip(_WORK // BATCH // rows, _FEWEST_BATCHES, _MOST_BATCHES)
-    empty = _Tally.empty(mode.ravel())
+    empty = varying_like(mode, _Tally.empty(mode.ravel()))
 
     def above_the_least(theta: Array) -> Array:
         """The objective less its least value, row by row so that no digits cancel."""
@@ -191,7 +193,7 @@ def evidence(objective: Objective, start: Array, key: Array, aim: Array) -> Evid
         return (sampler.batches == 0) | (converged & is_rough & (sampler.batches < budget))
 
     first = _Sampler(jnp.int32(0), jnp.int32(1), _laplace(objective, mode), empty, empty)
-    _, _, proposal, exact, _ = lax.while_loop(goes_on, draw, first)
+    _, _, proposal, exact, _ = lax.while_loop(goes_on, draw, varying_like(mode, first))
     log_mean_weight = exact.log_unit + jnp.log(exact.weight / exact.draws)
     log_prior_volume = -_log_det(jnp.linalg.cholesky(objective.precision))
     loss, (mean, covariance) = objective.value(mode) + log_prior_volume, exact.moments()

@@ -76,7 +76,7 @@ class Logistic(Family):
         return (y == -1) | ((y >= 0) & (y <= 1))
 
     def coding(self, y: Numbers) -> Numbers:
-        return (y == -1) * np.int32(1) + ((y >= 0) & (y < 1)) * np.int32(2)
+        return (y == -1).astype(np.int32) + 2 * ((y >= 0) & (y < 1)).astype(np.int32)
 
     def check(self, y: ArrayLike) -> None:
         super().check(y)

@@ -45,6 +45,8 @@ class History:
     def empty(cls, dim: int, horizon: int | None, family: Family, dtype: DTypeLike) -> "History":
         if horizon is None:
             raise ValueError("this learner keeps its rows: call init(dim, horizon=the most rows)")
+        if jax.export.is_symbolic_dim(horizon):
+            raise ValueError("this learner keeps its rows: with symbolic steps, pass horizon=")
         width = min(horizon, _BLOCK)
         shapes = (dim,), family.shape, ()
         blocks = Block(*(jnp.zeros((-(-horizon // width), *s, width), dtype) for s in shapes))

@@ -10,6 +10,7 @@ from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.history import History, gradient_term, hessian_term, loss_term, squares_term
 from ekf_jax.numerics.roots import implicit
+from ekf_jax.numerics.varying import varying_like, varying_together
 
 _MAX_STEPS = 200
 _MAX_HALVINGS = 60
@@ -56,6 +57,7 @@ def minimise(objective: Objective, start: Array) -> tuple[Array, Array]:
     It is reached when the decrease that Newton's step promises is below the rounding of the
     objective. That last step is then taken in full, which about doubles the correct digits.
     """
+    objective, start = varying_together((objective, start))
     fixed, start = lax.stop_gradient((objective, start))
     rounding = 64 * jnp.finfo(start.dtype).eps
 
@@ -88,7 +90,7 @@ def minimise(objective: Objective, start: Array) -> tuple[Array, Array]:
     found = lax.while_loop(
         lambda s: ~s.converged & ~s.stuck & (s.steps < _MAX_STEPS),
         step,
-        _Search(start, jnp.fmin(warm, cold), no, no, jnp.int32(0)),
+        varying_like(start, _Search(start, jnp.fmin(warm, cold), no, no, jnp.int32(0))),
     )
     return implicit(objective.gradient, found.theta), found.converged
 

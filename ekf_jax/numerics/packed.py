@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from typing import Any
 
 import jax
+import numpy as np
 
 from ekf_jax.numerics.pytree import is_number, node, static, structure_of
 
@@ -40,10 +41,23 @@ class Packed:
         return jax.tree.unflatten(self.structure[0], leaves)
 
 
+def _refuse_wrapping(leaf: object, owner: object) -> None:
+    """Whether such numbers are features or indices cannot be told, so they are not converted."""
+    if not isinstance(leaf, np.ndarray) or leaf.dtype.kind not in "iu":
+        return
+    if np.any(leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)) != leaf):
+        raise ValueError(
+            f"{type(owner).__name__} holds whole numbers that JAX would cut to 32 bits: "
+            "make them floats, or use JAX's 64-bit mode"
+        )
+
+
 def pack(value: object) -> Packed:
     def as_static(leaf: object) -> Hashable:
         return leaf if isinstance(leaf, int | str) else _Identity(leaf)
 
     leaves = jax.tree.leaves(value)
+    for leaf in leaves:
+        _refuse_wrapping(leaf, value)
     rest = tuple(None if is_number(leaf) else as_static(leaf) for leaf in leaves)
     return Packed(tuple(filter(is_number, leaves)), structure_of(value), rest)

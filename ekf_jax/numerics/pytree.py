@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from ekf_jax.numerics import flax_states
+
 T = TypeVar("T")
 
 # What users pass stays in NumPy until it is traced, so that float64 keeps its digits.
@@ -44,6 +46,7 @@ def node(cls: type[T]) -> type[T]:
         return value
 
     jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
+    flax_states.register(cls, traced)
     return cls
 
 

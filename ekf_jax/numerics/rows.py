@@ -83,5 +83,5 @@ def score(family: Family, rows: Rows, logits: Array) -> tuple[Array, Array]:
     _, targets, weights = rows.observed(family)
     losses = weights * family.loss(logits, targets)
     # Three flags in one word, for a single pass: 1 and 2 are the two codings, and 4 is a bad loss.
-    faults = family.coding(rows.labels()) + ~jnp.isfinite(losses) * np.int32(4)
+    faults = family.coding(rows.labels()) + 4 * (~jnp.isfinite(losses)).astype(jnp.int32)
     return losses, lax.reduce_or(faults, (1,)) < 3

@@ -6,7 +6,7 @@ import pytest
 from jax.test_util import check_grads
 
 import ekf_jax as ej
-from tests.support import close, data
+from tests.support import close, data, study
 
 
 @pytest.mark.parametrize(
@@ -87,3 +87,99 @@ def test_tune_finds_the_minimum_of_a_grid():
     assert ej.run(tuned.learner, X, y).losses.mean() < min(grid) + 1e-5 < tuned.losses[0]
     start = {"prior_variance": np.eye(3), "prior_mean": np.zeros(3), "forgetting": 0.9}
     assert ej.tune(ej.ekf, start, X, y, steps=40).losses[-1] < min(grid)
+
+
+KNOWN = np.array([1.0, 0, 1])
+CORRELATED = (np.eye(3) + 0.3) * np.outer(KNOWN, KNOWN)
+
+
+@pytest.mark.default_jax
+@pytest.mark.parametrize(
+    ("prior", "noise"),
+    [
+        (KNOWN, None),
+        (CORRELATED, None),
+        (np.ones(3), KNOWN / 100),
+        (KNOWN, KNOWN / 100),
+        (CORRELATED, np.eye(3) / 100),  # Its eigenvectors have no derivative.
+    ],
+)
+def test_both_forms_have_one_derivative_at_a_variance_of_zero(prior, noise):
+    X, y = data()
+
+    def loss(prior, noise, form):
+        learner = ej.ekf(prior, prior_mean=0.5, process_noise=noise, form=form)
+        return ej.run(learner, X, y, fast=False).losses.sum()
+
+    slopes = [jax.grad(loss, (0, 1))(prior, noise, form) for form in ("square_root", "covariance")]
+    close(*slopes, 1e-4)
+
+
+def test_the_closed_form_has_it_too():
+    X, y = data(45, 16)
+
+    def loss(prior, fast):
+        return ej.run(ej.ekf(prior, prior_mean=0.5), X, y, fast=fast).losses.sum()
+
+    close(*(jax.grad(loss)(np.resize(KNOWN, 16), fast) for fast in (True, False)))
+
+
+@pytest.mark.parametrize("form", ["covariance", "square_root"])
+def test_a_variance_of_zero_holds_its_coefficient(form):
+    X, y = data()
+    theta = ej.run(ej.ekf(CORRELATED, form=form), X, y).state.theta
+    assert theta[1] == 0
+    close(theta[::2], ej.run(ej.ekf(CORRELATED[::2, ::2]), X[:, ::2], y).state.theta)
+
+
+@pytest.mark.parametrize(
+    ("make", "prior"),
+    [
+        (ej.ekf, 0 * KNOWN),
+        (ej.sos, KNOWN),
+        (lambda prior: ej.ekf(prior, form="diagonal"), KNOWN),
+        (lambda prior: ej.ekf(prior, forgetting=0.9), KNOWN),
+    ],
+)
+def test_a_zero_that_is_refused_outside_jit_clears_ok_inside(make, prior):
+    with pytest.raises(ValueError, match="positive definite"):
+        make(prior)
+    assert not jax.jit(lambda prior: ej.run(make(prior), *data(), fast=False).ok)(prior)
+
+
+@pytest.mark.parametrize(
+    ("make", "options", "kept_bytes"),
+    [
+        (ej.ekf, {}, 2**22),
+        (ej.ekf, {"fast": False, "checkpoints": [7, 8, 41]}, 1),
+        (ej.sos, {"comparator": "hindsight", "checkpoints": [30]}, 2**22),
+    ],
+)
+def test_reverse_mode_through_a_study(make, options, kept_bytes, monkeypatch):
+    def regret(prior):
+        return study(learner=make(prior), **options).mean("it").sum()
+
+    value, slope = regret(1.5), (regret(1.5 + 1e-5) - regret(1.5 - 1e-5)) / 2e-5
+    monkeypatch.setattr("ekf_jax.executor.plain._KEPT_BYTES", kept_bytes)
+    close(jax.value_and_grad(regret)(1.5), (value, slope), 1e-7)
+
+
+@pytest.mark.default_jax
+def test_reverse_mode_through_a_study_keeps_few_of_its_states():
+    stream, trials, steps = ej.streams.logistic(ej.streams.WS2), 100, 10**6
+
+    def regret(prior):
+        return study(stream, ej.ekf(prior), trials=trials, steps=steps).mean("it")[-1]
+
+    memory = jax.jit(jax.grad(regret)).lower(1.0).compile().memory_analysis()
+    assert 0 < memory.temp_size_in_bytes < 1000 * trials * 4 * (11 + 11**2)
+
+
+def test_statistics_of_a_traced_result():
+    def statistics(key):
+        result = study(key=key)
+        summaries = result.mean("it"), result.quantile("it", 0.3), result.estimate("it")
+        return summaries, result.slope("it"), result.slope_band("it")
+
+    key = jax.random.key(0)
+    close(jax.jit(statistics)(key), statistics(key))

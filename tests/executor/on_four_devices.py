@@ -1,5 +1,7 @@
 """A script for a process with four devices: sharded input gives the unsharded numbers."""
 
+import functools
+
 import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding
@@ -31,6 +33,29 @@ def regret(key):
 def check(values, expected, mesh, spec):
     close(values, expected)
     assert values.sharding.is_equivalent_to(NamedSharding(mesh, spec), values.ndim), values.sharding
+
+
+def in_checked_shard_maps():
+    mesh = jax.make_mesh((2, 2), ("a", "b"), axis_types=(AxisType.Auto,) * 2)
+
+    def mapped(function):
+        return jax.shard_map(function, mesh=mesh, in_specs=(P(), P("a"), P("a")), out_specs=P("a"))
+
+    def losses(make, prior, X, y):
+        return ej.run(make(prior), X, y).losses
+
+    def slopes(function, X):
+        return jax.jit(jax.grad(lambda *own: function(*own, y).sum(), (0, 1)))(1.5, X)
+
+    of_ekf = functools.partial(losses, ej.ekf)
+    values, taken = with_path(jax.jit(mapped(of_ekf)), 1.5, X, y)
+    assert taken.name == "lanes", taken
+    close(values, of_ekf(1.5, X, y))
+    close(mapped(of_ekf)(1.5, X, y), values)
+    for rows in X, np.tile(X, 4):  # The wider rows' derivatives have a closed form.
+        close(slopes(mapped(of_ekf), rows), slopes(of_ekf, rows))
+    for make in ej.ftl, lambda _: ej.auto():
+        jax.eval_shape(functools.partial(slopes, mapped(functools.partial(losses, make))), X)
 
 
 def main():
@@ -67,6 +92,7 @@ def main():
             close(logits(X, y), whole.logits)
             close(regret(jax.random.key(0)), regrets)
             close(jax.jit(regret)(jax.random.key(0)), regrets)
+    in_checked_shard_maps()
     last = jax.devices()[-1]
     many = [np.tile(a, (200, *[1] * (a.ndim - 1))) for a in (X, y)]  # Enough for threads.
     assert logits(jax.device_put(many[0], last), many[1]).devices() == {last}

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.flatten_util import ravel_pytree
 from scipy.special import expit
 
 import ekf_jax as ej
@@ -78,3 +79,72 @@ def test_a_network_learns_exclusive_or():
 
     trained = train(ej.ekf_optimiser(process_noise=1e-4), rows, labels * 1.0, network, params)
     assert ((network(trained, rows) > 0) == labels).mean() > 0.93
+
+
+def newton_step(rows, labels):
+    """From θ = 0 and P = I, in float64."""
+    rows = np.asarray(rows, float)
+    return np.linalg.solve(np.eye(rows.shape[1]) + rows.T @ rows / 4, rows.T @ (labels - 0.5))
+
+
+@pytest.mark.default_jax
+@pytest.mark.parametrize("form", ["covariance", "square_root", "diagonal", "low_rank"])
+def test_large_features_cancel_no_digits_of_a_step(form):
+    rows, signs = data(256)
+    rows, labels = 1000 * rows.astype(np.float32), (signs + 1) / 2
+    optimiser = ej.ekf_optimiser(form=form, rank=2 if form == "low_rank" else None)
+    theta = train(optimiser, rows[None], labels[None], jnp.inner, jnp.zeros(3))
+    np.testing.assert_allclose(theta, newton_step(rows, labels), rtol=5e-3)
+
+
+@pytest.mark.default_jax
+def test_a_diagonal_form_takes_the_newton_step_on_fewer_rows_than_parameters():
+    rows, signs = data(5, 40)
+    rows, labels = 300 * rows.astype(np.float32), (signs + 1) / 2
+    theta = train(
+        ej.ekf_optimiser(form="diagonal"), rows[None], labels[None], jnp.inner, jnp.zeros(40)
+    )
+    close(rows @ theta, rows @ newton_step(rows, labels), 1e-4)
+
+
+def test_accumulated_minibatches_are_right_or_refused():
+    batches = X.reshape(4, 6, 3), (y.reshape(4, 6) + 1) / 2
+    in_a_chain = optax.chain(optax.clip(9.0), ej.ekf_optimiser())
+    for inner, length in (ej.ekf_optimiser(), 4), (in_a_chain, lambda step: 1 + step):
+        with pytest.raises(ValueError, match=r"MultiSteps.*apply_every"):
+            train(optax.MultiSteps(inner, length), *batches)
+    advised = optax.chain(optax.apply_every(4), ej.ekf_optimiser())
+    close(train(advised, *batches)["a"], newton_step(X, (y + 1) / 2)[:2])
+    single = optax.MultiSteps(ej.ekf_optimiser(), 1, accumulator_dtype=float)
+    close(train(single, *batches), train(ej.ekf_optimiser(), *batches))
+
+
+def test_a_head_on_a_body_that_adam_trains():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(200, 8, 2))
+    labels = (rows.prod(-1) > 0) * 1.0
+    params = {"body": [rng.normal(size=(2, 8)) / 3], "head": np.zeros(8)}
+
+    def network(params, x):
+        for layer in params["body"]:  # If it were masked, this would silently do nothing.
+            x = jax.nn.relu(x @ layer)
+        return x @ params["head"]
+
+    def trained(for_the_body):
+        parts = {"ekf": ej.ekf_optimiser(), "other": for_the_body}
+        both = optax.partition(parts, {"body": "other", "head": "ekf"})
+        return train(both, rows, labels, network, params)
+
+    features = np.maximum(rows @ params["body"][0], 0)
+    alone = train(ej.ekf_optimiser(), features, labels, jnp.inner, params["head"])
+    close(trained(optax.set_to_zero())["head"], alone)
+    assert ((network(trained(optax.adam(0.02)), rows) > 0) == labels).mean() > 0.95
+
+
+def test_a_model_that_is_written_for_the_masked_parameters():
+    params, optimiser = (jnp.zeros(3), jnp.ones(2)), optax.masked(ej.ekf_optimiser(), (True, False))
+    grads = X.T @ (-y / 2) / len(X), jnp.zeros(2)
+    step, _ = optimiser.update(
+        grads, optimiser.init(params), params, logit_fn=lambda p: X @ ravel_pytree(p)[0]
+    )
+    close(step[0], newton_step(X, (y + 1) / 2))

@@ -207,11 +207,14 @@ def run(
     """
     learner, rows = as_learner(learner), Rows.of(X, y, weights, mask)
     *leading, steps, dim = rows.X.shape
-    trials, dtype = leading[0] if leading else 1, checks.float_dtype(rows.X.dtype)
-    room = max(steps, 1) if horizon is None else checks.count("horizon", horizon)
+    copies, dtype = (
+        leading[0] if leading and isinstance(leading[0], int) else 1,
+        checks.float_dtype(rows.X.dtype),
+    )
+    room = jax.core.max_dim(steps, 1) if horizon is None else checks.count("horizon", horizon)
     if state is not None:
         room = _horizon_of(learner, state, room)
-    shapes = state_shapes(learner, dim, room, dtype, trials, executor.memory_for(rows))
+    shapes = state_shapes(learner, dim, room, dtype, copies, executor.memory_for(rows))
     if state is not None:
         state = _check_state(state, shapes, tuple(leading))
     fit = executor.over_trials(

@@ -9,6 +9,7 @@ from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.history import History
 from ekf_jax.numerics.newton import best_fit
 from ekf_jax.numerics.pytree import cast
+from ekf_jax.numerics.varying import varying_like
 from ekf_jax.streams.protocol import Source
 
 # What `best_losses` gives at each checkpoint.
@@ -33,6 +34,5 @@ def best_losses(family: Family, history: History, checkpoints: Array) -> dict[st
         fit = best_fit(family, history, rows, theta)
         return fit.theta, {"best": fit.loss, "converged": fit.converged}
 
-    return lax.scan(
-        solve, jnp.zeros((*family.shape, history.blocks.features.shape[1])), checkpoints
-    )[1]
+    origin = jnp.zeros((*family.shape, history.blocks.features.shape[1]))
+    return lax.scan(solve, varying_like(history, origin), checkpoints)[1]

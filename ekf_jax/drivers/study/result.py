@@ -11,7 +11,7 @@ from ekf_jax.drivers.study import export, grid, joining, padding, record, statis
 from ekf_jax.drivers.study.statistics import Estimate
 from ekf_jax.drivers.study.summary import METRICS
 from ekf_jax.numerics import checks
-from ekf_jax.numerics.pytree import node, static
+from ekf_jax.numerics.pytree import is_traced, node, static
 from ekf_jax.storage import archive, names
 from ekf_jax.storage.atomic import PathLike
 
@@ -65,18 +65,18 @@ class Result:
         return joining.trial_numbers(self.settings)
 
     def values(self, name: str, metric: str = "regret") -> np.ndarray:
-        """One learner's array of one metric, in float64."""
+        """One learner's array of one metric, in float64 unless it is traced."""
         curves = getattr(self, checks.choice("metric", metric, METRICS))
         if checks.choice("the learner", name, self.regret) not in curves:
             raise ValueError(
                 f"this study has no {metric} for {name!r}: that needs a known θ*, and a learner "
                 "other than ej.bayes"
             )
-        return np.asarray(curves[name], float)
+        return curves[name] if is_traced(curves[name]) else np.asarray(curves[name], float)
 
     def mean(self, name: str, metric: str = "regret") -> np.ndarray:
         """The mean over the trials, at each checkpoint."""
-        return statistics.over_trials(np.nanmean, self.values(name, metric))
+        return statistics.over_trials("nanmean", self.values(name, metric))
 
     def estimate(self, name: str, metric: str = "regret", level: float = 0.95) -> Estimate:
         """The mean with its confidence interval, the median, and whether the interval holds."""
@@ -104,7 +104,7 @@ class Result:
 
     def quantile(self, name: str, q: Any, metric: str = "regret") -> np.ndarray:
         """Quantiles over the trials, at each checkpoint."""
-        return statistics.over_trials(np.nanquantile, self.values(name, metric), q=q)
+        return statistics.over_trials("nanquantile", self.values(name, metric), q=q)
 
     def slope(self, name: str, metric: str = "regret", start: int | None = None) -> np.ndarray:
         """The least-squares slope of the mean against ln n. It is d/2 for an efficient learner.

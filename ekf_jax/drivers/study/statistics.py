@@ -2,12 +2,14 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
+from ekf_jax.drivers.study.padding import array_module
 from ekf_jax.numerics import checks
+from ekf_jax.numerics.pytree import is_traced
 
 # Student's band falls short as skewness/√trials grows: beyond this, it is flagged. The limits come
 # from simulated regrets, and docs/studies.md has their rates of misses and of false alarms.
@@ -16,13 +18,14 @@ _SKEW_PER_ROOT_TRIAL = 0.25
 _CHANCE_SKEW = 1.2
 
 
-def over_trials(statistic: Callable[..., Any], values: np.ndarray, **options: Any) -> np.ndarray:
-    """One of NumPy's that leave out NaN. It is NaN if too few trials remain."""
+def over_trials(statistic: str, values: np.ndarray, **options: Any) -> np.ndarray:
+    """One of NumPy's that leave out NaN, or JAX's of that name. It is NaN if too few remain."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
-        return statistic(values, axis=-2, **options)
+        return getattr(array_module(values), statistic)(values, axis=-2, **options)
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Estimate:
     """A mean over the trials that did not fail. Arrays have shape (*axes, checkpoints).
@@ -45,22 +48,28 @@ class Estimate:
 def estimate(values: np.ndarray, level: float = 0.95) -> Estimate:
     from scipy.special import stdtrit
 
-    mean, spread = over_trials(np.nanmean, values), over_trials(np.nanstd, values, ddof=1)
-    count = np.maximum((~np.isnan(values)).sum(-2), 1)
-    factor = stdtrit(count - 1, (1 + checks.within("level", level, "(0, 1)")) / 2)
-    half = factor * spread / np.sqrt(count)
+    mean, spread = over_trials("nanmean", values), over_trials("nanstd", values, ddof=1)
+    xp, tail = array_module(values), (1 + checks.within("level", level, "(0, 1)")) / 2
+    count = xp.maximum((~xp.isnan(values)).sum(-2), 1)
+    # Under a trace the count is not known yet, so Student's factor is found for every count.
+    freedom = count - 1 if xp is np else np.arange(values.shape[-2])
+    factor = xp.asarray(stdtrit(freedom, tail), values.dtype)
+    root = xp.sqrt(count.astype(values.dtype))
+    half = (factor if xp is np else factor[count - 1]) * spread / root
     with np.errstate(all="ignore"):
-        standard = (values - mean[..., None, :]) / over_trials(np.nanstd, values)[..., None, :]
-    skewness = over_trials(np.nanmean, standard**3)
-    limit = np.maximum(_SKEW_PER_ROOT_TRIAL * np.sqrt(count), _CHANCE_SKEW)
+        standard = (values - mean[..., None, :]) / over_trials("nanstd", values)[..., None, :]
+    skewness = over_trials("nanmean", standard**3)
+    limit = xp.maximum(_SKEW_PER_ROOT_TRIAL * root, _CHANCE_SKEW)
     # Trials that differ only by rounding have a skewness too.
     skewed = (abs(skewness) > limit) & (spread > 1e-5 * abs(mean))
-    return Estimate(mean, mean - half, mean + half, over_trials(np.nanmedian, values), skewed)
+    return Estimate(mean, mean - half, mean + half, over_trials("nanmedian", values), skewed)
 
 
 def slope(curves: np.ndarray, steps: np.ndarray, start: int | None) -> np.ndarray:
     """Against ln n, by least squares, over the checkpoints that `Result.slope` describes."""
+    if is_traced(steps):
+        raise ValueError("a slope needs known checkpoints: take it in the jit that runs the study")
     used = steps >= (min(steps[-1] / 10, steps[-2:][0]) if start is None else start)
     if len(x := np.log(steps[used])) < 2:
         return np.full(curves.shape[:-1], np.nan)[()]
-    return curves[..., used] @ (x - x.mean()) / (len(x) * x.var())
+    return curves[..., used] @ ((x - x.mean()) / (len(x) * x.var())).astype(curves.dtype)

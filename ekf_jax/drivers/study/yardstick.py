@@ -13,6 +13,7 @@ from ekf_jax.numerics.evidence import BATCH
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.history import History
 from ekf_jax.numerics.pytree import cast
+from ekf_jax.numerics.varying import varying_like
 
 # What `mixture_losses` gives at each checkpoint, beside the record.
 DTYPES = {"mixture": float, "trusted": bool, "standard_error": float, "effective_draws": float}
@@ -52,4 +53,4 @@ def mixture_losses(
             kept |= recorder(cast(belief, dtype))
         return found.mode, kept
 
-    return lax.scan(integrate, bayes.centre(dim), checkpoints)[1]
+    return lax.scan(integrate, varying_like((bayes, history), bayes.centre(dim)), checkpoints)[1]

@@ -98,8 +98,8 @@ def traced(task: Task[Settings, Carry, Output]) -> Task[Settings, Carry, Output]
 
 def admit(task: Task[Settings, Carry, Output]) -> Task[Settings, Carry, Output] | str:
     """The traced task if the fast paths can take it, at any size; otherwise why they cannot."""
-    if any(jax.typeof(a).manual_axis_type.varying for a in jax.tree.leaves(task)):
-        return "it is inside shard_map with check_vma=True"
+    if any(jax.export.is_symbolic_dim(n) for a in jax.tree.leaves(task) for n in a.shape):
+        return "its shapes are symbolic"
     task = traced(task)
     return _refusal(task) or task
 

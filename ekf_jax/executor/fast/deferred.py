@@ -7,7 +7,7 @@ come from the plain path or from `tangent.py`, and the choice is made for the fi
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +24,7 @@ from ekf_jax.executor.path import Choice, Path
 from ekf_jax.executor.task import Carry, Output, Settings, Task
 from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.pytree import nbytes
+from ekf_jax.numerics.varying import varying_axes, varying_over
 
 # Under `vmap`, rows that all members of the batch share are copied for each, up to this size.
 _MAX_COPIED_BYTES = 2**28
@@ -33,9 +34,15 @@ _primitive.multiple_results = True
 
 
 class _Call(NamedTuple):
-    """The primitive's one parameter: all of the task but its arrays."""
+    """The primitive's one parameter: all of the task but its arrays.
+
+    Attributes:
+        axes: Those of the caller's `shard_map`, along which the task differs. A fast loop is
+            built without these marks, and its results get them back.
+    """
 
     structure: Any
+    axes: frozenset[str]
     chosen: Choice
     x64: bool
 
@@ -52,16 +59,21 @@ def _blank(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
 
 def take_steps(task: Task[Settings, Carry, Output], chosen: Choice) -> tuple[Carry, Output]:
     """For a task that has been admitted. `chosen` follows its path as that changes."""
-    leaves, structure = jax.tree.flatten(task)
-    results = _primitive.bind(
-        *leaves, call=_Call(structure, chosen, hardware.setting("enable_x64"))
-    )
+    axes = varying_axes(task)
+    leaves, structure = jax.tree.flatten(varying_over(axes, task))
+    call = _Call(structure, axes, chosen, hardware.setting("enable_x64"))
+    results = _primitive.bind(*leaves, call=call)
     return jax.tree.unflatten(jax.tree.structure(jax.eval_shape(_blank, task)), results)
 
 
 def _shapes(*leaves: Any, call: _Call) -> list[Any]:
     with jax.enable_x64(call.x64):
-        return jax.make_jaxpr(_blank)(call.task(leaves)).out_avals
+        shapes = jax.make_jaxpr(_blank)(call.task([_marked(a, ()) for a in leaves])).out_avals
+    return [_marked(a, call.axes) for a in shapes]
+
+
+def _marked(shape: Any, axes: Iterable[str]) -> Any:
+    return shape.update(manual_axis_type=shape.manual_axis_type.update(varying=frozenset(axes)))
 
 
 def _derivative(
@@ -70,6 +82,7 @@ def _derivative(
     task = call.task(primals)
     if choice.is_ekf_from(tangent.MIN_DIM, task):
         call.chosen.path = Path("tangent", "the EKF's derivatives have a closed form")
+        task = tangent.with_finite_precision(task)
         forward = admission.traced(tangent.recording(task))
         last, kept = take_steps(forward, Choice(call.chosen.path))
         dtask = call.task([*map(ad.instantiate_zeros, tangents)])
@@ -176,7 +189,9 @@ def _lower(platform: str, context: Any, *values: Any, call: _Call) -> Any:
             return plainly("the compiler divides the program among devices")
         return with_fallback(lambda: fastest(*leaves), plainly)
 
+    ins, outs = ([_marked(a, ()) for a in own] for own in (context.avals_in, context.avals_out))
     with jax.enable_x64(call.x64):
+        context = context.replace(avals_in=ins, avals_out=outs)
         return mlir.lower_fun(compute, multiple_results=True)(context, *values)
 
 

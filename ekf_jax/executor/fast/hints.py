@@ -59,7 +59,9 @@ def fused_loop(
     def loop(start: Array, stop: Array, fixed: Fixed, carry: Carry) -> Carry:
         # XLA aborts the process if such a function has an input that it does not use. So `stop`
         # is made to depend on every input, by adding min(a count of them, 0), which is always 0.
-        flags = [jnp.real(a.ravel()[0]) > 0 for a in jax.tree.leaves((fixed, carry)) if a.size]
+        flags = [
+            jnp.real(a.ravel()[0]).astype(bool) for a in jax.tree.leaves((fixed, carry)) if a.size
+        ]
         stop += jnp.minimum(sum(flag.astype(stop.dtype) for flag in flags), 0)
         return plain_loop(start, stop, body, fixed, carry)
 

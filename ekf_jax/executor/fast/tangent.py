@@ -15,11 +15,12 @@ from jax import Array
 from ekf_jax.executor.plain import in_chunks
 from ekf_jax.executor.task import Task, each_trial
 from ekf_jax.learners.contract import Learner
-from ekf_jax.numerics.arithmetic import Sum, full_precision, inverse
-from ekf_jax.numerics.covariance import Dense
+from ekf_jax.numerics.arithmetic import Sum, diagonal, full_precision, inverse
+from ekf_jax.numerics.covariance import Dense, gain_ratio
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.rows import Rows
+from ekf_jax.numerics.square_roots import least_variances
 
 MIN_DIM = 16
 _BLOCK = 32
@@ -31,6 +32,13 @@ class Kept(NamedTuple):
     logit: Array
     direction: Array  # P x, from before the row
     theta: Array  # From after it
+
+
+def with_finite_precision(task: Task) -> Task:
+    """With no variance of exactly 0 at first, since the sums begin from P⁻¹."""
+    P = task.carry.form.entries.value
+    least = jax.vmap(jnp.diag)(least_variances(diagonal(P)))
+    return task.replace(carry=Gaussian(task.carry.mean, Dense(Sum(P + least))))
 
 
 def recording(task: Task) -> Task:
@@ -61,7 +69,9 @@ def _block(
     """`d` holds the tangents of the terms at fixed logits, and `slope` is dw/dz."""
     (theta, g, d_precision), ((X, w, r), d, slope, directions, thetas) = carry, block
     thetas = jnp.concatenate([theta[None], thetas])
-    moves, earlier = thetas - theta[None], jnp.tri(len(X) + 1, len(X), -1, dtype=X.dtype)
+    earlier = jnp.tri(len(X) + 1, len(X), -1, dtype=X.dtype)
+    # The sums of θ's steps. As differences of θ they would round to 0 where a variance is tiny.
+    moves = (earlier * (r * gain_ratio(w, (X * directions).sum(1), Dense.reach))[None]) @ directions
     # gap[t, s] is row s's logit when it was seen, minus its logit at step t.
     shifts = moves @ X.T
     gap = earlier * ((moves[:-1] * X).sum(1)[None] - shifts)

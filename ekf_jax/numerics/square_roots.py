@@ -1,0 +1,71 @@
+"""Square roots of covariances, with derivatives that hold where a variance is 0.
+
+There the root's own derivative is infinite, though that of whatever is computed from the
+covariance is not. So derivatives are taken at a variance that is only just above 0.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from ekf_jax.numerics.arithmetic import diagonal, full_precision
+
+
+def least_variances(variances: Array) -> Array:
+    """eps² where a variance is 0, and 0 elsewhere. Its inverse square must stay in range."""
+    return (variances == 0).astype(variances.dtype) * float(jnp.finfo(variances.dtype).eps) ** 2
+
+
+@jax.custom_jvp
+def deviations(variances: Array) -> Array:
+    return jnp.sqrt(variances)
+
+
+@deviations.defjvp
+def _deviations_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return jax.jvp(jnp.sqrt, (primals[0] + least_variances(primals[0]),), tangents)
+
+
+@jax.custom_jvp
+def cholesky(P: Array) -> Array:
+    """The lower factor of a matrix that is positive definite, but for rows and columns of 0."""
+    known = jnp.diag((diagonal(P) == 0).astype(P.dtype))
+    return jnp.linalg.cholesky(P + known) - known
+
+
+@cholesky.defjvp
+@full_precision
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (P,) = primals
+    return jax.jvp(jnp.linalg.cholesky, (P + jnp.diag(least_variances(diagonal(P))),), tangents)
+
+
+@jax.custom_jvp
+def root_of_sum(S: Array, Q: Array) -> Array:
+    """A lower triangular L with L Lᵀ = S Sᵀ + Q, for a semi-definite matrix or diagonal Q."""
+    if Q.ndim == 2:
+        values, vectors = jnp.linalg.eigh(Q)
+        # Rounding in the eigenvectors must not give noise to a variable that has none.
+        extra = jnp.where(diagonal(Q)[:, None] == 0, 0, vectors * jnp.sqrt(values.clip(0))[None])
+    else:
+        extra = jnp.diag(jnp.sqrt(Q))
+    return jnp.linalg.qr(jnp.concatenate([S, extra], 1).T, mode="r").T
+
+
+@root_of_sum.defjvp
+@full_precision
+def _root_of_sum_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """From the change in L Lᵀ, which needs no derivative of Q's root or of its eigenvectors."""
+    (S, Q), (dS, dQ) = primals, tangents
+    least = least_variances((S**2).sum(1) + (diagonal(Q) if Q.ndim == 2 else Q))
+    L = root_of_sum(jnp.concatenate([S, jnp.diag(jnp.sqrt(jax.lax.stop_gradient(least)))], 1), Q)
+
+    def whitened(A: Array) -> Array:
+        return solve_triangular(L, A, lower=True)
+
+    half = whitened(dS) @ whitened(S).T
+    change = half + half.T + whitened(whitened(dQ if Q.ndim == 2 else jnp.diag(dQ)).T)
+    return L, L @ (jnp.tril(change, -1) + jnp.diag(diagonal(change)) / 2)

@@ -1,0 +1,33 @@
+"""In a function mapped over devices, JAX's types say along which mesh axes an array may differ.
+
+A loop's carry must keep its type, so a constant from which a loop begins has to be marked too.
+"""
+
+from typing import TypeVar
+
+import jax
+from jax import Array
+
+T = TypeVar("T")
+
+
+def varying_axes(tree: object) -> frozenset[str]:
+    """Those along which some leaf may differ."""
+    traced = (a for a in jax.tree.leaves(tree) if isinstance(a, jax.core.Tracer))
+    return frozenset().union(*(jax.typeof(a).manual_axis_type.varying for a in traced))
+
+
+def varying_over(axes: frozenset[str], tree: T) -> T:
+    def mark(a: Array) -> Array:
+        missing = tuple(sorted(axes - varying_axes(a)))
+        return jax.lax.pcast(a, missing, to="varying") if missing else a
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def varying_together(tree: T) -> T:
+    return varying_like(tree, tree)
+
+
+def varying_like(model: object, tree: T) -> T:
+    return varying_over(varying_axes(model), tree)

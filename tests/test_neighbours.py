@@ -1,0 +1,137 @@
+"""JAX's settings, NumPy's integers, and the libraries that users have beside this one."""
+
+import warnings
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import ekf_jax as ej
+from tests.support import Descent, close, compilations, data, finish, start_python, study
+
+X, y = data()
+KINDS = [ej.ekf(), ej.sos(), ej.auto(), ej.mixture([ej.ogd(), Descent(0.1)])]
+
+
+@pytest.mark.default_jax
+def test_large_whole_numbers_are_read_as_floats():
+    learner, whole = ej.ekf(1e-20, prior_mean=1e-9), np.array([[3 * 10**9], [-(2**40)]])
+
+    def results(X):
+        state = learner.update(learner.init(1), X[0], 1)
+        fit = ej.run(learner, X, [1, 0], mask=[2**32, 1])
+        return learner.predict(state, X), ej.uncertainty.logit_variance(state, X), fit.logits
+
+    for X in (whole, whole.tolist()):
+        close(results(X), results(whole * 1.0), 0)
+    close(results(whole)[-1][0], 3.0, 1e-6)
+
+
+@pytest.mark.default_jax
+def test_a_users_stream_may_not_hold_numbers_that_would_wrap():
+    class Timestamps(NamedTuple):
+        x: np.ndarray
+        dim: int = 1
+
+        def draw(self, state, noise):
+            return state, ej.streams.Row(self.x, 1.0)
+
+    with pytest.raises(ValueError, match="Timestamps holds whole numbers"):
+        study(Timestamps(np.array([3 * 10**9])))
+
+
+@pytest.mark.parametrize("learner", KINDS)
+def test_strict_promotion_needs_no_fallback(learner):
+    def everything(X, key):
+        fit = ej.run(learner, X, y > 0, weights=np.ones(40, np.int32), mask=y)
+        return (
+            fit,
+            learner.update(fit.state, X[0], True),
+            study(learner=learner, key=key).mean("it"),
+        )
+
+    with jax.numpy_dtype_promotion("strict"), ej.paths_taken() as paths:
+        jax.jit(everything).lower(X.astype(np.float32), jax.random.key(0))
+    assert len(paths) == 2
+    assert not any("failed" in path.reason for path in paths)
+
+
+def test_guarded_transfers_and_disabled_jit():
+    learner, rows, expected = ej.ekf(), jax.device_put((X, y)), ej.run(ej.ekf(), X, y).logits
+    with jax.transfer_guard("disallow"):
+        logits = ej.run(jax.device_put(learner), *rows).logits
+    close(logits, expected)
+    with jax.disable_jit():
+        close(ej.run(learner, X[:3], y[:3]).logits, expected[:3])
+
+
+def test_an_export_for_any_number_of_trials_and_steps():
+    def logits(learner, **options):
+        shape = jax.export.symbolic_shape("trials, steps")
+        shapes = (jax.ShapeDtypeStruct(own, float) for own in ((*shape, 3), shape))
+        function = jax.jit(lambda X, y: ej.run(learner, X, y, **options).logits)
+        return jax.export.export(function)(*shapes).call(X[None], y[None])[0]
+
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        close(logits(ej.ekf()), ej.run(ej.ekf(), X, y).logits)
+    close(logits(ej.sos(), horizon=40), ej.run(ej.sos(), X, y).logits)
+    with pytest.raises(ValueError, match="symbolic steps, pass horizon="):
+        logits(ej.sos())
+
+
+@pytest.mark.parametrize(
+    ("factory", "arguments"),
+    [
+        (optax.sgd, {"learning_rate": 1, "momentum": 0.9, "nesterov": True}),
+        (optax.adamw, {"learning_rate": optax.linear_schedule(0.1, 0, 40), "mask": None}),
+        (optax.lbfgs, {"learning_rate": 0.1, "memory_size": 2, "linesearch": None}),
+    ],
+)
+def test_an_optax_factory_takes_arguments_that_are_no_numbers(factory, arguments):
+    def logits(*optimiser, **arguments):
+        return ej.run(ej.from_optax(*optimiser, **arguments), X, y, fast=False).logits
+
+    close(logits(factory, **arguments), logits(factory(**arguments)))
+    with compilations() as seen:
+        logits(factory, **arguments)
+    assert not seen
+
+
+def trained(learner):
+    state = learner.init(3, horizon=40)
+    return state, learner.update(state, X[0], y[0])
+
+
+@pytest.mark.parametrize("learner", KINDS[:3])
+def test_states_round_trip_through_flax_and_orbax(learner, tmp_path):
+    import orbax.checkpoint as orbax
+    from flax import serialization
+
+    optimiser, params = ej.ekf_optimiser(form="low_rank", rank=1), jnp.ones(3)
+    memory = optimiser.init(params)
+    later = optimiser.update(params, memory, params, logit_fn=lambda p: X @ p)[1]
+    like, saved = zip(trained(learner), (memory, later), strict=True)
+    with orbax.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "states", saved)
+        checkpointer.wait_until_finished()
+        restored = checkpointer.restore(tmp_path / "states", like)
+    for own in restored, serialization.from_bytes(like, serialization.to_bytes(saved)):
+        assert jax.tree.structure(own) == jax.tree.structure(saved)
+        close(own, saved, 0)
+        close(learner.predict(own[0], X), learner.predict(saved[0], X), 0)
+    with pytest.raises(ValueError, match="same settings"):
+        serialization.from_bytes(ej.ogd().init(3), serialization.to_bytes(saved[0]))
+
+
+def test_flax_is_not_imported_and_may_come_later():
+    script = """
+import sys, ekf_jax as ej
+state = ej.ekf(2.0).init(1)
+assert "flax" not in sys.modules
+from flax.serialization import from_bytes, to_bytes
+print(from_bytes(ej.ekf().init(1), to_bytes(state)).covariance)
+"""
+    assert finish(start_python("-c", script)).strip() == "[[2.]]"
