@@ -9,7 +9,6 @@ The replay drops custom derivative rules: differentiate the original function in
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,11 +24,14 @@ from ekf_jax.executor.fast.hints import computed_once, stored
 from ekf_jax.executor.rewrite import Traced, aval, bind
 from ekf_jax.numerics.pytree import is_key
 
+# A shorter chain costs less to repeat than to store, and each store is one more loop to compile.
+_WORTH_STORING = 8
+
 
 class _Value(NamedTuple):
     array: Array
     in_lanes: bool  # Whether it has a last axis of trials, or is shared by all of them.
-    computed: bool = False  # Whether XLA may repeat the arithmetic behind it wherever it is used.
+    depth: int = 0  # The longest chain of arithmetic that XLA may repeat wherever it is used.
 
 
 def _shaped(eqn: core.JaxprEqn, args: list[Array], lanes: int) -> Array | None:
@@ -118,11 +120,6 @@ def _is_arithmetic_cond(eqn: core.JaxprEqn) -> bool:
 def _in_lanes(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[Array]:
     """An equation of which some input has lanes."""
     name, shape = eqn.primitive.name, (*aval(eqn.outvars[0]).shape, lanes)
-    if name in ELEMENTWISE or name in ("broadcast_in_dim", "concatenate"):
-        values = [
-            _Value(stored(v.array), True) if v.computed and v.array.size < math.prod(shape) else v
-            for v in values
-        ]
     if name in ELEMENTWISE:
         return bind(eqn, *(jnp.broadcast_to(_spread(v, lanes), shape) for v in values))
     # Any other branch that all trials decide alike stays a branch, as it does under `vmap`.
@@ -133,6 +130,13 @@ def _in_lanes(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[Arra
         if shaped is not None:
             return [jnp.broadcast_to(shaped, shape)]
     return _vmapped(eqn, values, lanes)
+
+
+def _stored_if_reused(value: _Value, size: int) -> _Value:
+    """As the input of an operation whose result has this size."""
+    if value.depth >= _WORTH_STORING and value.array.size < size:
+        return _Value(stored(value.array), True)
+    return value
 
 
 def _apply(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[_Value]:
@@ -146,8 +150,10 @@ def _apply(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[_Value]
         return [_Value(a, False) for a in bind(eqn, *(v.array for v in values))]
     if any(is_key(aval(var)) for var in (*eqn.invars, *eqn.outvars)):
         return [_Value(a, True) for a in _vmapped(eqn, values, lanes)]
-    computed = name in ELEMENTWISE or (name not in SUMS and any(v.computed for v in values))
-    return [_Value(a, True, computed) for a in _in_lanes(eqn, values, lanes)]
+    if name in ELEMENTWISE or name in ("broadcast_in_dim", "concatenate"):
+        values = [_stored_if_reused(v, aval(eqn.outvars[0]).size * lanes) for v in values]
+    depth = 0 if name in SUMS else max(v.depth for v in values) + (name in ELEMENTWISE)
+    return [_Value(a, True, depth) for a in _in_lanes(eqn, values, lanes)]
 
 
 def _replay(closed: core.ClosedJaxpr, args: list[_Value], lanes: int) -> list[_Value]:
