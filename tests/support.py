@@ -101,12 +101,12 @@ class OwnEKF(ej.Learner[Belief]):
 
 @contextlib.contextmanager
 def compilations():
-    """A list that gets an entry for each compilation, in any thread."""
+    """A list that gets the function's name for each compilation, in any thread."""
     seen = []
 
-    def listen(event, *_, **__):
+    def listen(event, *_, fun_name=None, **__):
         if event.endswith("backend_compile_duration"):
-            seen.append(event)
+            seen.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:

@@ -10,7 +10,7 @@ from ekf_jax.cli.interrupts import Interrupts
 
 
 def _parser() -> argparse.ArgumentParser:
-    from ekf_jax.cli import fit, join, predict, study
+    from ekf_jax.cli import cache, fit, join, predict, study
 
     parser = argparse.ArgumentParser(
         prog="ekf-jax", description="Parameter-free online logistic regression."
@@ -19,14 +19,19 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in (study, join, fit, predict):
         command.register(commands)
+    for name in ("study", "fit", "predict"):
+        cache.add_option(commands.choices[name])
     return parser
 
 
 def _run(arguments: argparse.Namespace) -> None:
+    from ekf_jax.cli import cache
+
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
-    arguments.run(arguments)
+    with cache.in_use(arguments):
+        arguments.run(arguments)
     sys.stdout.flush()
 
 

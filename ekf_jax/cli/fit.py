@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 import ekf_jax as ej
+from ekf_jax import executor
 from ekf_jax.cli import common, files, report
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.pytree import alike
 from ekf_jax.tables.chunk import Notices, TableError, fold
-from ekf_jax.tables.dataset import Dataset
+from ekf_jax.tables.dataset import Batch, Dataset
 from ekf_jax.tables.model import TableModel
 from ekf_jax.tables.options import Reading
 from ekf_jax.tables.scores import Scores
@@ -172,10 +173,14 @@ def _learn(model: TableModel, dataset: Dataset, seed: int | None, rows: int | No
     model.make_room(dataset.width)
     with common.progress_bar() as bar:
         task, read = bar.add_task("fit", total=rows), 0
-        for batch in dataset.batches(seed):
+
+        def learn(batch: Batch) -> None:
+            nonlocal read
             model.learn(batch)
             read += len(batch.y)
             bar.update(task, completed=read, description=f"{read:,} rows")
+
+        executor.one_behind(learn, dataset.batches(seed))
 
 
 def _fit(arguments: argparse.Namespace, source: Source) -> tuple[TableModel, dict[str, Any]]:

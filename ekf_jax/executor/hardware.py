@@ -2,8 +2,9 @@
 
 import concurrent.futures
 import contextlib
+import contextvars
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -54,6 +55,10 @@ def _devices_of(arguments: object) -> list[jax.Device]:
     return [local_devices()[0]] if placed is None else list(placed.devices())
 
 
+def is_on_default_device(arguments: object) -> bool:
+    return _devices_of(arguments) == [local_devices()[0]]
+
+
 def platform_of(arguments: object) -> str:
     return _devices_of(arguments)[0].platform
 
@@ -89,6 +94,31 @@ def in_fresh_thread(function: Callable[[], T]) -> T:
         return pool.submit(function).result()
 
 
+def _with_these_settings(function: Callable[[T], R]) -> Callable[[T], R]:
+    """For another thread, which would not have this one's settings."""
+    settings = {name: setting(name) for name in _SETTINGS}
+
+    def call(item: T) -> R:
+        with contextlib.ExitStack() as stack:
+            for name, value in settings.items():
+                stack.enter_context(getattr(jax, name)(value))
+            return function(item)
+
+    return call
+
+
+def one_behind(function: Callable[[T], None], items: Iterable[T]) -> None:
+    """`function(item)` for each in turn, in another thread, while this one makes the next item."""
+    call, running = _with_these_settings(function), None
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        for item in items:
+            if running is not None:
+                running.result()
+            running = pool.submit(contextvars.copy_context().run, call, item)
+        if running is not None:
+            running.result()
+
+
 def in_threads(
     function: Callable[[T, threading.Event], R],
     items: Sequence[T],
@@ -100,14 +130,8 @@ def in_threads(
     This thread calls `tick` several times a second meanwhile. After an error or Ctrl-C, `stop` is
     set, work that has not begun is dropped, and the rest is waited for.
     """
-    settings, stop = {name: setting(name) for name in _SETTINGS}, threading.Event()
-
-    def call(item: T) -> R:
-        with contextlib.ExitStack() as stack:
-            for name, value in settings.items():
-                stack.enter_context(getattr(jax, name)(value))
-            return jax.block_until_ready(function(item, stop))
-
+    stop = threading.Event()
+    call = _with_these_settings(lambda item: jax.block_until_ready(function(item, stop)))
     pool = concurrent.futures.ThreadPoolExecutor(threads)
     try:
         futures = [pool.submit(call, item) for item in items]

@@ -10,7 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ekf_jax.executor.task import Carry, Drawn, Output, Settings, Task, each_trial, put
+from ekf_jax.executor.task import (
+    Carry,
+    Drawn,
+    Output,
+    Settings,
+    Task,
+    each_trial,
+    example,
+    put,
+    zeros,
+)
 from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.pytree import nbytes
 from ekf_jax.numerics.rows import Rows
@@ -29,7 +39,10 @@ def take_steps(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
         task = varying_over(axes, task).replace(step=lambda *args: varying_over(axes, step(*args)))
 
     def stored(settings: Settings, carry: Carry, rows: Rows) -> tuple[Carry, Output]:
-        return _frugal_scan(functools.partial(task.step, settings), carry, rows, task.trials)
+        step = functools.partial(task.step, settings)
+        if task.stored.used is not None:
+            return _scan_first(task.stored.used, step, carry, rows)
+        return _frugal_scan(step, carry, rows, task.trials)
 
     def drawn(settings: Settings, carry: Carry, blank: Output) -> tuple[Carry, Output]:
         def advance(start: Array, stop: Array, carry: Carry) -> Carry:
@@ -102,14 +115,47 @@ def _leg_by_leg(
     return carry, jax.tree.map(lambda a: a[np.searchsorted(cuts[1:], stops[1:])], shots)
 
 
-def in_chunks(
-    chunk: Callable[[Carry, Row], tuple[Carry, Output]], length: int, carry: Carry, rows: Row
+def take_row(
+    step: Callable[[Carry, Row], tuple[Carry, Output]],
+    rows: Row,
+    index: Array,
+    so_far: tuple[Carry, Output],
 ) -> tuple[Carry, Output]:
-    """Scan a function of `length` rows at a time, and then call it on those left over."""
+    """One turn of a scan: the next carry, and the outputs with this row's written in."""
+    row = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), rows)
+    carry, output = step(so_far[0], row)
+    return carry, jax.tree.map(lambda whole, a: put(whole, a[None], index), so_far[1], output)
+
+
+def _scan_first(
+    count: Array, step: Callable[[Carry, Row], tuple[Carry, Output]], carry: Carry, rows: Row
+) -> tuple[Carry, Output]:
+    """`lax.scan` over the first `count` rows. The other outputs are 0."""
+    step = jax.jit(step)  # So that it is traced only once.
+    output = jax.eval_shape(step, carry, example(rows))[1]
+    blank = zeros(output, len(jax.tree.leaves(rows)[0]))
+    turn = functools.partial(take_row, step, rows)
+    return lax.fori_loop(jnp.int32(0), count, turn, (carry, blank))
+
+
+def in_chunks(
+    chunk: Callable[[Carry, Row], tuple[Carry, Output]],
+    length: int,
+    carry: Carry,
+    rows: Row,
+    used: Array | None = None,
+) -> tuple[Carry, Output]:
+    """Scan a function of `length` rows at a time, and then call it on those left over.
+
+    It may leave out the chunks beyond the first `used` rows.
+    """
     steps = len(jax.tree.leaves(rows)[0])
     count, whole = steps // length, steps - steps % length
     chunks = jax.tree.map(lambda a: a[:whole].reshape(count, length, *a.shape[1:]), rows)
-    carry, outputs = lax.scan(chunk, carry, chunks)
+    if used is None:
+        carry, outputs = lax.scan(chunk, carry, chunks)
+    else:
+        carry, outputs = _scan_first(jnp.minimum(-(-used // length), count), chunk, carry, chunks)
     outputs = jax.tree.map(lambda a: a.reshape(whole, *a.shape[2:]), outputs)
     if whole == steps:
         return carry, outputs

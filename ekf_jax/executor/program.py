@@ -1,11 +1,14 @@
 """Compiles a driver's function, and sends the tasks inside it down a path."""
 
+import contextlib
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import numpy as np
 from jax import Array, lax
 
 from ekf_jax.executor import capability, hardware, plain
@@ -19,7 +22,7 @@ from ekf_jax.executor.sharding import Split
 from ekf_jax.executor.task import Carry, Output, Settings, Task, window
 from ekf_jax.executor.trust import check_agreement
 from ekf_jax.numerics.arithmetic import full_precision
-from ekf_jax.numerics.pytree import build_of, node, static
+from ekf_jax.numerics.pytree import node, static
 
 T = TypeVar("T")
 
@@ -156,6 +159,19 @@ class Program:
     count: int | None = None
 
     def __call__(self, shared: object, own: object, offset: Any = None) -> tuple[Any, Choices]:
+        if self.destination.platform is None:
+            return self._call(shared, own, offset)
+        with _finding:
+            first = _first_call(self._key((shared, own, offset)))
+        # Other threads wait for a first call, or each would compile the program again.
+        with contextlib.nullcontext() if first.has_returned else first.lock:
+            if not first.has_returned:
+                result = self._call(shared, own, offset)
+                first.has_returned = True
+                return result
+        return self._call(shared, own, offset)
+
+    def _call(self, shared: object, own: object, offset: Any) -> tuple[Any, Choices]:
         destination, arguments = self.destination, (shared, own, offset)
         if destination.platform is None and is_recorded():
             # JAX remembers how it transformed a program, and would not choose a path again.
@@ -186,7 +202,23 @@ class Program:
         return with_fallback(quickly, from_now_on_plainly)
 
     def _key(self, arguments: object) -> Hashable:
-        return self, build_of(arguments)
+        leaves, structure = jax.tree.flatten(arguments)
+        types = ((np.shape(a), getattr(a, "dtype", None)) for a in leaves)
+        return self, structure, hash(structure), hardware.setting("enable_x64"), *types
+
+
+@dataclasses.dataclass
+class _FirstCall:
+    has_returned: bool = False
+    lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
+
+
+_finding = threading.Lock()
+
+
+@functools.lru_cache(maxsize=512)
+def _first_call(key: Hashable) -> _FirstCall:
+    return _FirstCall()
 
 
 @functools.cache

@@ -26,10 +26,13 @@ class Stored:
     """Rows of shape (trials, steps, ...). The task gives what each step outputs.
 
     With an `offset`, the task's trials are those from there on, so that threads share one array.
+    If only the first `used` rows count, the rest have no label. They may or may not be taken, and
+    their outputs mean nothing.
     """
 
     rows: Rows
     offset: Array | None = None
+    used: Array | None = None
 
     per_trial: ClassVar[bool] = True
 

@@ -16,7 +16,7 @@ from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.family import Family, drop_padding, observe
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.history import History
-from ekf_jax.numerics.pytree import cast, is_float, is_traced, nbytes
+from ekf_jax.numerics.pytree import cast, is_float, is_traced, nbytes, repeated
 from ekf_jax.numerics.varying import varying_together
 
 
@@ -76,7 +76,7 @@ class Learner(Generic[State]):
         dim, dtype = checks.count("dim", dim), checks.float_dtype(dtype, strict=True)
         horizon = None if horizon is None else checks.count("horizon", horizon)
         state_shapes(self, dim, horizon, dtype)
-        return _init(self, dim, horizon, dtype)
+        return first_state(self, dim, horizon, dtype)
 
     def predict(self, state: State, x: ArrayLike) -> Array:
         """The logit for the features `x`, of shape (dim,), or one for each row of a matrix."""
@@ -199,7 +199,7 @@ def state_shapes(
     """The shapes of a state, after checking that some copies of it fit in memory."""
     if not jax.export.is_symbolic_dim(horizon):
         learner.check_cost(dim, horizon or 0)
-    shapes = _init.eval_shape(learner, dim, horizon, dtype)
+    shapes = first_state.eval_shape(learner, dim, horizon, dtype)
     remedy = 'shorten the horizon, or use form="diagonal" or "low_rank" for many features'
     checks.fits_in_memory("the learner's state", 2 * copies * nbytes(shapes), remedy, memory)
     return shapes
@@ -231,10 +231,18 @@ def _check_features(x: Array, dim: int | None, *, rows: bool) -> None:
         raise ValueError(f"x must have shape ({dim or 'dim'},) for this state; got {x.shape}")
 
 
-@jax.jit(static_argnums=(1, 2, 3))
+@jax.jit(static_argnums=(1, 2, 3, 4))
 @full_precision
-def _init(learner: Learner[State], dim: int, horizon: int | None, dtype: DTypeLike) -> State:
-    return cast(learner, dtype).start(dim, horizon, dtype)
+def first_state(
+    learner: Learner[State],
+    dim: int,
+    horizon: int | None,
+    dtype: DTypeLike,
+    trials: tuple[int, ...] = (),
+) -> State:
+    """Unchecked. `trials` is the shape of a first axis of copies, if there is to be one."""
+    state = cast(learner, dtype).start(dim, horizon, dtype)
+    return repeated(state, *trials) if trials else state
 
 
 @jax.jit

@@ -20,6 +20,8 @@ Total = TypeVar("Total")
 
 # Rows in a block.
 _BLOCK = 512
+# A CPU reads this many rows at a time, which then stay in its first cache.
+_IN_CACHE = 256
 # A GPU reads this many blocks at a time, since each turn of a loop makes the host wait for it.
 _AT_ONCE = 16
 
@@ -74,6 +76,13 @@ class History:
         whole = History.of(X, targets, weights, block)
         return dataclasses.replace(whole, count=self.count)
 
+    def cut_to(self, horizon: int) -> "History":
+        """As `empty` would have made it for this smaller horizon. It is cut on the host."""
+        width = min(horizon, _BLOCK)
+        kept = (*[slice(None)] * self.count.ndim, slice(-(-horizon // width)), ..., slice(width))
+        blocks = jax.tree.map(lambda a: jax.device_put(jax.device_get(a)[kept]), self.blocks)
+        return History(blocks, self.count, horizon)
+
     @property
     def overflowed(self) -> Array:
         return self.count > self.horizon
@@ -123,11 +132,17 @@ def _in_turn(part: Callable[[Array], Total], count: Array) -> Total:
 def _block_by_block(
     term: Callable[[Parameters, Block], Total], parameters: Parameters, blocks: Block, rows: Array
 ) -> Total:
-    width = blocks.weights.shape[-1]
+    whole = blocks.weights.shape[-1]
+    width = _IN_CACHE if whole % _IN_CACHE == 0 else whole
 
     def part(index: Array) -> Total:
-        block = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), blocks)
-        return _block_term(term, parameters, block, rows - index * width)
+        block, column = jnp.divmod(index * width, whole)
+
+        def cut(a: Array) -> Array:
+            corner = (block, *[jnp.int32(0)] * (a.ndim - 2), column)
+            return lax.dynamic_slice(a, corner, (1, *a.shape[1:-1], width))[0]
+
+        return _block_term(term, parameters, jax.tree.map(cut, blocks), rows - index * width)
 
     return _in_turn(part, -(-rows // width))
 

@@ -32,9 +32,13 @@ def node(cls: type[T]) -> type[T]:
     fixed = [field.name for field in fields if field.metadata.get("static")]
     traced = [field.name for field in fields if field.name not in fixed]
 
+    names = traced + fixed
+
     # `register_dataclass` would let two classes with the same fields pass for one structure.
     def flatten(value: T) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(value, n) for n in traced], (cls, *(getattr(value, n) for n in fixed))
+        parts = vars(value)
+        structure = (cls, *[parts[name] for name in fixed]) if fixed else (cls,)
+        return [parts[name] for name in traced], structure
 
     def with_keys(value: T) -> tuple[Any, tuple[Any, ...]]:
         children, structure = flatten(value)
@@ -42,7 +46,7 @@ def node(cls: type[T]) -> type[T]:
 
     def unflatten(structure: Any, children: Any) -> T:
         value = object.__new__(cls)
-        vars(value).update(zip(traced + fixed, (*children, *structure[1:]), strict=True))
+        vars(value).update(zip(names, (*children, *structure[1:]), strict=True))
         return value
 
     jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)

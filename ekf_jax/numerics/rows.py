@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.family import Family, drop_padding, observe
+from ekf_jax.numerics.pytree import Numbers
 
 
 class Rows(NamedTuple):
@@ -76,7 +77,7 @@ class Rows(NamedTuple):
 
 
 def score(family: Family, rows: Rows, logits: Array) -> tuple[Array, Array]:
-    """Each row's loss; and for each trial, whether all are finite and its labels have one coding.
+    """Each row's loss; and for each trial a word of flags, for `is_clean`.
 
     It is done after the loop, where it runs on full vectors.
     """
@@ -84,4 +85,9 @@ def score(family: Family, rows: Rows, logits: Array) -> tuple[Array, Array]:
     losses = weights * family.loss(logits, targets)
     # Three flags in one word, for a single pass: 1 and 2 are the two codings, and 4 is a bad loss.
     faults = family.coding(rows.labels()) + 4 * (~jnp.isfinite(losses)).astype(jnp.int32)
-    return losses, lax.reduce_or(faults, (1,)) < 3
+    return losses, lax.reduce_or(faults, (1,))
+
+
+def is_clean(flags: Numbers) -> Numbers:
+    """Whether all the losses are finite, and the labels have one coding."""
+    return flags < 3

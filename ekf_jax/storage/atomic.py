@@ -3,6 +3,8 @@
 import contextlib
 import os
 import secrets
+import shutil
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -33,8 +35,19 @@ def replacing(path: PathLike) -> Iterator[Path]:
         _unfinished.discard(temporary)
 
 
+@contextlib.contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """A temporary folder that `abandon` removes too."""
+    with tempfile.TemporaryDirectory(prefix="ekf-jax-", ignore_cleanup_errors=True) as name:
+        _unfinished.add(Path(name))
+        try:
+            yield Path(name)
+        finally:
+            _unfinished.discard(Path(name))
+
+
 def abandon() -> None:
     """Remove the temporary files, for a process that must end without unwinding."""
     for temporary in _unfinished.copy():
         with contextlib.suppress(OSError):
-            temporary.unlink()
+            (shutil.rmtree if temporary.is_dir() else Path.unlink)(temporary)

@@ -14,6 +14,7 @@ def first_use():
         program._compiled.cache_clear()
         program._failures.clear()
         program._trusted.clear()
+        program._first_call.cache_clear()
         jax.clear_caches()
 
     forget()

@@ -10,7 +10,7 @@ import pytest
 
 import ekf_jax as ej
 from ekf_jax.cli import main
-from ekf_jax.executor import spread
+from ekf_jax.executor import Path, Team, spread
 from ekf_jax.executor.fast import choice, deferred, hints
 from ekf_jax.numerics import limits
 from tests.learners.test_contract import LEARNERS
@@ -63,7 +63,7 @@ def test_the_commands_studies_run_on_their_tuned_paths(tmp_path, monkeypatch):
         assert main(["study", "--steps", "30"]) == 0
         assert main(["study", "--data", "t.csv", "--target", "y"]) == 0
     names = [str(path).split(":")[0] for path in paths]
-    assert names == ["lanes of 56, fused", "serial, fused", "lanes of 56", *["serial, fused"] * 2]
+    assert names == ["lanes of 64, fused", "serial, fused", "lanes of 64", *["serial, fused"] * 2]
 
 
 def test_the_path_follows_the_callers_transformations():
@@ -217,15 +217,15 @@ print(json.dumps([loaded, early, same, [str(warning.message) for warning in caug
 def test_many_cores_share_the_memory_that_there_is(trials, megabytes, threads, monkeypatch):
     class Survey:
         trial = jax.ShapeDtypeStruct((50_000_000,), "uint8")
-        path = spread.Path("serial", "")
+        path = Path("serial", "")
 
     set_cores(monkeypatch, 256)
     monkeypatch.setattr(limits, "memory", lambda: megabytes * 1e6)
-    team = spread.Team.plan(lambda *_: Survey, trials, 10**6, fast=True)[0]
+    team = Team.plan(lambda *_: Survey, trials, 10**6, fast=True)[0]
     assert (team.threads, team.share) == (threads, 1)
     monkeypatch.setattr(limits, "memory", lambda: 199e6)
     with pytest.raises(ej.TooLargeError, match="one trial would need"):
-        spread.Team.plan(lambda *_: Survey, trials, 10**6, fast=True)
+        Team.plan(lambda *_: Survey, trials, 10**6, fast=True)
 
 
 def test_one_trial_runs_on_a_host_with_many_cores(monkeypatch):

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import ekf_jax as ej
-from ekf_jax.executor import spread
+from ekf_jax.executor import spread, team
 from ekf_jax.executor.fast import admission, choice
 from ekf_jax.executor.fast.linalg import MAX_SMALL
 from ekf_jax.executor.rewrite import all_equations
@@ -18,6 +18,12 @@ from tests.support import Descent, close, data, forget_programs_if_many, set_cor
 pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("one_core")]
 FEW, MANY = choice.MIN_LANE_TRIALS - 1, choice.MIN_LANE_TRIALS
 X, y = data(9, DIM, (70,))
+
+
+@pytest.fixture(autouse=True)
+def exact_waves(monkeypatch):
+    """As in a long study, so that the number of trials decides the path."""
+    monkeypatch.setattr(team, "_SHORT_STUDY", 0)
 
 
 def run(recipe, trials, fast=True):

@@ -1,18 +1,16 @@
 """Host arrays of any length through a learner, in float64, with only a few compilations."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 
 import jax
 import numpy as np
-import scipy.special
 
-from ekf_jax.drivers.run.fit import run
+from ekf_jax.drivers.run.fit import check_input, in_pieces
 from ekf_jax.learners.adaptor import as_learner
 from ekf_jax.learners.contract import Learner, State
-from ekf_jax.numerics.checks import BreakdownWarning
 from ekf_jax.numerics.pytree import size
+from ekf_jax.numerics.rows import Rows
 
 
 class BreakdownError(ValueError):
@@ -39,45 +37,33 @@ def with_features(learner: Learner[State], state: State, dim: int) -> State:
     return learner.with_features(state, dim)
 
 
-def _pieces(state: object, *arrays: np.ndarray) -> Iterator[tuple[int, int, list[np.ndarray]]]:
-    """Each piece's start, its number of rows, and its arrays, padded with zeros to a fixed size."""
-    length = int(np.clip(2 ** int(np.log2(4e6 / size(state))), 8, 1024))
-    for start in range(0, len(arrays[0]), length):
-        parts = [a[start : start + length] for a in arrays]
-        spare = length - len(parts[0])
-        yield (
-            start,
-            length - spare,
-            [np.pad(a, [(0, spare)] + [(0, 0)] * (a.ndim - 1)) if spare else a for a in parts],
-        )
+def _length(state: object, most: int) -> int:
+    """The rows of one call, which nothing can interrupt."""
+    return int(np.clip(2 ** int(np.log2(2e7 / size(state))), 8, most))
 
 
 def learn(
     learner: object, state: State, X: np.ndarray, y: np.ndarray, weights: np.ndarray
 ) -> tuple[State, np.ndarray, np.ndarray]:
     """The new state as NumPy arrays, and the rows' progressive logits and losses."""
-    logits, losses = [], []
-    with jax.enable_x64(True), warnings.catch_warnings():
-        warnings.simplefilter("ignore", BreakdownWarning)
-        for start, count, (features, labels, own) in _pieces(state, X, y, weights):
-            fit = run(learner, features, labels, weights=own, state=state)
-            state = fit.state
-            logits.append(np.asarray(fit.logits)[:count])
-            losses.append(np.asarray(fit.losses)[:count])
-            if not fit.ok:
-                raise BreakdownError(
-                    start + int(np.append(np.isfinite(losses[-1][:-1]), False).argmin())
-                )
-    return jax.device_get(state), np.concatenate(logits), np.concatenate(losses)
+    with jax.enable_x64(True):
+        whole, rows = as_learner(learner), Rows.of(X, y, weights, None)
+        fit = jax.device_get(in_pieces(whole, None, state, rows, _length(state, 8192)))
+        if not fit.ok:
+            check_input(whole, rows, fit)
+            raise BreakdownError(int(np.append(np.isfinite(fit.losses[:-1]), False).argmin()))
+    return fit.state, fit.logits, fit.losses
 
 
 def predict(learner: object, state: object, X: np.ndarray) -> np.ndarray:
     """The logits."""
     with jax.enable_x64(True):
         whole, state = as_learner(learner), jax.device_put(state)
-        logits = np.concatenate(
-            [np.asarray(whole.predict(state, x))[:count] for _, count, (x,) in _pieces(state, X)]
-        )
+        length, parts = _length(state, 1024), []
+        for x in np.split(X, range(length, len(X), length)):
+            padded = np.pad(x, ((0, length - len(x)), (0, 0)))
+            parts.append(np.asarray(whole.predict(state, padded))[: len(x)])
+    logits = np.concatenate(parts)
     if not (finite := np.isfinite(logits).reshape(len(X), -1).all(1)).all():
         raise BreakdownError(int(finite.argmin()))
     return logits
@@ -85,6 +71,6 @@ def predict(learner: object, state: object, X: np.ndarray) -> np.ndarray:
 
 def probabilities(logits: np.ndarray) -> np.ndarray:
     """A column for each class."""
-    return scipy.special.softmax(
-        logits if logits.ndim == 2 else np.column_stack([0 * logits, logits]), axis=1
-    )
+    scores = logits if logits.ndim == 2 else np.column_stack([0 * logits, logits])
+    odds = np.exp(scores - scores.max(1, keepdims=True))  # SciPy's softmax is slow to import.
+    return odds / odds.sum(1, keepdims=True)

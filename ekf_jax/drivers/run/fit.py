@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, Generic
@@ -14,11 +15,21 @@ from jax.typing import ArrayLike
 
 from ekf_jax import executor
 from ekf_jax.drivers.diagnostics import Diagnostics, Extremes, assumptions_on_rows, resolve
+from ekf_jax.drivers.run import pieces
 from ekf_jax.learners.adaptor import as_learner
-from ekf_jax.learners.contract import REMEDY, Estimate, Learner, State, check_horizon, state_shapes
+from ekf_jax.learners.contract import (
+    REMEDY,
+    Estimate,
+    Learner,
+    State,
+    check_horizon,
+    first_state,
+    state_shapes,
+)
+from ekf_jax.learners.horizons import shared_horizon, with_horizon
 from ekf_jax.numerics import checks
-from ekf_jax.numerics.pytree import cast, node, repeated, size
-from ekf_jax.numerics.rows import Rows, score
+from ekf_jax.numerics.pytree import cast, is_key, node, repeated, size
+from ekf_jax.numerics.rows import Rows, is_clean, score
 
 Record = Callable[[Any], Any]
 
@@ -97,11 +108,11 @@ def _fit(
     share: executor.Share,
     record: Record | None,
     new_horizon: int | None,
-    settings: tuple[Learner[State], Diagnostics | None],
+    shared: tuple[Learner[State], Diagnostics | None, Array | None],
     data: tuple[State, Rows],
-) -> Fit[State]:
-    """The share's trials. With a `new_horizon`, their first state is made here."""
-    rows = data[1].floating()
+) -> tuple[Fit[State], Array]:
+    """The share's trials, and `score`'s flags. With a `new_horizon`, their state is made here."""
+    settings, used, rows = shared[:2], shared[2], data[1].floating()
     alone, dtype = rows.X.ndim == 2, rows.X.dtype
     (learner, watch), state = cast((settings, data[0]), dtype)
     if alone:
@@ -112,7 +123,7 @@ def _fit(
         state = share.of(state)
     else:
         state = repeated(learner.start(dim, new_horizon, dtype), trials)
-    task = _task(learner, watch, record, state, executor.Stored(rows, share.offset), trials)
+    task = _task(learner, watch, record, state, executor.Stored(rows, share.offset, used), trials)
     recorded: list[Any] = []
     if rows.X.size:
         carry, (logits, *recorded) = share.take_steps(task)
@@ -122,10 +133,31 @@ def _fit(
     if watch is not None and measured and watch.samples and new_horizon and rows.X.size:
         estimate = functools.partial(assumptions_on_rows, watch.samples, learner)
         measured |= jax.vmap(estimate)(state, own)
-    losses, clean = score(learner.family, own, logits)
-    ok = clean & jax.vmap(learner.is_sound, axis_size=trials)(state)
+    losses, flags = score(learner.family, own, logits)
+    ok = is_clean(flags) & jax.vmap(learner.is_sound, axis_size=trials)(state)
     fit = Fit(state, logits, losses, ok, recorded[0] if recorded else None, measured)
-    return jax.tree.map(lambda a: a[0], fit) if alone else fit
+    return jax.tree.map(lambda a: a[0], (fit, flags)) if alone else (fit, flags)
+
+
+def in_pieces(
+    learner: Learner[State], record: Record | None, state: State, rows: Rows, length: int
+) -> Fit[State]:
+    """The run, by one program for `length` rows. The state must have any axis of trials."""
+    carried = size(state) // math.prod(rows.X.shape[:-2])
+    flags: list[Array] = []
+
+    def take(last: tuple[State, Any], piece: Rows, used: np.int32) -> tuple[Any, Any]:
+        arguments = (record, None), (learner, None, used), (last[0], piece)
+        fit, own = executor.over_trials(_fit, *arguments, X=piece.X, carried=carried, fast=True)
+        flags.append(own)
+        return (fit.state, fit.ok), (fit.logits, fit.losses, fit.recorded)
+
+    (state, ok), (logits, losses, recorded) = pieces.piece_by_piece(
+        take, (state, None), rows, length
+    )
+    if len(flags) > 1:
+        ok = jax.device_put(np.asarray(ok) & is_clean(np.bitwise_or.reduce(flags)))
+    return Fit(state, logits, losses, ok, recorded)
 
 
 def _horizon_of(learner: Learner[State], state: State, default: int) -> int:
@@ -154,10 +186,13 @@ def _check_state(state: State, expected: State, leading: tuple[int, ...]) -> Sta
     )
 
 
-def _diagnose(learner: Learner, rows: Rows, fit: Fit) -> None:
-    """Raise if a failure comes from bad input, and otherwise warn of the breakdown."""
+def check_input(learner: Learner, rows: Rows, fit: Fit) -> None:
+    """Raise if a failure comes from bad input."""
     learner.check_rows(*rows.check(learner.family))
     check_horizon(learner, fit.state)
+
+
+def _warn_of_breakdown(rows: Rows, fit: Fit) -> None:
     ok, losses = np.atleast_1d(fit.ok), np.atleast_2d(fit.losses)
     trial = int(ok.argmin())
     step = int(np.append(np.isfinite(losses[trial]), False).argmin())
@@ -217,16 +252,26 @@ def run(
     shapes = state_shapes(learner, dim, room, dtype, copies, executor.memory_for(rows))
     if state is not None:
         state = _check_state(state, shapes, tuple(leading))
-    fit = executor.over_trials(
-        _fit,
-        (record, room if state is None else None),
-        (learner, resolve(diagnostics)),
-        (state, rows),
-        X=rows.X,
-        carried=size(shapes),
-        fast=fast,
-    )
-    if not executor.is_transformed() and not np.all(fit.ok):
-        _diagnose(learner, rows, fit)
+    watch, is_new = resolve(diagnostics), state is None
+    may_be_cut = fast and watch is None and executor.is_on_the_host((learner, state, rows))
+    recorded = jax.eval_shape(record, shapes) if may_be_cut and record is not None else None
+    # NumPy cannot hold a random key.
+    if may_be_cut and pieces.can_be_cut(rows) and not any(map(is_key, jax.tree.leaves(recorded))):
+        # A record could show the spare room, and a horizon that is too short must overflow.
+        is_free = is_new and record is None and room >= steps
+        roomy = shared_horizon(learner, shapes, room) if is_free else room
+        with jax.transfer_guard("allow"):  # On a CPU these transfers move nothing, and are ours.
+            if is_new:
+                state = first_state(learner, dim, roomy, dtype, tuple(leading))
+            length = pieces.piece_length(rows, math.prod(learner.family.shape) + size(recorded))
+            fit = in_pieces(learner, record, state, rows, length)
+            if roomy > room:
+                fit = dataclasses.replace(fit, state=with_horizon(fit.state, room))
+    else:
+        arguments = (record, room if is_new else None), (learner, watch, None), (state, rows)
+        fit, _ = executor.over_trials(_fit, *arguments, X=rows.X, carried=size(shapes), fast=fast)
+    if not executor.is_transformed() and not jax.device_get(fit.ok).all():
+        check_input(learner, rows, fit)
+        _warn_of_breakdown(rows, fit)
     logits, losses = (executor.sharded_like_rows(a, rows.X) for a in (fit.logits, fit.losses))
     return dataclasses.replace(fit, logits=logits, losses=losses)

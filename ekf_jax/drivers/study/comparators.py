@@ -1,5 +1,7 @@
 """What regret is measured against: the stream's θ*, or the best fixed θ in hindsight."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -26,6 +28,19 @@ def has_comparator(source: Source, dtype: DTypeLike) -> bool:
     return _comparator.eval_shape(source, dtype) is not None
 
 
+def at_checkpoints(
+    solve: Callable[[Array, Array], tuple[Array, dict[str, Array]]], theta: Array, rows: Array
+) -> dict[str, Array]:
+    """What `solve(θ, rows)` finds, each time from the θ before. It skips a checkpoint of 0."""
+    solve = jax.jit(solve)  # So that it is traced only once.
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, theta, rows[0])[1])
+
+    def turn(theta: Array, rows: Array) -> tuple[Array, dict[str, Array]]:
+        return lax.cond(rows > 0, solve, lambda theta, _: (theta, blank), theta, rows)
+
+    return lax.scan(turn, theta, rows)[1]
+
+
 def best_losses(family: Family, history: History, checkpoints: Array) -> dict[str, Array]:
     """The least total loss of a fixed θ at each checkpoint, in JAX's default precision."""
     family, history = cast((family, history), float)
@@ -35,4 +50,4 @@ def best_losses(family: Family, history: History, checkpoints: Array) -> dict[st
         return fit.theta, {"best": fit.loss, "converged": fit.converged}
 
     origin = jnp.zeros((*family.shape, history.blocks.features.shape[1]))
-    return lax.scan(solve, varying_like(history, origin), checkpoints)[1]
+    return at_checkpoints(solve, varying_like(history, origin), checkpoints)

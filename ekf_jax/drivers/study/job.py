@@ -14,7 +14,9 @@ from ekf_jax.drivers.study import comparators, programs, yardstick
 from ekf_jax.drivers.study.cells import Cells
 from ekf_jax.drivers.study.options import Design
 from ekf_jax.drivers.study.record import labelled
-from ekf_jax.drivers.study.trial import Trial
+from ekf_jax.drivers.study.trial import Setup, Trial
+from ekf_jax.learners.contract import first_state
+from ekf_jax.learners.horizons import room_for, shared_horizon
 from ekf_jax.numerics.pytree import nbytes, size
 from ekf_jax.storage import names
 
@@ -26,6 +28,19 @@ _RECORD_BYTES = 2**16
 _SLICE = 0.3
 # A call takes at most this many times the steps of the one before it.
 _GROWTH = 16
+
+
+def _horizon(setup: Setup, design: Design) -> int:
+    """One that other numbers of steps share, unless it could show in the results."""
+    if setup.recorder is not None or (
+        setup.diagnostics is not None and setup.diagnostics.all_pairs
+    ):
+        return design.steps
+    horizon = 1
+    if setup.learner is not None:
+        shapes = first_state.eval_shape(setup.learner, setup.source.dim, design.steps, design.dtype)
+        horizon = shared_horizon(setup.learner, shapes, design.steps)
+    return room_for(design.steps) if setup.keeps_rows and horizon < design.steps else horizon
 
 
 class Job:
@@ -41,18 +56,18 @@ class Job:
         scratch = self._stops * nbytes(recorded)
         concluded = comparators.DTYPES if setup.keeps_rows else {}
         if setup.bayes is not None:
-            scratch = len(design.checkpoints) * nbytes(recorded)
+            scratch += len(design.checkpoints) * nbytes(recorded)
             scratch += yardstick.scratch_bytes(setup.bayes, setup.source.dim)
             concluded = yardstick.DTYPES
+        self._horizon = _horizon(setup, design)
         self.team, self.shapes = executor.Team.plan(
-            functools.partial(programs.survey, setup, design),
+            functools.partial(programs.survey, setup, self._horizon, design.dtype),
             int(np.bincount(hosts).max()),
             design.steps,
             fast=design.fast,
             scratch=scratch,
             one_by_one=setup.bayes is not None,
         )
-        self.width = self.team.width
         shape = total, len(design.checkpoints)
         self.outputs = {name: np.zeros(shape, dtype) for name, dtype in concluded.items()}
         for name, a in (self.shapes.snapshot | recorded).items():
@@ -63,6 +78,10 @@ class Job:
         self._first_steps = self.team.first_steps(size(self.shapes.trial))
         equal = self.shapes.equal_at_first
         self._outlook = self.team.destination.outlook(design.checkpoints, equal)
+
+    @property
+    def width(self) -> int:
+        return self.team.width
 
     def waves(self) -> list[np.ndarray]:
         """The rows of each wave that is not finished."""
@@ -85,11 +104,15 @@ class Job:
             return
         if setup.keeps_rows:
             with jax.enable_x64(True):
-                points = setup, design.checkpoints.astype(np.int32)
+                count = len(design.checkpoints)
+                points = (
+                    setup,
+                    np.pad(design.checkpoints, (0, -count % self._stops)).astype(np.int32),
+                )
                 kept = self._wave(rows)[0], trials.history, trials.seed
                 found = self.team.call(programs.conclude, (self.cells.varying,), points, kept)
                 for name, values in found.items():
-                    self.outputs[name][rows] = np.asarray(values)[: len(rows)]
+                    self.outputs[name][rows] = np.asarray(values)[: len(rows), :count]
         self.done[rows] = True
         self.flying.pop(int(rows[0]), None)
 
@@ -103,7 +126,7 @@ class Job:
         (columns, index), first, length = self._wave(rows), int(rows[0]), self._first_steps
         step, trials = self.flying.get(first, (0, None))
         if trials is None:
-            static = (*varying, design.steps, design.dtype)
+            static = (*varying, self._horizon, design.dtype)
             root = executor.gathered(design.root)
             trials = self.team.call(programs.begin, static, (setup, root), (columns, index))
         while step < until:
@@ -141,11 +164,22 @@ class Job:
         return {"width": self.width, "flying": flying, "done": done, "outputs": outputs}
 
     def restore(self, saved: dict[str, Any]) -> None:
-        """Waves in flight start again if this machine cuts them differently."""
+        """Waves in flight start again if they are too wide for this machine."""
         self.done, self.outputs, self.flying = saved["done"], saved["outputs"], {}
-        if saved["width"] == self.width:
+        shapes = self.shapes.trial
+        if saved["flying"] and self.team.adopt(saved["width"], nbytes(shapes)):
             self.flying = {
-                first: (step, names.with_leaves(self.shapes.trial, jax.device_get(leaves)))
+                first: (
+                    step,
+                    names.with_leaves(shapes, [*map(_roomy, leaves, names.leaves(shapes))]),
+                )
                 for first, (step, leaves) in saved["flying"].items()
                 if not self.done[first]
             }
+
+
+def _roomy(saved: Any, like: Any) -> Any:
+    """A wave's array in the shape of today's trials, whose buffers of rows may have spare room."""
+    saved = jax.device_get(saved)
+    spare = np.subtract(like.shape, saved.shape[1:]).astype(int)
+    return np.pad(saved, [(0, n) for n in (0, *spare)]) if spare.any() else saved

@@ -77,7 +77,10 @@ def conclude(
     shared: tuple[Setup, Array],
     own: tuple[Columns, History, Array],
 ) -> Outputs:
-    """From each trial's rows and seed: the losses of the Bayesian mixture, or else in hindsight."""
+    """From each trial's rows and seed: the losses of the Bayesian mixture, or else in hindsight.
+
+    Checkpoints of 0 are padding.
+    """
     checkpoints = shared[1]
 
     def one(own: tuple[Columns, History, Array]) -> Outputs:
@@ -155,7 +158,9 @@ def _survey(
     return Survey(first, trial.snapshot(setup, first, t), executor.choose(task, destination), equal)
 
 
-def survey(setup: Setup, design: Design, destination: executor.Destination, trials: int) -> Survey:
+def survey(
+    setup: Setup, horizon: int, dtype: DTypeLike, destination: executor.Destination, trials: int
+) -> Survey:
     """Traces once for each structure, and computes nothing."""
     # Beyond this many trials any width of tile wastes little, so one survey serves them all.
-    return _survey.eval_shape(setup, design.steps, design.dtype, destination, min(trials, 1024))
+    return _survey.eval_shape(setup, horizon, dtype, destination, min(trials, 1024))

@@ -2,9 +2,10 @@
 
 import math
 
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
+from ekf_jax.drivers.study.comparators import at_checkpoints
 from ekf_jax.drivers.study.record import Recorder
 from ekf_jax.drivers.study.trial import key_for_bayes
 from ekf_jax.learners.bayes import Bayes
@@ -53,4 +54,4 @@ def mixture_losses(
             kept |= recorder(cast(belief, dtype))
         return found.mode, kept
 
-    return lax.scan(integrate, varying_like((bayes, history), bayes.centre(dim)), checkpoints)[1]
+    return at_checkpoints(integrate, varying_like((bayes, history), bayes.centre(dim)), checkpoints)

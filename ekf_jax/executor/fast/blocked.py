@@ -96,7 +96,7 @@ def take_steps(task: Task, *, on_cpu: bool, fused: bool) -> Any:
 
     def scan(learner: Learner, state: Gaussian, rows: Rows) -> Outcome:
         block = functools.partial(_block, learner.family, repeat)
-        return in_chunks(block, _length(*rows.X.shape), state, rows)
+        return in_chunks(block, _length(*rows.X.shape), state, rows, task.stored.used)
 
     def trial(index: Array) -> Outcome:
         learner = map_varying(lambda a: a[index], task.settings, task.varying)

@@ -12,7 +12,7 @@ from ekf_jax.executor.fast.hints import cached_slice, fused_loop, plain_loop
 from ekf_jax.executor.fast.lanes import in_lanes
 from ekf_jax.executor.fast.linalg import small_in_line
 from ekf_jax.executor.path import Path
-from ekf_jax.executor.plain import stop_by_stop
+from ekf_jax.executor.plain import stop_by_stop, take_row
 from ekf_jax.executor.rewrite import Traced
 from ekf_jax.executor.task import (
     Carry,
@@ -109,15 +109,13 @@ def over_stored(path: Path, task: Task[Settings, Carry, Output]) -> tuple[Carry,
     step, blank, stored = _tile_step(path, task), task.blank_outputs(), task.stored
     repeat, output = fused_loop if path.fused else plain_loop, example(blank, 2)
     length = min(stored.steps, max(_CHUNK // (path.width * size((stored.example, output))), 1))
-    chunks = -(-stored.steps // length)
+    steps = jnp.int32(stored.steps) if stored.used is None else stored.used
+    chunks = -(-steps // length)
 
     def one_row(
         fixed: tuple[Settings, Rows], index: Array, so_far: tuple[Carry, Output]
     ) -> tuple[Carry, Output]:
-        (settings, rows), (carry, outputs) = fixed, so_far
-        row = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), rows)
-        carry, output = step(settings, carry, row)
-        return carry, jax.tree.map(lambda whole, a: put(whole, a[None], index), outputs, output)
+        return take_row(functools.partial(step, fixed[0]), fixed[1], index, so_far)
 
     def work(tile: _Tile, results: tuple[Carry, Output]) -> tuple[Carry, Output]:
         settings = map_varying(tile.enter, task.settings, task.varying)
@@ -125,7 +123,7 @@ def over_stored(path: Path, task: Task[Settings, Carry, Output]) -> tuple[Carry,
         def one_chunk(index: Array, so_far: tuple[Carry, Output]) -> tuple[Carry, Output]:
             # If the chunks do not divide the steps, the first is the short one. It writes a whole
             # chunk of outputs, and the next chunk overwrites those that are blank.
-            stop = stored.steps - (chunks - 1 - index) * length
+            stop = steps - (chunks - 1 - index) * length
             start = jnp.maximum(stop - length, 0)
 
             def cut(a: Array) -> Array:
@@ -138,7 +136,7 @@ def over_stored(path: Path, task: Task[Settings, Carry, Output]) -> tuple[Carry,
             return carry, tile.write(so_far[1], filled, start)
 
         first = jax.tree.map(tile.enter, task.carry), results[1]
-        carry, outputs = lax.fori_loop(jnp.int32(0), jnp.int32(chunks), one_chunk, first)
+        carry, outputs = lax.fori_loop(jnp.int32(0), chunks, one_chunk, first)
         return tile.write(results[0], carry), outputs
 
     return _for_tiles(path, task.trials, work, (task.carry, blank))

@@ -1,0 +1,173 @@
+"""Spreads the trials of a study over cores and devices, in waves."""
+
+import dataclasses
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import Protocol, TypeVar
+
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from ekf_jax.executor import hardware
+from ekf_jax.executor.path import Choice, Path, record
+from ekf_jax.executor.program import Destination, Program
+from ekf_jax.executor.sharding import Split
+from ekf_jax.numerics import checks, limits
+from ekf_jax.numerics.pytree import nbytes, size
+
+T = TypeVar("T")
+
+# The carries of all the waves in flight on a host's cores stay below this.
+BYTES_IN_FLIGHT = 2**27
+# A wave on a core gets about this many multiplications, so that starting it costs little.
+_WAVE_WORK = 3e8
+# A carry exists twice during a call, and once more in float64 for the fit in hindsight.
+_COPIES = 4
+# The carries of a wave take up to this share of a GPU's memory. Two waves may be in flight, and
+# the fit in hindsight needs about twice as many copies there, since it takes all trials at once.
+_WAVE_SHARE = 1 / (6 * _COPIES)
+# The most multiplications in a wave's first call, before there is a timing to go by.
+_FIRST_CALL_WORK = 4e8
+# Up to this many steps, a program that fits the trials exactly saves less than it takes to compile.
+# So a CPU's waves come in a few standard sizes: this many tiles, of the widest kind.
+_SHORT_STUDY, _STANDARD_TILES, _WIDEST_TILE = 50_000, (1, 4, 32), 64
+# Fewer on a core then go one to a wave.
+_FEW_TRIALS = 6
+# Starting a wave takes as long as this many multiplications.
+_WAVE_OVERHEAD = 1e7
+
+
+class Survey(Protocol):
+    """The shapes of one trial's carry, and the path that a core's trials would take."""
+
+    @property
+    def trial(self) -> object: ...
+
+    @property
+    def path(self) -> Path: ...
+
+
+Surveyed = TypeVar("Surveyed", bound=Survey)
+
+
+def _standard_wave(tiles: int, most: int, tile_work: int) -> int:
+    """The tiles in a wave with which one worker finishes its own soonest. The last is padded."""
+    allowed = (own for own in _STANDARD_TILES if own <= most)
+    return min(allowed, key=lambda own: -(-tiles // own) * (own * tile_work + _WAVE_OVERHEAD))
+
+
+@dataclasses.dataclass
+class Team:
+    """This host's devices and threads, working through trials in waves of bounded memory.
+
+    A wave is `share` trials on each of `devices` devices, and `threads` waves run at a time.
+    """
+
+    destination: Destination
+    devices: int
+    share: int
+    threads: int
+    choices: tuple[Choice, ...] = ()
+    # For each function that has been called, whether a call has returned.
+    _is_compiled: dict[Hashable, bool] = dataclasses.field(default_factory=dict)
+
+    @property
+    def is_compiling(self) -> bool:
+        """A call returns once its work is launched, so a long first one is a compilation."""
+        return not all(self._is_compiled.copy().values())
+
+    @property
+    def width(self) -> int:
+        return self.share * self.devices
+
+    def adopt(self, width: int, trial_bytes: int) -> bool:
+        """Take waves of this width if that is possible, to go on with some that have begun."""
+        fits = width <= self.width or self.threads * width * trial_bytes <= BYTES_IN_FLIGHT
+        if fits and width % self.devices == 0:
+            self.share = width // self.devices
+        return self.width == width
+
+    def first_steps(self, carried: int) -> int:
+        """The steps of a first call, for trials that carry this many numbers.
+
+        It is short, since nothing can interrupt it. On a GPU a kernel is also checked by it,
+        before rounding errors have had the time to grow.
+        """
+        few = 256 if self.destination.platform == "cpu" else 4
+        return max(min(few, int(_FIRST_CALL_WORK / (self.share * carried))), 1)
+
+    @classmethod
+    def plan(
+        cls,
+        survey: Callable[[Destination, int], Surveyed],
+        trials: int,
+        steps: int,
+        *,
+        fast: bool,
+        scratch: int = 0,
+        one_by_one: bool = False,
+    ) -> tuple["Team", Surveyed]:
+        """The team for a host's trials, and its `survey(destination, trials on a core)`.
+
+        Args:
+            scratch: The bytes that a trial needs beside its carry.
+            one_by_one: Whether one trial is work enough for a core's wave, whatever its steps.
+        """
+        devices, cores = hardware.local_devices(), limits.cores()
+        destination = Destination.of(devices[0].platform, None, fast=fast)
+        on_cpu = destination.platform == "cpu"
+        on_a_core, is_standard = -(-trials // cores), on_cpu and steps <= _SHORT_STUDY
+        is_few = on_a_core < _FEW_TRIALS
+        found = survey(destination, (1 if is_few else _WIDEST_TILE) if is_standard else on_a_core)
+        carry, chosen, each = found.trial, found.path, nbytes(found.trial) + scratch
+        width = chosen.width
+        if is_standard and chosen.name == "plain":
+            fitting = min(on_a_core, BYTES_IN_FLIGHT // (4 * cores * each))
+            width = next((n for n in (1, 4, 16) if n >= fitting), _WIDEST_TILE)
+        tiles, tile_bytes = -(-trials // width), _COPIES * width * each
+        memory = min(map(hardware.memory_of, devices))
+        checks.fits_in_memory("one trial", tile_bytes, "use fewer steps or features", memory)
+        # No more workers than there are tiles of trials, or than there is memory for. A CPU's
+        # devices share theirs.
+        room = min(tiles, int(memory // tile_bytes) * (1 if on_cpu else len(devices)))
+        devices = devices[:room]
+        threads = min(-(-cores // len(devices)), room // len(devices)) if on_cpu else 1
+        workers = threads * len(devices)
+        if on_cpu:
+            worthwhile = max(int(_WAVE_WORK / (steps * size(carry))), 64 * (chosen.name == "plain"))
+            most = 1 if one_by_one else min(BYTES_IN_FLIGHT // (workers * each), worthwhile)
+        else:
+            most = int(memory * _WAVE_SHARE / each)
+        most_tiles = max(most // width, 1)
+        if is_standard:
+            work = width * steps * size(carry)
+            share = width * _standard_wave(-(-tiles // workers), 1 if is_few else most_tiles, work)
+        else:
+            rounds = -(-tiles // (workers * most_tiles))
+            share = width * -(-tiles // (workers * rounds))
+        if len(devices) > 1:
+            split = Split(Mesh(np.array(devices), ("trials",)), PartitionSpec("trials"))
+            destination = destination._replace(split=split)
+        # One spare thread keeps the cores busy while another is in Python.
+        spare = int(room >= workers + len(devices))
+        return cls(destination, len(devices), share, threads + spare), found
+
+    def call(
+        self, function: Callable[..., T], static: tuple[Hashable, ...], shared: object, own: object
+    ) -> T:
+        """`function(share, *static, shared, own)`, for one wave."""
+        self._is_compiled.setdefault(function, False)
+        result, choices = Program(function, static, self.destination)(shared, own)
+        self._is_compiled[function] = True
+        self.choices = choices.made or self.choices
+        return result
+
+    def run(
+        self,
+        function: Callable[[T, threading.Event], None],
+        waves: Sequence[T],
+        tick: Callable[[], None],
+    ) -> None:
+        """`function(wave, stop)` for each wave, as `hardware.in_threads` describes."""
+        hardware.in_threads(function, waves, self.threads, tick)
+        record(self.choices)

@@ -1,0 +1,75 @@
+"""The commands' cache of compiled programs."""
+
+import os
+
+import pytest
+
+from ekf_jax.storage.shelf import Shelf
+from tests.support import finish, start_python
+
+
+def stocked(tmp_path, files, capacity=100):
+    shelf, workplace = Shelf(tmp_path / "shelf", "ab", capacity), tmp_path / "first"
+    assert shelf.is_private()
+    workplace.mkdir()
+    for age, (name, data) in enumerate(files.items()):
+        (workplace / name).write_bytes(data)
+        shelf.add_from(workplace, [*files][:age])
+        os.utime(next(shelf.folder.glob(f"v1-*-{name}")), (age, age))
+    return shelf
+
+
+def taken(shelf, workplace):
+    workplace.mkdir()
+    return {name: (workplace / name).read_bytes() for name in shelf.copy_to(workplace)}
+
+
+def test_damaged_files_go_and_other_files_stay(tmp_path):
+    shelf = stocked(tmp_path, {"sound": b"abc", "flipped": b"abc", "cut": b"abc"})
+    next(shelf.folder.glob("*flipped")).write_bytes(b"abd")
+    next(shelf.folder.glob("*cut")).write_bytes(b"")
+    (shelf.folder / "notes.txt").write_bytes(bytes(1000))
+    assert taken(Shelf(shelf.folder, "cd", 100), tmp_path / "other machine") == {}
+    assert taken(shelf, tmp_path / "second") == {"sound": b"abc"}
+    shelf.add_from(tmp_path / "second", ["sound"])
+    assert sorted(path.name[-5:] for path in shelf.folder.iterdir()) == ["s.txt", "sound"]
+
+
+def test_the_oldest_files_make_room(tmp_path):
+    shelf = stocked(tmp_path, dict.fromkeys("abcd", bytes(40)))
+    assert set(taken(shelf, tmp_path / "second")) == {"c", "d"}
+
+
+@pytest.mark.skipif(not hasattr(os, "getuid"), reason="it needs POSIX's permissions")
+def test_a_folder_that_anyone_can_write_to_is_not_used(tmp_path):
+    shelf = stocked(tmp_path, {})
+    shelf.folder.chmod(0o777)
+    assert not shelf.is_private()
+
+
+COUNTING = """
+import collections, sys, jax
+from ekf_jax.cli import main
+events = collections.Counter()
+jax.monitoring.register_event_listener(lambda name, **_: events.update([name.split("/")[-1]]))
+assert main(["fit", "t.csv", "--target", "y", "--learner", "ekf", "--json", *sys.argv[1:]]) == 0
+assert not jax.config.jax_compilation_cache_dir
+print(events["cache_misses"], events["cache_hits"])
+"""
+
+
+def test_a_command_compiles_only_once(tmp_path):
+    (tmp_path / "t.csv").write_text("x,y\n0.5,1\n0.1,0\n0.7,1\n0.4,0\n")
+
+    def fit(*options, folder="cache", **variables):
+        variables |= {"JAX_COMPILATION_CACHE_DIR": "", "EKF_JAX_CACHE_DIR": folder}
+        out = finish(start_python("-c", COUNTING, *options, cwd=tmp_path, **variables))
+        *report, counts = out.splitlines()
+        return report, *map(int, counts.split())
+
+    report, misses, hits = fit()
+    assert (misses > 0, hits) == (True, 0)
+    assert fit() == (report, 0, misses)
+    next((tmp_path / "cache").iterdir()).write_bytes(b"damaged")
+    assert fit() == (report, 1, misses - 1)
+    assert fit("--no-cache") == fit(EKF_JAX_NO_CACHE="1") == fit(folder="t.csv/x") == (report, 0, 0)
