@@ -6,7 +6,7 @@ PYTEST := $(BIN)/pytest -n auto --dist loadgroup
 .PHONY: study test test-jax test-gpu test-exhaustive lint docs benchmark
 
 study: $(VENV)/.has-base
-	$(BIN)/ekf-jax study --out results
+	$(BIN)/ekf-jax study --learners ekf,sos,bayes,ogd --out results
 
 test: $(VENV)/.has-test
 	$(PYTEST) --unoptimised $(TESTS)

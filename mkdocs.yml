@@ -19,6 +19,8 @@ nav:
   - gpu.md
   - formats.md
   - reference.md
+  - changelog.md
+  - contributing.md
 validation:
   anchors: warn
   omitted_files: warn

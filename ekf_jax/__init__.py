@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from ekf_jax import plots as plots
     from ekf_jax._version import __version__
     from ekf_jax.drivers.diagnostics import diagnostics
-    from ekf_jax.drivers.run.fit import Fit, run
+    from ekf_jax.drivers.run.call import run
+    from ekf_jax.drivers.run.fit import Fit
     from ekf_jax.drivers.run.retrospect import hindsight, smooth
     from ekf_jax.drivers.run.tune import tune
     from ekf_jax.drivers.study.result import Result
@@ -80,7 +81,8 @@ _MODULES = ("bounds", "drivers", "executor", "families", "plots", "streams", "un
 _HOMES = {
     "_version": "__version__",
     "drivers.diagnostics": "diagnostics",
-    "drivers.run.fit": "Fit run",
+    "drivers.run.call": "run",
+    "drivers.run.fit": "Fit",
     "drivers.run.retrospect": "hindsight smooth",
     "drivers.run.tune": "tune",
     "drivers.study.result": "Result",

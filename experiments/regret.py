@@ -76,6 +76,16 @@ def looseness(result: ej.Result, radius: float) -> tuple[np.ndarray, list[dict[s
     return first, rows
 
 
+def first_plot(report: Report) -> None:
+    """The README's. OGD's default rate, 1, is its best here among 0.1, 0.2, 0.3, 0.5, 1 and 2."""
+    learners: dict[str, object] = {"EKF": ej.ekf(), "SOS": ej.sos(), "exact Bayes": ej.bayes()}
+    learners["gradient descent, at its best rate"] = ej.ogd()
+    trials, steps = report.size((100, 10_000), (2, 10))
+    stream = ej.streams.logistic(ej.streams.WS2)
+    result = ej.study(learners, stream, key=0, trials=trials, steps=steps)
+    report.figure("regret", ej.plots.regret(result))
+
+
 def against_steps(report: Report) -> None:
     trials, steps = report.size((40, 3000), (2, 20))
     streams = {
@@ -142,4 +152,4 @@ def against_dimension(report: Report) -> None:
 
 
 if __name__ == "__main__":
-    command(against_steps, against_dimension, doc=__doc__)
+    command(first_plot, against_steps, against_dimension, doc=__doc__)

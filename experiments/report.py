@@ -21,6 +21,22 @@ def _cell(value: Any) -> str:
     return f"{float(value):,.0f}" if 1e3 <= abs(value) < 1e6 else f"{float(value):.3g}"
 
 
+def _markdown(rows: Sequence[dict[str, Any]]) -> str:
+    columns = list(dict.fromkeys(column for row in rows for column in row))
+    lines = [[*map(_cell, columns)], ["---"] * len(columns)]
+    lines += [[_cell(row.get(column, "")) for column in columns] for row in rows]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def _merged(table: str, rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The rows laid over those of a Markdown table. Their first cells match them up."""
+    lines = [line[2:-2].split(" | ") for line in table.strip().splitlines()]
+    merged = {line[0]: dict(zip(lines[0], line, strict=True)) for line in lines[2:]}
+    for row in rows:
+        merged.setdefault(next(iter(row.values())), {}).update(row)
+    return list(merged.values())
+
+
 @dataclasses.dataclass
 class Report:
     """With `publish`, results also replace those in the manual."""
@@ -32,21 +48,16 @@ class Report:
     def size(self, full: T, quick: T) -> T:
         return quick if self.quick else full
 
-    def table(self, name: str, rows: Sequence[dict[str, Any]]) -> None:
-        columns = list(dict.fromkeys(column for row in rows for column in row))
-        lines = [[*map(_cell, columns)], ["---"] * len(columns)]
-        lines += [[_cell(row.get(column, "")) for column in columns] for row in rows]
-        text = "".join(f"| {' | '.join(line)} |\n" for line in lines)
-        print(text, flush=True)
+    def table(self, name: str, rows: Sequence[dict[str, Any]], *, merge: bool = False) -> None:
+        """With `merge`, the manual keeps the cells that these rows leave out."""
+        print(text := _markdown(rows), flush=True)
         self.out.mkdir(parents=True, exist_ok=True)
         (self.out / f"{name}.md").write_text(text, encoding="utf-8")
-        region = re.compile(rf"(<!-- table {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+        region = re.compile(rf"<!-- table {name} -->\n(.*?)<!-- end -->", re.DOTALL)
         for page in DOCS.rglob("*.md") if self.publish else ():
-            old = page.read_text(encoding="utf-8")
-            if region.search(old):
-                page.write_text(
-                    region.sub(lambda m: f"{m[1]}\n{text}\n{m[2]}", old), encoding="utf-8"
-                )
+            if found := region.search(old := page.read_text(encoding="utf-8")):
+                new = _markdown(_merged(found[1], rows)) if merge else text
+                page.write_text(f"{old[: found.start(1)]}\n{new}\n{old[found.end(1) :]}", "utf-8")
 
     def figure(self, name: str, figure: Figure) -> None:
         for folder in [self.out, DOCS / "figures"][: 1 + self.publish]:

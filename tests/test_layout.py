@@ -1,4 +1,4 @@
-"""The rules of the layout that docs/index.md describes."""
+"""The rules of the layout that docs/contributing.md describes."""
 
 import ast
 import re

@@ -18,7 +18,7 @@ CAPACITY = 32 * 2**20
 
 
 def _machine() -> str:
-    """A cluster's hosts share a home folder, and a program may use any of its own's instructions."""
+    """Hosts may share a home folder, and a program runs only on processors like its own."""
     try:
         lines = Path("/proc/cpuinfo").read_text().splitlines()
     except OSError:

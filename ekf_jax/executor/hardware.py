@@ -131,7 +131,11 @@ def in_threads(
     set, work that has not begun is dropped, and the rest is waited for.
     """
     stop = threading.Event()
-    call = _with_these_settings(lambda item: jax.block_until_ready(function(item, stop)))
+
+    @_with_these_settings
+    def call(item: T) -> R:
+        return jax.block_until_ready(function(item, stop))
+
     pool = concurrent.futures.ThreadPoolExecutor(threads)
     try:
         futures = [pool.submit(call, item) for item in items]

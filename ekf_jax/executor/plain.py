@@ -79,7 +79,7 @@ def stop_by_stop(
 
 def _leg_by_leg(
     stops: tuple[int, ...],
-    step: Callable[[Carry, Array], tuple[Carry, None]],
+    step: Callable[[Carry, Array], tuple[Carry, object]],
     snapshot: Callable[[Carry, Array], Output],
     carry: Carry,
     copies: int,
@@ -96,7 +96,7 @@ def _leg_by_leg(
 
     def advance(depth: int, end: Array, carry: Carry, start: Array) -> tuple[Carry, None]:
         if depth == 0:
-            return step(carry, start)
+            return step(carry, start)[0], None
 
         def turn(carry: Carry, first: Array) -> tuple[Carry, None]:
             work = functools.partial(advance, depth - 1, end)

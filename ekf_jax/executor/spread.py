@@ -40,6 +40,7 @@ def over_trials(
     X: Array | None,
     carried: int = 0,
     fast: bool = False,
+    continues: bool = False,
 ) -> T:
     """`function(share, *static, shared, own)`, wherever the caller and its arrays are.
 
@@ -49,6 +50,7 @@ def over_trials(
         carried: The numbers in a trial's carry. With it, enough work is divided among threads,
             and the function must pick its trials by `Share.of`.
         fast: Whether fast paths may be taken.
+        continues: Whether it goes on with a run whose path has been recorded already.
     """
     X = X if X is not None and X.ndim == 3 else None
     if (split := find_split(X, (shared, own))) is not None:
@@ -62,7 +64,7 @@ def over_trials(
         result, choices = _on_cores(program, shared, own, trials)
     else:
         result, choices = program(shared, own)
-    record(choices.made)
+    record(() if continues else choices.made)
     return result
 
 

@@ -197,8 +197,8 @@ def state_shapes(
     memory: float | None = None,
 ) -> State:
     """The shapes of a state, after checking that some copies of it fit in memory."""
-    if not jax.export.is_symbolic_dim(horizon):
-        learner.check_cost(dim, horizon or 0)
+    if not jax.export.is_symbolic_dim(steps := 0 if horizon is None else horizon):
+        learner.check_cost(dim, steps)
     shapes = first_state.eval_shape(learner, dim, horizon, dtype)
     remedy = 'shorten the horizon, or use form="diagonal" or "low_rank" for many features'
     checks.fits_in_memory("the learner's state", 2 * copies * nbytes(shapes), remedy, memory)

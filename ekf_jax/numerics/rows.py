@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.family import Family, drop_padding, observe
-from ekf_jax.numerics.pytree import Numbers
 
 
 class Rows(NamedTuple):
@@ -76,18 +75,20 @@ class Rows(NamedTuple):
         return drop_padding(X, weights[..., None]), target, weights
 
 
-def score(family: Family, rows: Rows, logits: Array) -> tuple[Array, Array]:
+def score(family: Family, rows: Rows, logits: Array, used: Array | None) -> tuple[Array, Array]:
     """Each row's loss; and for each trial a word of flags, for `is_clean`.
 
     It is done after the loop, where it runs on full vectors.
     """
     _, targets, weights = rows.observed(family)
     losses = weights * family.loss(logits, targets)
+    if used is not None:  # A family may have no loss at the logit of a row that was not taken.
+        losses = jnp.where(jnp.arange(losses.shape[1], dtype=used.dtype)[None] < used, losses, 0)
     # Three flags in one word, for a single pass: 1 and 2 are the two codings, and 4 is a bad loss.
     faults = family.coding(rows.labels()) + 4 * (~jnp.isfinite(losses)).astype(jnp.int32)
     return losses, lax.reduce_or(faults, (1,))
 
 
-def is_clean(flags: Numbers) -> Numbers:
+def is_clean(flags: Array) -> Array:
     """Whether all the losses are finite, and the labels have one coding."""
     return flags < 3

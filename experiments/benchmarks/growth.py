@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 import ekf_jax as ej
-from experiments.benchmarks.timing import in_new_process
+from experiments.benchmarks.timing import JAX, in_new_process
 from experiments.report import Report
 
 _STUDY = """
@@ -87,28 +87,23 @@ def _write(path: Path, rows: int) -> None:
 
 
 def files(report: Report) -> None:
-    """End to end, from a CSV of ten numeric columns."""
-    rows = []
+    """End to end, from a CSV of ten numeric columns, with the command's programs compiled."""
+    rows: list[dict[str, str]] = []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table.csv")
-        for count in report.size((10**6, 10**7), (100,)):
-            _write(path, count)
-            fit = ("-m", "ekf_jax", "fit", str(path), "--target", "y", "--json")
-            commands: dict[str, tuple[str, ...]] = {
-                "ekf-jax fit --learner ekf": (*fit, "--learner", "ekf")
-            }
-            if count == 10**6:
-                commands |= {"ekf-jax fit": fit, "River": ("-c", _RIVER, str(path))}
-            for name, command in commands.items():
-                seconds, peak, out = in_new_process(*command)
-                loss = float(out) if name == "River" else json.loads(out)["log_loss"]
-                rows.append(
-                    {
-                        "command": name,
-                        "rows": count,
-                        "rows a second": count / seconds,
-                        "peak MB": peak,
-                        "log loss": f"{loss:.4f}",
-                    }
-                )
-    report.table("files", rows)
+        fit = ("-m", "ekf_jax", "fit", str(path), "--target", "y", "--json")
+        commands = (
+            {"River": ("-c", _RIVER, str(path)), "`ekf-jax fit`": fit} if not report.quick else {}
+        )
+        commands["`ekf-jax fit --learner ekf`"] = (*fit, "--learner", "ekf")
+        _write(path, 100)
+        for command in commands.values():
+            in_new_process(*command, cache=folder)
+        _write(path, count := report.size(10**6, 100))
+        measured = {name: in_new_process(*own, cache=folder) for name, own in commands.items()}
+        baseline = next(iter(measured.values()))[0]
+        for name, (seconds, peak, out) in measured.items():
+            loss = float(out) if name == "River" else json.loads(out)["log_loss"]
+            figures = f"{baseline / seconds:.1f} ({count / seconds:,.0f} rows/s, {peak:.0f} MB)"
+            rows.append({"command": name, "log loss": f"{loss:.4f}", JAX: figures})
+    report.table("files", rows, merge=True)

@@ -12,7 +12,7 @@ from jax import Array
 
 import ekf_jax as ej
 from experiments.benchmarks import textbook
-from experiments.benchmarks.timing import Timing, race
+from experiments.benchmarks.timing import JAX, Timing, race
 from experiments.report import Report
 
 
@@ -62,15 +62,9 @@ def headline(report: Report) -> None:
     )
     rows: list[dict[str, Any]] = []
 
-    def add(
-        work: str, baseline: str, target: float, updates: int, ours: Timing, theirs: Timing
-    ) -> None:
-        rates = {
-            "ours, M/s": updates / ours.best / 1e6,
-            "baseline, M/s": updates / theirs.best / 1e6,
-        }
-        ratios = {"ratio": theirs.best / ours.best, "aim": target, "our first call, s": ours.first}
-        rows.append({"work": work, "baseline": baseline, **rates, **ratios})
+    def add(work: str, baseline: str, updates: int, ours: Timing, theirs: Timing) -> None:
+        figures = f"{theirs.best / ours.best:.3g} ({updates / ours.best / 1e6:.3g} M/s)"
+        rows.append({"work": f"{work}, against {baseline}", JAX: figures})
 
     studies, (X, y) = study_contenders(ej.streams.WS2, trials, steps), stored(trials, steps, 10)
     if not report.quick:
@@ -78,13 +72,12 @@ def headline(report: Report) -> None:
 
         studies.append(lambda: peers.numba_study(ej.streams.WS2.astype("float32"), trials, steps))
     ours, *others = race(studies, rounds)
-    for theirs, name, target in zip(others, ("textbook", "Numba prange"), (15, 5), strict=False):
+    for theirs, name in zip(others, ("the textbook", "Numba"), strict=False):
         same_mean(ours.value, theirs.value)
-        add(f"study, {trials} × {steps}, d = 11", name, target, y.size, ours, theirs)
+        add(f"study, {trials} × {steps}, d = 11", name, y.size, ours, theirs)
     add(
         f"stored {X.shape}",
-        "textbook",
-        4,
+        "the textbook",
         y.size,
         *against_textbook(ej.ekf(), textbook.ekf, X, y, rounds),
     )
@@ -92,7 +85,7 @@ def headline(report: Report) -> None:
         dynamax = textbook.over_trials(peers.dynamax_logistic, trials)
         pair = race([lambda: ej.run(ej.ekf(), X, y).state.theta, lambda: dynamax(X, y)], 2)
         _same(pair[0].value, pair[1].value)
-        add(f"stored {X.shape}", "dynamax", 20, y.size, *pair)
+        add(f"stored {X.shape}", "dynamax", y.size, *pair)
         labels = np.arange(200) % 4
         _same(
             ej.run(ej.ekf(family=ej.families.multinomial(4)), X[0, :200], labels).state.theta,
@@ -101,8 +94,7 @@ def headline(report: Report) -> None:
     for shape in ((long // 10, 10), (steps, wide)):
         add(
             f"one stream {shape}",
-            "textbook",
-            4,
+            "the textbook",
             shape[0],
             *against_textbook(ej.ekf(), textbook.ekf, *stored(*shape), rounds),
         )
@@ -110,8 +102,7 @@ def headline(report: Report) -> None:
         X, y = stored(*sizes)
         add(
             f"exact SOS {sizes}",
-            "printed loop",
-            25,
+            "the printed loop",
             y.size,
             *against_textbook(ej.sos(), textbook.sos, X, y, 2),
         )
@@ -126,8 +117,8 @@ def headline(report: Report) -> None:
     # Two algorithms, so their last errors are only of the same size.
     anchored, filtered = (t.value.squared_error["it"][0, -1] for t in pair)
     np.testing.assert_allclose(anchored, filtered, rtol=0.5)
-    add(f"SOS, tolerance 0.1, {long:,} steps", "our EKF", 0.01, long, *pair)
-    report.table("headline", rows)
+    add(f"SOS, tolerance 0.1, {long:,} steps", "our EKF", long, *pair)
+    report.table("headline", rows, merge=True)
 
 
 def grid(report: Report) -> None:
@@ -138,7 +129,7 @@ def grid(report: Report) -> None:
 
     rows = []
     for dim in report.size((2, 5, 16, 64, 1024), (2,)):
-        row: dict[str, Any] = {"d": dim}
+        row: dict[str, Any] = {"d": f"{dim}, {JAX}"}
         for bits, trials in itertools.product((32, 64), report.size((1, 4, 128), (2,))):
             if trials * dim**2 < 2**24:
                 with jax.enable_x64(bits == 64):
@@ -149,7 +140,7 @@ def grid(report: Report) -> None:
         ours, theirs = race(study_contenders(theta, 32, steps(32, dim)), report.size(2, 1))
         same_mean(ours.value, theirs.value)
         rows.append(row | {"study, float32, 32": theirs.best / ours.best})
-    report.table("grid", rows)
+    report.table("grid", rows, merge=True)
 
 
 def gradient(report: Report) -> None:
@@ -166,10 +157,10 @@ def gradient(report: Report) -> None:
         megabytes = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
         rows.append(
             {
-                "pass": name,
+                "pass": f"{name}, {JAX}",
                 "seconds": timing.best,
                 "forward passes": timing.best / timings[0].best,
                 "buffers, MB": megabytes,
             }
         )
-    report.table("gradient", rows)
+    report.table("gradient", rows, merge=True)

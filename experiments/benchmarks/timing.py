@@ -1,5 +1,6 @@
 """Timing and memory."""
 
+import os
 import subprocess
 import sys
 import time
@@ -7,6 +8,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+
+# The tables have a column, or rows, for each release.
+JAX = f"JAX {jax.__version__}"
 
 
 class Timing(NamedTuple):
@@ -38,10 +42,13 @@ print(time.perf_counter() - start, peak, out)
 """
 
 
-def in_new_process(*arguments: str) -> tuple[float, float, str]:
-    """Seconds, peak resident megabytes and output of `python arguments`."""
+def in_new_process(*arguments: str, cache: str | None = None) -> tuple[float, float, str]:
+    """Seconds, peak resident megabytes and output of `python arguments`.
+
+    The command keeps its compiled programs in the folder `cache`, and otherwise nowhere.
+    """
     command = [sys.executable, "-c", _MEASURE, sys.executable, *arguments]
-    seconds, peak, out = subprocess.run(
-        command, check=True, capture_output=True, text=True
-    ).stdout.split(" ", 2)
+    own = {"EKF_JAX_CACHE_DIR": cache} if cache else {"EKF_JAX_NO_CACHE": "1"}
+    done = subprocess.run(command, check=True, capture_output=True, text=True, env=os.environ | own)
+    seconds, peak, out = done.stdout.split(" ", 2)
     return float(seconds), float(peak), out

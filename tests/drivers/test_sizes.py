@@ -89,6 +89,13 @@ def test_a_record_and_a_fault_across_pieces(short_pieces):
         ej.run(ej.ekf(), X, np.r_[y[:64], y[64:] > 0])
 
 
+def test_padding_is_not_scored():
+    """The exponential family, whose logit must be negative."""
+    family = ej.families.custom(lambda z: -jax.numpy.log(-z), steep=True)
+    X, y, learner = np.ones((5, 1)), np.ones(5), ej.ekf(0.01, prior_mean=-1.0, family=family)
+    close(ej.run(learner, X, y), ej.run(learner, X, y, fast=False))
+
+
 def test_a_learner_that_reads_its_horizon_gets_the_true_one():
     class Tuned(Descent):
         def init(self, dim, horizon):

@@ -9,7 +9,7 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import ekf_jax as ej
-from ekf_jax.executor import program, spread
+from ekf_jax.executor import program, team
 from tests.support import close, compilations, data, literal, study
 
 X, y = data(60)
@@ -61,7 +61,7 @@ def test_a_trial_depends_only_on_the_key_and_its_number(monkeypatch):
     few, many = study(trials=3), study(trials=150, steps=200, checkpoints=range(1, 200))
     close(few.regret["it"], many.regret["it"][:3, few.steps - 1])
     assert len(np.unique(many.regret["it"][:, -1])) == 150
-    monkeypatch.setattr(spread, "BYTES_IN_FLIGHT", 1)
+    monkeypatch.setattr(team, "BYTES_IN_FLIGHT", 1)
     close(study(trials=3, key=jax.random.key(0)).regret, few.regret)
     assert not np.allclose(study(trials=3, key=1).regret["it"], few.regret["it"])
 
@@ -71,11 +71,10 @@ def test_under_the_callers_jit():
 
 
 def test_other_numbers_need_no_compilation():
+    study()
     with compilations() as seen:
-        study(steps=61)
-        count = len(seen)
         study(ej.streams.logistic([1, 2, 3]), ej.ekf(5.0), steps=61, key=3, checkpoints=[7])
-    assert 0 < count == len(seen)
+    assert not seen
 
 
 @pytest.mark.optimised

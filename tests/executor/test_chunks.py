@@ -11,7 +11,7 @@ import pytest
 from jax import lax
 
 import ekf_jax as ej
-from ekf_jax.executor import Team, hardware, outlook, spread
+from ekf_jax.executor import Path, Team, hardware, outlook
 from ekf_jax.executor.fast.gpu import branches, chunks
 from ekf_jax.executor.rewrite import Traced, for_platform
 from ekf_jax.numerics import history
@@ -161,7 +161,7 @@ def test_a_chunk_suits_the_checkpoints():
 def test_memory_limits_come_from_the_device(monkeypatch):
     class Survey:
         trial = jax.ShapeDtypeStruct((1_000_000,), "uint8")
-        path = spread.Path("chunks", "")
+        path = Path("chunks", "")
 
     def plan(gigabytes):
         stats = {"bytes_limit": gigabytes * 10**9}

@@ -83,7 +83,7 @@ def test_float32_and_diagnostics_give_the_same_numbers():
 
 @pytest.mark.parametrize("cores", [1, 2])
 def test_a_half_finished_checkpoint_resumes(cores, tmp_path, monkeypatch):
-    """It was written on one core. On two the waves differ, and the one in flight starts again."""
+    """It was written on one core. On two, the wave in flight keeps its width and goes on."""
     set_cores(monkeypatch, cores)
     path = shutil.copy(FIXTURES / "checkpoint-v1.npz", tmp_path)
     saved = ej.load(path)
@@ -92,8 +92,7 @@ def test_a_half_finished_checkpoint_resumes(cores, tmp_path, monkeypatch):
     regret[:, 0] = 42  # It stays only if the wave goes on from its step.
     ej.save(path, saved)
     resumed, whole = cases.resumable_study(path), ej.load(FIXTURES / "checkpoint-finished-v1.npz")
-    if cores == 1:
-        whole.regret["ekf"][..., 0] = 42
+    whole.regret["ekf"][..., 0] = 42
     for name in ("ogd", "ekf"):
         close(*([part[name] for part in numbers(one)[:3]] for one in (resumed, whole)), 1e-8)
     assert resumed.ok["auto"].all()

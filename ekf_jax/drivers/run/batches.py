@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from ekf_jax.drivers.run.fit import check_input, in_pieces
+from ekf_jax.drivers.run.call import check_input
+from ekf_jax.drivers.run.pieces import in_pieces
 from ekf_jax.learners.adaptor import as_learner
 from ekf_jax.learners.contract import Learner, State
 from ekf_jax.numerics.pytree import size

@@ -1,19 +1,21 @@
 """Rows of any length as pieces of a few fixed lengths, so that all share a few programs."""
 
+import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from ekf_jax import executor
+from ekf_jax.drivers.run.fit import Fit, Record, fit_share
+from ekf_jax.learners.contract import Learner, State, first_state
+from ekf_jax.learners.horizons import shared_horizon, with_horizon
 from ekf_jax.numerics import checks
-from ekf_jax.numerics.rows import Rows
-
-Carry = TypeVar("Carry")
-Outputs = TypeVar("Outputs")
+from ekf_jax.numerics.pytree import is_key, size
+from ekf_jax.numerics.rows import Rows, is_clean
 
 # The longest piece holds about this many numbers, within these limits on its rows.
 _NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 2**20, 64, 2**16
@@ -24,11 +26,7 @@ _MOST_COPIED = 2**20
 _ALIGNMENT = 64
 
 
-def can_be_cut(rows: Rows) -> bool:
-    return rows.X.size > 0 and (rows.X.ndim == 2 or rows.X.size <= _MOST_COPIED)
-
-
-def piece_length(rows: Rows, outputs: int) -> int:
+def _piece_length(rows: Rows, outputs: int) -> int:
     """One of up to three powers of two, for steps that each give `outputs` numbers a trial."""
     *trials, steps, dim = rows.X.shape  # A row also has a label and a loss.
     fitting = _NUMBERS // ((trials[0] if trials else 1) * (dim + outputs + 2))
@@ -65,29 +63,67 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return spare[-spare.ctypes.data % _ALIGNMENT :][:count].view(dtype).reshape(shape)
 
 
-def piece_by_piece(
-    take: Callable[[Carry, Rows, np.int32], tuple[Carry, Outputs]],
-    carry: Carry,
-    rows: Rows,
-    length: int,
-) -> tuple[Carry, Outputs]:
-    """`take(carry, piece, its rows in use)` gives the next carry, and outputs for each row."""
-    rows, steps = jax.tree.map(np.asarray, rows), rows.X.shape[-2]
-    trials = (slice(None),) * (rows.X.ndim - 2)
+def in_pieces(
+    learner: Learner[State], record: Record | None, state: State, rows: Rows, length: int
+) -> Fit[State]:
+    """The run, by one program for `length` rows. The state must have any axis of trials."""
+    rows, (*leading, steps, _) = jax.tree.map(np.asarray, rows), rows.X.shape
+    trials, carried = [slice(None)] * len(leading), size(state) // math.prod(leading)
 
-    def begin(carry: Carry, start: int) -> tuple[Carry, Outputs]:
-        return take(carry, _piece(rows, start, length), np.int32(min(steps - start, length)))
+    def begin(state: State, start: int) -> tuple[Fit[State], Array]:
+        piece, used = _piece(rows, start, length), np.int32(min(steps - start, length))
+        arguments = (record, None), (learner, None, used), (state, piece)
+        return executor.over_trials(
+            fit_share, *arguments, X=piece.X, carried=carried, fast=True, continues=start > 0
+        )
+
+    def by_row(fit: Fit) -> tuple[Any, ...]:
+        return fit.logits, fit.losses, fit.recorded
 
     def write(start: int, whole: np.ndarray, part: Array) -> None:
         whole[*trials, start : start + length] = np.asarray(part)[*trials, : steps - start]
 
-    carry, parts = begin(carry, 0)
+    (fit, flags), earlier = begin(state, 0), []
     outputs = jax.tree.map(
-        lambda a: _aligned((*rows.y.shape, *a.shape[rows.y.ndim :]), a.dtype), parts
+        lambda a: _aligned((*rows.y.shape, *a.shape[rows.y.ndim :]), a.dtype), by_row(fit)
     )
     for start in range(0, steps, length):
-        finished = parts
-        if start + length < steps:  # It runs while the outputs of this one are copied.
-            carry, parts = begin(carry, start + length)
+        finished = by_row(fit)
+        if start + length < steps:  # The next piece runs while this one's outputs are copied.
+            earlier.append(flags)
+            fit, flags = begin(fit.state, start + length)
         jax.tree.map(functools.partial(write, start), outputs, finished)
-    return carry, jax.device_put(outputs, may_alias=True)
+    ok = fit.ok
+    if earlier:
+        ok = jax.device_put(np.asarray(ok) & is_clean(np.bitwise_or.reduce([*earlier, flags])))
+    logits, losses, recorded = jax.device_put(outputs, may_alias=True)
+    return Fit(fit.state, logits, losses, ok, recorded)
+
+
+def by_shared_programs(
+    learner: Learner[State],
+    record: Record | None,
+    state: State | None,
+    rows: Rows,
+    horizon: int,
+    shapes: State,
+) -> Fit[State] | None:
+    """The run on a CPU, for a trial's state of these shapes. None if the rows must go whole."""
+    *leading, steps, dim = rows.X.shape
+    if not rows.X.size or (leading and rows.X.size > _MOST_COPIED):
+        return None
+    recorded = None if record is None else jax.eval_shape(record, shapes)
+    if any(map(is_key, jax.tree.leaves(recorded))):  # NumPy cannot hold a random key.
+        return None
+    # A record could show the spare room, and a horizon that is too short must overflow.
+    is_free = state is None and record is None and horizon >= steps
+    roomy = shared_horizon(learner, shapes, horizon) if is_free else horizon
+    length = _piece_length(rows, math.prod(learner.family.shape) + size(recorded))
+    with jax.transfer_guard("allow"):  # These transfers are ours, and move nothing.
+        if state is None:
+            dtype = checks.float_dtype(rows.X.dtype)
+            state = first_state(learner, dim, roomy, dtype, tuple(leading))
+        fit = in_pieces(learner, record, state, rows, length)
+        if roomy > horizon:
+            return dataclasses.replace(fit, state=with_horizon(fit.state, horizon))
+    return fit

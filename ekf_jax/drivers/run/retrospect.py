@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ekf_jax import executor
-from ekf_jax.drivers.run.fit import run
+from ekf_jax.drivers.run.call import run
 from ekf_jax.learners.filter import Filter
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.families import resolve

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ekf_jax.drivers.run.fit import Fit, run
+from ekf_jax.drivers.run.call import run
+from ekf_jax.drivers.run.fit import Fit
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.pytree import select
 from ekf_jax.numerics.rows import Rows

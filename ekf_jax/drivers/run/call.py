@@ -1,0 +1,126 @@
+"""`ej.run`: its checks, and whether the rows go whole or in pieces."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from ekf_jax import executor
+from ekf_jax.drivers.diagnostics import Diagnostics, resolve
+from ekf_jax.drivers.run import pieces
+from ekf_jax.drivers.run.fit import Fit, Record, fit_share
+from ekf_jax.learners.adaptor import as_learner
+from ekf_jax.learners.contract import (
+    REMEDY,
+    Learner,
+    State,
+    check_horizon,
+    state_shapes,
+)
+from ekf_jax.numerics import checks
+from ekf_jax.numerics.pytree import repeated, size
+from ekf_jax.numerics.rows import Rows
+
+
+def _horizon_of(learner: Learner[State], state: State, default: int) -> int:
+    try:
+        return max((horizon for _, horizon in learner.kept_rows(state)), default=default)
+    except (AttributeError, TypeError, ValueError):
+        return default  # It is another learner's state, which is refused next.
+
+
+def _check_state(state: State, expected: State, leading: tuple[int, ...]) -> State:
+    """The caller's state, spread over the trials if it has no trial axis."""
+    shapes = [[np.shape(a) for a in jax.tree.leaves(tree)] for tree in (state, expected)]
+    structures: list[Any] = [jax.tree.structure(tree) for tree in (state, expected)]
+    if structures[0] == structures[1]:
+        if shapes[0] == [leading + shape for shape in shapes[1]]:
+            return state
+        if shapes[0] == shapes[1]:
+            return repeated(state, *leading)
+    raise ValueError(
+        "state does not fit this learner and X: it must come from the same kind of learner, "
+        f"with as many features and trials. Its arrays have shapes {shapes[0]}, not {shapes[1]}"
+    )
+
+
+def check_input(learner: Learner, rows: Rows, fit: Fit) -> None:
+    """Raise if a failure comes from bad input."""
+    learner.check_rows(*rows.check(learner.family))
+    check_horizon(learner, fit.state)
+
+
+def _warn_of_breakdown(rows: Rows, fit: Fit) -> None:
+    ok, losses = np.atleast_1d(fit.ok), np.atleast_2d(fit.losses)
+    trial = int(ok.argmin())
+    step = int(np.append(np.isfinite(losses[trial]), False).argmin())
+    where = (
+        f" of trial {trial} ({(~ok).sum()} of {len(ok)} trials failed)" if rows.X.ndim == 3 else ""
+    )
+    message = f"the arithmetic broke down by step {step}{where}, so ok is False. {REMEDY}"
+    warnings.warn(message, checks.BreakdownWarning, stacklevel=3)
+
+
+def run(
+    learner: object,
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    state: object = None,
+    mask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    horizon: int | None = None,
+    record: Record | None = None,
+    diagnostics: Diagnostics | bool | None = None,
+    fast: bool = True,
+) -> Fit:
+    """Take a learner over the rows in order, predicting each before it learns from it.
+
+    It computes in X's floating dtype, and works under `jit`, `vmap`, `grad` and `jvp`. Outside
+    them, bad input raises and a breakdown warns; inside, both clear `ok`.
+
+    Args:
+        learner: One of the library's, or any object with `init`, `predict` and `update`.
+        X: Features, of shape (steps, dim) or (trials, steps, dim).
+        y: Labels: -1/+1, 0/1, booleans or probabilities. A row labelled NaN is only predicted.
+        state: The state to continue from: one for each trial, or one for all.
+        mask: False for rows to skip. They may hold anything, and count as features of 0.
+        weights: Multiply the rows' losses.
+        horizon: Room for rows in a new state that keeps them; by default, those of this call.
+        record: A function of the state, to be kept after every row.
+        diagnostics: True, or `ej.diagnostics(...)`, to record what `ej.bounds` needs.
+        fast: False takes the plain path, `vmap` of `scan`, which gives the same numbers.
+            `ej.paths_taken` tells which path a call took.
+
+    Examples:
+        >>> import ekf_jax as ej
+        >>> fit = ej.run(ej.ekf(), [[1.0], [1.0]], [1, 1])
+        >>> print(fit.logits, fit.ok)
+        [0.  0.4] True
+    """
+    learner, rows = as_learner(learner), Rows.of(X, y, weights, mask)
+    *leading, steps, dim = rows.X.shape
+    dtype = checks.float_dtype(rows.X.dtype)
+    copies = leading[0] if leading and not jax.export.is_symbolic_dim(leading[0]) else 1
+    room = jax.core.max_dim(steps, 1) if horizon is None else checks.count("horizon", horizon)
+    if state is not None:
+        room = _horizon_of(learner, state, room)
+    shapes = state_shapes(learner, dim, room, dtype, copies, executor.memory_for(rows))
+    if state is not None:
+        state = _check_state(state, shapes, tuple(leading))
+    watch, fit = resolve(diagnostics), None
+    if fast and watch is None and executor.is_on_the_host((learner, state, rows)):
+        fit = pieces.by_shared_programs(learner, record, state, rows, room, shapes)
+    if fit is None:
+        arguments = (record, room if state is None else None), (learner, watch, None), (state, rows)
+        fit, _ = executor.over_trials(
+            fit_share, *arguments, X=rows.X, carried=size(shapes), fast=fast
+        )
+    if not executor.is_transformed() and not jax.device_get(fit.ok).all():
+        check_input(learner, rows, fit)
+        _warn_of_breakdown(rows, fit)
+    logits, losses = (executor.sharded_like_rows(a, rows.X) for a in (fit.logits, fit.losses))
+    return dataclasses.replace(fit, logits=logits, losses=losses)
