@@ -11,7 +11,7 @@ from pathlib import Path
 
 from ekf_jax.storage import atomic
 
-# The format's version, the label, the checksum and the file's own name. Other files are not touched.
+# The format's version, the label, the checksum and the file's own name. Others are not touched.
 _ENTRY = re.compile(r"v1-(?P<label>[0-9a-f]+)-(?P<checksum>[0-9a-f]{8})-(?P<name>.+)")
 
 

@@ -115,8 +115,8 @@ def by_shared_programs(
     recorded = None if record is None else jax.eval_shape(record, shapes)
     if any(map(is_key, jax.tree.leaves(recorded))):  # NumPy cannot hold a random key.
         return None
-    # A record could show the spare room, and a horizon that is too short must overflow.
-    is_free = state is None and record is None and horizon >= steps
+    # A record could show the spare room, and another horizon is the caller's own choice.
+    is_free = state is None and record is None and horizon == steps
     roomy = shared_horizon(learner, shapes, horizon) if is_free else horizon
     length = _piece_length(rows, math.prod(learner.family.shape) + size(recorded))
     with jax.transfer_guard("allow"):  # These transfers are ours, and move nothing.
