@@ -61,11 +61,13 @@ def test_strict_promotion_needs_no_fallback(learner):
 
 def test_guarded_transfers_and_disabled_jit():
     learner, rows, expected = ej.ekf(), jax.device_put((X, y)), ej.run(ej.ekf(), X, y).logits
+    placed, state, row = jax.device_put((learner, learner.init(3), (X[0], y[0])))
     with jax.transfer_guard("disallow"):
-        logits = ej.run(jax.device_put(learner), *rows).logits
+        logits, later = ej.run(placed, *rows).logits, placed.update(state, *row)
     close(logits, expected)
     with jax.disable_jit():
         close(ej.run(learner, X[:3], y[:3]).logits, expected[:3])
+        close(learner.update(state, X[0], int(y[0])), later)
 
 
 def test_an_export_for_any_number_of_trials_and_steps():
@@ -98,6 +100,8 @@ def test_an_optax_factory_takes_arguments_that_are_no_numbers(factory, arguments
     with compilations() as seen:
         logits(factory, **arguments)
     assert not seen
+    with pytest.raises(ValueError, match="learning_rate must be"):
+        ej.from_optax(factory, learning_rate="fast")
 
 
 def trained(learner):

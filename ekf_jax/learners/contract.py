@@ -90,7 +90,8 @@ class Learner(Generic[State]):
         """The state after the row (x, y). A NaN label or a weight of 0 leaves it as it is."""
         # Values are looked at only after a failure, since a check takes as long as the step.
         row = checks.as_array("x", x), _number("y", y), _number("weight", weight)
-        new, ok = _update(self, state, *row)
+        is_unweighted = isinstance(row[2], float) and row[2] == 1  # Then none is transferred.
+        new, ok = _update(self, state, *(row[:2] if is_unweighted else row))
         if isinstance(ok, Tracer) or not np.asarray(ok):  # Quicker than JAX's own `bool`.
             self._explain(new, ok, *row)
         return new
@@ -260,8 +261,9 @@ def _predict(learner: Learner[State], state: State, x: Array) -> Array:
 @jax.jit
 @full_precision
 def _update(
-    learner: Learner[State], state: State, x: Array, y: Array, weight: Array
+    learner: Learner[State], state: State, x: Array, y: ArrayLike, weight: ArrayLike = 1.0
 ) -> tuple[State, Array]:
+    y, weight = jnp.asarray(y), jnp.asarray(weight)
     _check_features(x, learner.feature_count(state), rows=False)
     if y.shape or weight.shape:
         raise ValueError(

@@ -114,8 +114,10 @@ class _WithOptions:
 
 def _is_number(factory: Callable[..., Any], name: str, value: object) -> bool:
     """Not a flag, a count, a schedule, a mask or a dtype, on which the factory may branch."""
+    parameter = inspect.signature(factory).parameters.get(name)
+    if isinstance(value, str):
+        return "dtype" not in name and not isinstance(getattr(parameter, "default", None), str)
     if type(value) is int:
-        parameter = inspect.signature(factory).parameters.get(name)
         return parameter is None or parameter.annotation not in (int, int | None, "int")
     parts = value if isinstance(value, list | tuple) else [value]
     is_real = (isinstance(a, int | float | list | np.number | np.ndarray | Array) for a in parts)

@@ -6,7 +6,7 @@ import pytest
 from jax.test_util import check_grads
 
 import ekf_jax as ej
-from tests.support import close, data, study
+from tests.support import SIZE, STREAM, close, data, study
 
 
 @pytest.mark.parametrize(
@@ -173,6 +173,14 @@ def test_reverse_mode_through_a_study_keeps_few_of_its_states():
 
     memory = jax.jit(jax.grad(regret)).lower(1.0).compile().memory_analysis()
     assert 0 < memory.temp_size_in_bytes < 1000 * trials * 4 * (11 + 11**2)
+
+
+def test_reverse_mode_through_a_sweep():
+    def regret(prior):
+        learners, grid = {"it": lambda scale: ej.ekf(scale * prior)}, {"scale": [1, 2]}
+        return ej.sweep(learners, STREAM, grid, **SIZE).mean("it").sum()
+
+    close(jax.grad(regret)(1.5), (regret(1.5 + 1e-5) - regret(1.5 - 1e-5)) / 2e-5, 1e-7)
 
 
 def test_statistics_of_a_traced_result():

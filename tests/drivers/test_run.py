@@ -146,3 +146,19 @@ def test_hindsight_on_separable_rows_follows_its_rule():
     assert best.converged
     assert best.loss < 1e-2
     np.testing.assert_allclose(pull, 1e-8 * (X**2).mean(0) * best.theta, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ((2,), "labels must be"),
+        (([1, 1],), "one label"),
+        ((1, -1), "weight must be in"),
+        ((np.nan, -1), "weight must be in"),
+        ((1, np.inf), "weight must be finite"),
+    ],
+)
+def test_a_single_update_names_its_bad_input(row, message):
+    for learner in ej.ekf(), ej.ogd():
+        with pytest.raises(ValueError, match=message):
+            learner.update(learner.init(3), np.ones(3), *row)

@@ -7,9 +7,14 @@ import jax
 import numpy as np
 
 from ekf_jax.drivers.study.options import Design
+from ekf_jax.drivers.study.padding import array_module
 from ekf_jax.drivers.study.trial import Setup
 from ekf_jax.executor import Varying
-from ekf_jax.numerics.pytree import build_of
+from ekf_jax.numerics.pytree import Numbers, build_of, is_traced
+
+
+def _are_equal(a: Numbers, b: Numbers) -> bool:
+    return a is b or (not is_traced((a, b)) and np.array_equal(a, b))
 
 
 class Cells(NamedTuple):
@@ -23,10 +28,12 @@ class Cells(NamedTuple):
     @classmethod
     def of(cls, setups: dict[int, Setup]) -> "Cells":
         leaves = list(zip(*map(jax.tree.leaves, setups.values()), strict=True))
-        varying = tuple(
-            not all(a is same[0] or np.array_equal(a, same[0]) for a in same) for same in leaves
-        )
-        columns = [np.stack(same) for same, flag in zip(leaves, varying, strict=True) if flag]
+        varying = tuple(not all(_are_equal(a, same[0]) for a in same) for same in leaves)
+        columns = [
+            array_module(same).stack(same)
+            for same, flag in zip(leaves, varying, strict=True)
+            if flag
+        ]
         return cls(list(setups), setups[min(setups)], varying, columns)
 
     def of_trials(self, design: Design, rows: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
