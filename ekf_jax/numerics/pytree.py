@@ -82,7 +82,7 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
 
 
 def size(tree: object) -> int:
-    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
+    return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))
 
 
 def nbytes(tree: object) -> int:

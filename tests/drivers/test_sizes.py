@@ -107,6 +107,20 @@ def test_a_learner_that_reads_its_horizon_gets_the_true_one():
     close(study(learner=Tuned(0.0)).regret, study(learner=Tuned(0.0), record=len).regret)
 
 
+def test_a_state_may_hold_plain_numbers(short_pieces):
+    class Counting(Descent):
+        def init(self, dim):
+            return 0.0
+
+        def predict(self, state, x):
+            return state
+
+        def update(self, state, x, y):
+            return state + 1
+
+    close(ej.run(Counting(0.0), *data(70), state=5.0).logits, 5 + np.arange(70))
+
+
 def test_threads_compile_a_program_once():
     X, y = data(40, 6)
     barrier, learner = threading.Barrier(3), ej.ogd(radius=2.0)

@@ -32,9 +32,8 @@ _GROWTH = 16
 
 def _horizon(setup: Setup, design: Design) -> int:
     """One that other numbers of steps share, unless it could show in the results."""
-    if setup.recorder is not None or (
-        setup.diagnostics is not None and setup.diagnostics.all_pairs
-    ):
+    watch_keeps_rows = setup.diagnostics is not None and setup.diagnostics.all_pairs
+    if setup.recorder is not None or watch_keeps_rows:
         return design.steps
     horizon = 1
     if setup.learner is not None:
@@ -105,10 +104,8 @@ class Job:
         if setup.keeps_rows:
             with jax.enable_x64(True):
                 count = len(design.checkpoints)
-                points = (
-                    setup,
-                    np.pad(design.checkpoints, (0, -count % self._stops)).astype(np.int32),
-                )
+                padded = np.pad(design.checkpoints, (0, -count % self._stops))
+                points = setup, padded.astype(np.int32)
                 kept = self._wave(rows)[0], trials.history, trials.seed
                 found = self.team.call(programs.conclude, (self.cells.varying,), points, kept)
                 for name, values in found.items():
@@ -169,17 +166,17 @@ class Job:
         shapes = self.shapes.trial
         if saved["flying"] and self.team.adopt(saved["width"], nbytes(shapes)):
             self.flying = {
-                first: (
-                    step,
-                    names.with_leaves(shapes, [*map(_roomy, leaves, names.leaves(shapes))]),
-                )
+                first: (step, _wave_of(leaves, shapes))
                 for first, (step, leaves) in saved["flying"].items()
                 if not self.done[first]
             }
 
 
-def _roomy(saved: Any, like: Any) -> Any:
-    """A wave's array in the shape of today's trials, whose buffers of rows may have spare room."""
-    saved = jax.device_get(saved)
-    spare = np.subtract(like.shape, saved.shape[1:]).astype(int)
-    return np.pad(saved, [(0, n) for n in (0, *spare)]) if spare.any() else saved
+def _wave_of(saved: list[Any], shapes: Trial) -> Trial:
+    """From a checkpoint's arrays. Those of format 1 have no spare room in their buffers of rows."""
+
+    def roomy(a: Any, like: Any) -> Any:
+        spare = np.subtract(like.shape, a.shape[1:]).astype(int)
+        return np.pad(a, [(0, n) for n in (0, *spare)]) if spare.any() else a
+
+    return names.with_leaves(shapes, [*map(roomy, jax.device_get(saved), names.leaves(shapes))])
