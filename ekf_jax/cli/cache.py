@@ -24,9 +24,7 @@ def _folder() -> Path | None:
 
 
 def in_use(arguments: argparse.Namespace) -> contextlib.AbstractContextManager[None]:
-    is_off = getattr(arguments, "no_cache", True) or os.environ.get(
-        "EKF_JAX_NO_CACHE", "0"
-    ) not in ("", "0")
-    if is_off or (folder := _folder()) is None:
+    is_turned_off = os.environ.get("EKF_JAX_NO_CACHE", "0") not in ("", "0")
+    if is_turned_off or getattr(arguments, "no_cache", True) or (folder := _folder()) is None:
         return contextlib.nullcontext()
     return executor.programs_kept_in(folder)

@@ -55,8 +55,9 @@ def _devices_of(arguments: object) -> list[jax.Device]:
     return [local_devices()[0]] if placed is None else list(placed.devices())
 
 
-def is_on_default_device(arguments: object) -> bool:
-    return _devices_of(arguments) == [local_devices()[0]]
+def is_on_default_cpu(arguments: object) -> bool:
+    default = local_devices()[0]
+    return default.platform == "cpu" and _devices_of(arguments) == [default]
 
 
 def platform_of(arguments: object) -> str:

@@ -159,24 +159,28 @@ class Program:
     count: int | None = None
 
     def __call__(self, shared: object, own: object, offset: Any = None) -> tuple[Any, Choices]:
+        arguments = shared, own, offset
         if self.destination.platform is None:
-            return self._call(shared, own, offset)
+            if is_recorded():
+                # JAX remembers how it transformed a program, and would not choose a path again.
+                return jax.jit(functools.partial(_trace, self))(*arguments)
+            return _compiled(False)(self, *arguments)
+        key = self._key(arguments)
         with _finding:
-            first = _first_call(self._key((shared, own, offset)))
+            first = _first_call(key)
         # Other threads wait for a first call, or each would compile the program again.
         with contextlib.nullcontext() if first.has_returned else first.lock:
             if not first.has_returned:
-                result = self._call(shared, own, offset)
+                result = self._on_known_platform(key, *arguments)
                 first.has_returned = True
                 return result
-        return self._call(shared, own, offset)
+        return self._on_known_platform(key, *arguments)
 
-    def _call(self, shared: object, own: object, offset: Any) -> tuple[Any, Choices]:
+    def _on_known_platform(
+        self, key: Hashable, shared: object, own: object, offset: Any
+    ) -> tuple[Any, Choices]:
         destination, arguments = self.destination, (shared, own, offset)
-        if destination.platform is None and is_recorded():
-            # JAX remembers how it transformed a program, and would not choose a path again.
-            return jax.jit(functools.partial(_trace, self))(*arguments)
-        if destination.platform is None or destination.plain_because is not None:
+        if destination.plain_because is not None:
             return _compiled(False)(self, *arguments)
 
         def plainly(cause: str, own: object = own) -> tuple[Any, Choices]:
@@ -185,19 +189,19 @@ class Program:
 
         def from_now_on_plainly(cause: str) -> tuple[Any, Choices]:
             result = plainly(cause)
-            _failures[self._key(arguments)] = cause
+            _failures[key] = cause
             return result
 
         def quickly() -> tuple[Any, Choices]:
             result, choices = _compiled(destination.platform == "cpu")(self, *arguments)
             has_kernel = any(choice.path.name == "kernel" for choice in choices.made)
-            if has_kernel and (key := self._key(arguments)) not in _trusted:
+            if has_kernel and key not in _trusted:
                 # A study's first call is a short one: see `Team.first_steps`.
                 check_agreement(result, lambda trials: plainly("it is a check", trials)[0], own)
                 _trusted.add(key)
             return result, choices
 
-        if _failures and (known := _failures.get(self._key(arguments))):
+        if _failures and (known := _failures.get(key)):
             return plainly(known)
         return with_fallback(quickly, from_now_on_plainly)
 

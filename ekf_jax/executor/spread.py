@@ -27,8 +27,7 @@ def is_on_the_host(arguments: object) -> bool:
     """Whether a call would be compiled for the CPU, and NumPy's arrays could stand in for these."""
     if hardware.is_transformed() or hardware.setting("disable_jit"):
         return False
-    is_free = find_split(None, arguments) is None and hardware.is_on_default_device(arguments)
-    return is_free and hardware.platform_of(arguments) == "cpu"
+    return find_split(None, arguments) is None and hardware.is_on_default_cpu(arguments)
 
 
 def over_trials(

@@ -50,6 +50,12 @@ class Survey(Protocol):
 Surveyed = TypeVar("Surveyed", bound=Survey)
 
 
+def _standard_batch(trials: int, most: int) -> int:
+    """What stands for a tile on the plain path. Rounding up may take four times the trials."""
+    wanted = min(trials, most // 4)
+    return next((own for own in (1, 4, 16) if own >= wanted), _WIDEST_TILE)
+
+
 def _standard_wave(tiles: int, most: int, tile_work: int) -> int:
     """The tiles in a wave with which one worker finishes its own soonest. The last is padded."""
     allowed = (own for own in _STANDARD_TILES if own <= most)
@@ -122,8 +128,7 @@ class Team:
         carry, chosen, each = found.trial, found.path, nbytes(found.trial) + scratch
         width = chosen.width
         if is_standard and chosen.name == "plain":
-            fitting = min(on_a_core, BYTES_IN_FLIGHT // (4 * cores * each))
-            width = next((n for n in (1, 4, 16) if n >= fitting), _WIDEST_TILE)
+            width = _standard_batch(on_a_core, BYTES_IN_FLIGHT // (cores * each))
         tiles, tile_bytes = -(-trials // width), _COPIES * width * each
         memory = min(map(hardware.memory_of, devices))
         checks.fits_in_memory("one trial", tile_bytes, "use fewer steps or features", memory)

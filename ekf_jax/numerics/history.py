@@ -26,6 +26,12 @@ _IN_CACHE = 256
 _AT_ONCE = 16
 
 
+def _layout(horizon: int) -> tuple[int, int]:
+    """The number of blocks that hold this many rows, and their width."""
+    width = min(horizon, _BLOCK)
+    return -(-horizon // width), width
+
+
 @node
 class Block:
     """Rows along the last axis, where they fill the vector registers."""
@@ -49,9 +55,9 @@ class History:
             raise ValueError("this learner keeps its rows: call init(dim, horizon=the most rows)")
         if jax.export.is_symbolic_dim(horizon):
             raise ValueError("this learner keeps its rows: with symbolic steps, pass horizon=")
-        width = min(horizon, _BLOCK)
+        count, width = _layout(horizon)
         shapes = (dim,), family.shape, ()
-        blocks = Block(*(jnp.zeros((-(-horizon // width), *s, width), dtype) for s in shapes))
+        blocks = Block(*(jnp.zeros((count, *s, width), dtype) for s in shapes))
         return cls(blocks, jnp.int32(0), horizon)
 
     @classmethod
@@ -78,8 +84,8 @@ class History:
 
     def cut_to(self, horizon: int) -> "History":
         """As `empty` would have made it for this smaller horizon. It is cut on the host."""
-        width = min(horizon, _BLOCK)
-        kept = (*[slice(None)] * self.count.ndim, slice(-(-horizon // width)), ..., slice(width))
+        count, width = _layout(horizon)
+        kept = (*[slice(None)] * self.count.ndim, slice(count), ..., slice(width))
         blocks = jax.tree.map(lambda a: jax.device_put(jax.device_get(a)[kept]), self.blocks)
         return History(blocks, self.count, horizon)
 

@@ -33,7 +33,7 @@ class Shelf:
     capacity: int
 
     def is_private(self) -> bool:
-        """Whether the folder is there, or could be made, and no other user can write to it."""
+        """Whether the folder is there, or could be made, is ours, and is not open to everyone."""
         try:
             self.folder.mkdir(0o700, parents=True, exist_ok=True)
             status = self.folder.stat()

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from ekf_jax.drivers.run.call import check_input
+from ekf_jax.drivers.run.call import check_input, finite_steps
 from ekf_jax.drivers.run.pieces import in_pieces
 from ekf_jax.learners.adaptor import as_learner
 from ekf_jax.learners.contract import Learner, State
@@ -52,7 +52,7 @@ def learn(
         fit = jax.device_get(in_pieces(whole, None, state, rows, _length(state, 8192)))
         if not fit.ok:
             check_input(whole, rows, fit)
-            raise BreakdownError(int(np.append(np.isfinite(fit.losses[:-1]), False).argmin()))
+            raise BreakdownError(finite_steps(fit.losses[:-1]))
     return fit.state, fit.logits, fit.losses
 
 

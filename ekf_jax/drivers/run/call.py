@@ -13,13 +13,7 @@ from ekf_jax.drivers.diagnostics import Diagnostics, resolve
 from ekf_jax.drivers.run import pieces
 from ekf_jax.drivers.run.fit import Fit, Record, fit_share
 from ekf_jax.learners.adaptor import as_learner
-from ekf_jax.learners.contract import (
-    REMEDY,
-    Learner,
-    State,
-    check_horizon,
-    state_shapes,
-)
+from ekf_jax.learners.contract import REMEDY, Learner, State, check_horizon, state_shapes
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.pytree import repeated, size
 from ekf_jax.numerics.rows import Rows
@@ -53,10 +47,15 @@ def check_input(learner: Learner, rows: Rows, fit: Fit) -> None:
     check_horizon(learner, fit.state)
 
 
+def finite_steps(losses: np.ndarray) -> int:
+    """How many of a trial's first losses are finite."""
+    return int(np.append(np.isfinite(losses), False).argmin())
+
+
 def _warn_of_breakdown(rows: Rows, fit: Fit) -> None:
     ok, losses = np.atleast_1d(fit.ok), np.atleast_2d(fit.losses)
     trial = int(ok.argmin())
-    step = int(np.append(np.isfinite(losses[trial]), False).argmin())
+    step = finite_steps(losses[trial])
     where = (
         f" of trial {trial} ({(~ok).sum()} of {len(ok)} trials failed)" if rows.X.ndim == 3 else ""
     )

@@ -10,11 +10,7 @@ from jax import Array
 
 from ekf_jax import executor
 from ekf_jax.drivers.diagnostics import Diagnostics, Extremes, assumptions_on_rows
-from ekf_jax.learners.contract import (
-    Estimate,
-    Learner,
-    State,
-)
+from ekf_jax.learners.contract import Estimate, Learner, State
 from ekf_jax.numerics.pytree import cast, node, repeated
 from ekf_jax.numerics.rows import Rows, is_clean, score
 

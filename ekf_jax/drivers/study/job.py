@@ -32,8 +32,7 @@ _GROWTH = 16
 
 def _horizon(setup: Setup, design: Design) -> int:
     """One that other numbers of steps share, unless it could show in the results."""
-    watch_keeps_rows = setup.diagnostics is not None and setup.diagnostics.all_pairs
-    if setup.recorder is not None or watch_keeps_rows:
+    if setup.recorder is not None or setup.diagnostics_keep_rows:
         return design.steps
     horizon = 1
     if setup.learner is not None:

@@ -31,7 +31,6 @@ def _task(
     setup: Setup, varying: Varying, outlook: Outlook, trials: Trial, stops: Array, count: Array
 ) -> executor.Task:
     learner_keeps_rows = setup.learner is not None and bool(setup.learner.kept_rows(trials.state))
-    watch_keeps_rows = setup.diagnostics is not None and setup.diagnostics.all_pairs
     return executor.Task(
         setup,
         trials,
@@ -39,7 +38,7 @@ def _task(
         trial.step,
         len(trials.seed),
         varying,
-        keeps_rows=setup.keeps_rows or learner_keeps_rows or watch_keeps_rows,
+        keeps_rows=setup.keeps_rows or learner_keeps_rows or setup.diagnostics_keep_rows,
     )
 
 

@@ -56,6 +56,10 @@ class Setup:
         return None if self.recorder is None else self.recorder.shapes
 
     @property
+    def diagnostics_keep_rows(self) -> bool:
+        return self.diagnostics is not None and self.diagnostics.all_pairs
+
+    @property
     def keeps_rows(self) -> bool:
         """Whether this trial holds the rows, for a conclusion that is drawn from them."""
         return self.learner is None or (self.hindsight and self.source.is_adaptive)
