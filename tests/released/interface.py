@@ -75,6 +75,8 @@ def interface():
                     found[path]["__init__"] = _arguments(value.__init__)
     options = importlib.import_module("ekf_jax.drivers.study").Options
     found["ekf_jax.drivers.study.Options"] = dict.fromkeys(options.__annotations__, True)
+    for cls in (ej.drivers.study.Estimate, ej.executor.Path):
+        found[f"the members of {cls.__name__}"] = _members(cls)
     for function in (ej.hindsight, ej.smooth, ej.tune):
         fields = inspect.signature(function).return_annotation._fields
         found[f"what ekf_jax.{function.__name__} returns"] = {f: i for i, f in enumerate(fields)}

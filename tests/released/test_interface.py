@@ -24,8 +24,9 @@ def broken(released, present, path=()):
     return faults
 
 
-def test_every_released_name_argument_and_flag_remains():
-    released = json.loads((FIXTURES / "interface-v1.json").read_text("utf-8"))
+@pytest.mark.parametrize("release", ["v1", "v2"])
+def test_every_released_name_argument_and_flag_remains(release):
+    released = json.loads((FIXTURES / f"interface-{release}.json").read_text("utf-8"))
     assert broken(released, interface()) == []
 
 
