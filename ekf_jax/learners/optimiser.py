@@ -76,7 +76,8 @@ def ekf_optimiser(
     row or the minibatch, and `grads` is the gradient of its log loss. An optional `weights=`
     gives the rows' weights in that loss. On a linear model, row by row, it equals `ej.ekf`.
 
-    Under `optax.partition` it trains its own part of the parameters, and `f` still takes them all.
+    Under `optax.partition` it trains its own part of the parameters. `f` still takes them all, so
+    pass them as `all_params=params` too.
     It refuses `optax.MultiSteps`: chain `optax.apply_every` before it instead.
 
     Args:
@@ -129,12 +130,14 @@ def ekf_optimiser(
         *,
         logit_fn: Callable[[Any], Array],
         weights: ArrayLike | None = None,
+        all_params: Any = None,
         **_: Any,
     ) -> tuple[Any, EKFOptimiserState]:
         if params is None:
             raise ValueError("ekf_optimiser needs params, to linearise the model at them")
         refuse_multi_steps()
-        model, (flat, unravel) = of_own_parameters(logit_fn, params), ravel_pytree(params)
+        model = of_own_parameters(logit_fn, params, all_params)
+        flat, unravel = ravel_pytree(params)
         dtype = checks.float_dtype(flat.dtype)
         learner = cast(EKF(*options), dtype)
 

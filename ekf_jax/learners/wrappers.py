@@ -1,7 +1,7 @@
 """What optax's wrappers keep from the transformation inside them.
 
-optax gives a transformation no way to ask what it is wrapped in. So these functions look at the
-calls that are under way.
+optax gives a transformation no way to ask what it is wrapped in. So these functions look among the
+calls that are under way for those of optax's own code. Users' functions never count.
 """
 
 import inspect
@@ -12,11 +12,11 @@ import jax
 from jax import Array
 
 
-def _arguments_named(name: str) -> Iterator[Any]:
-    """The argument of this name of each `update` that led here, from the nearest on."""
-    frame = inspect.currentframe()
+def _arguments(function: Any, name: str) -> Iterator[Any]:
+    """This argument of each call of the function's code that led here, from the nearest on."""
+    frame, code = inspect.currentframe(), inspect.unwrap(function).__code__
     while frame is not None:
-        if frame.f_code.co_name in ("update", "update_fn") and name in frame.f_locals:
+        if frame.f_code is code:
             yield frame.f_locals[name]
         frame = frame.f_back
 
@@ -25,8 +25,8 @@ def refuse_multi_steps() -> None:
     """It throws away the state of all but its last minibatch, and their curvature with it."""
     import optax
 
-    for wrapper in _arguments_named("self"):
-        if isinstance(wrapper, optax.MultiSteps) and not _takes_single_steps(wrapper):
+    for wrapper in _arguments(optax.MultiSteps.update, "self"):
+        if not _takes_single_steps(wrapper):
             raise ValueError(
                 "ekf_optimiser cannot work under optax.MultiSteps, which would hide the curvature "
                 "of all minibatches but the last. For one step after every k of them, use "
@@ -46,24 +46,45 @@ def _is_masked(part: object) -> bool:
     return isinstance(part, optax.MaskedNode)
 
 
+def _has_masks(tree: object) -> bool:
+    return any(map(_is_masked, jax.tree.leaves(tree, is_leaf=_is_masked)))
+
+
 def _filled_in(own: Any, whole: Any) -> Any:
     return jax.tree.map(lambda a, b: b if _is_masked(a) else a, own, whole, is_leaf=_is_masked)
 
 
-def _is_part_of(own: Any, whole: Any) -> bool:
-    """Whether masking `whole` gave `own`: the very same arrays, and not merely equal ones."""
+def _fits(own: Any, whole: Any) -> bool:
+    """Whether `own` is `whole` with some parts masked."""
     try:
-        pairs = zip(*map(jax.tree.leaves, (_filled_in(own, whole), whole)), strict=True)
-        return all(a is b for a, b in pairs)
+        structures: list[Any] = [jax.tree.structure(a) for a in (_filled_in(own, whole), whole)]
     except (TypeError, ValueError):
         return False
+    return structures[0] == structures[1] and not _has_masks(whole)
 
 
-def of_own_parameters(logit_fn: Callable[[Any], Array], own: Any) -> Callable[[Any], Array]:
-    """The model as a function of the parameters that `optax.partition` or `masked` has left."""
-    if not any(map(_is_masked, jax.tree.leaves(own, is_leaf=_is_masked))):
+def of_own_parameters(
+    logit_fn: Callable[[Any], Array], own: Any, whole: Any
+) -> Callable[[Any], Array]:
+    """The model as a function of the parameters that `optax.partition` or `masked` has left.
+
+    Without `whole`, the others are those that the wrapper was given.
+    """
+    import optax
+
+    if whole is not None:
+        if not _fits(own, whole):
+            raise ValueError(
+                "all_params must be the whole tree of parameters that update is given. Under "
+                "optax.masked or partition, leave mask_compatible_extra_args off"
+            )
+        return lambda changed: logit_fn(_filled_in(changed, whole))
+    if not _has_masks(own):
         return logit_fn
-    whole = [own, *(found for found in _arguments_named("params") if _is_part_of(own, found))][-1]
+    given = _arguments(optax.masked(optax.identity(), True).update, "params")
+    whole = next((found for found in given if not _has_masks(found)), None)
+    if not _fits(own, whole):
+        return logit_fn
 
     def logits(changed: Any) -> Array:
         try:

@@ -148,3 +148,35 @@ def test_a_model_that_is_written_for_the_masked_parameters():
         grads, optimiser.init(params), params, logit_fn=lambda p: X @ ravel_pytree(p)[0]
     )
     close(step[0], newton_step(X, (y + 1) / 2))
+
+
+def head_step(optimiser, **extras):
+    """The caller is named as optax's functions are, and changes the body after it is given it."""
+
+    def update(params):
+        new = params | {"body": 2 * params["body"]}
+        grads = {"body": 0 * new["body"], "head": (X @ new["body"]).T @ (-y / 2) / len(X)}
+        extra = {name: change(new) for name, change in extras.items()}
+        return optimiser.update(grads, optimiser.init(new), new, logit_fn=logits, **extra)[0]
+
+    def logits(params):
+        return X @ params["body"] @ params["head"]
+
+    return update({"body": jnp.eye(3), "head": jnp.zeros(3)})["head"]
+
+
+def test_the_whole_parameters_are_given_or_are_those_that_optax_had():
+    parts, labels = (
+        {"ekf": ej.ekf_optimiser(), "no": optax.identity()},
+        {"body": "no", "head": "ekf"},
+    )
+    both, expected = optax.partition(parts, labels), newton_step(2 * X, (y + 1) / 2)
+    for optimiser in both, optax.masked(optax.chain(both), True):
+        close(head_step(optimiser), expected)
+        close(head_step(optimiser, all_params=dict), expected)
+    tripled = head_step(both, all_params=lambda params: params | {"body": 3 * jnp.eye(3)})
+    close(tripled, np.linalg.solve(np.eye(3) + 9 * X.T @ X / 4, X.T @ y))
+    with pytest.raises(ValueError, match="all_params must be the whole tree"):
+        head_step(both, all_params=lambda params: params["body"])
+    with pytest.raises(ValueError, match="mask_compatible_extra_args"):
+        head_step(optax.partition(parts, labels, mask_compatible_extra_args=True), all_params=dict)
