@@ -117,15 +117,14 @@ class Result:
         self, name: str, metric: str = "regret", start: int | None = None, level: float = 0.95
     ) -> tuple[np.ndarray, np.ndarray]:
         """Student's confidence interval for `slope`, from each trial's own slope: (low, high)."""
-        own = statistics.slope(self.values(name, metric), self.steps, start)
-        found, slope = statistics.estimate(own[..., None], level), self.slope(name, metric, start)
-        half = (found.high - found.mean)[..., 0]
+        values = self.values(name, metric)
+        slope, half = statistics.slope_and_margin(values, self.steps, start, level)
         return slope - half, slope + half
 
     @property
     def failed(self) -> dict[str, np.ndarray]:
         """For each learner, the number of trials that failed at any checkpoint."""
-        return {name: (~ok.all(-1)).sum(-1) for name, ok in self.ok.items()}
+        return {name: statistics.failures(ok) for name, ok in self.ok.items()}
 
     def sel(self, **values: Any) -> "Result":
         """The part of a sweep at some values of its axes, such as `sel(prior_variance=1.0)`."""

@@ -73,3 +73,16 @@ def slope(curves: np.ndarray, steps: np.ndarray, start: int | None) -> np.ndarra
     if len(x := np.log(steps[used])) < 2:
         return np.full(curves.shape[:-1], np.nan)[()]
     return curves[..., used] @ ((x - x.mean()) / (len(x) * x.var())).astype(curves.dtype)
+
+
+def slope_and_margin(
+    values: np.ndarray, steps: np.ndarray, start: int | None = None, level: float = 0.95
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean's slope, and half the width of its confidence interval, from each trial's own."""
+    found = estimate(slope(values, steps, start)[..., None], level)
+    return slope(over_trials("nanmean", values), steps, start), (found.high - found.mean)[..., 0]
+
+
+def failures(ok: np.ndarray) -> np.ndarray:
+    """The number of trials that failed at any checkpoint."""
+    return (~ok.all(-1)).sum(-1)

@@ -1,13 +1,10 @@
 """A result's statistics as rows of a table, and as text."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from ekf_jax.drivers.study import grid, joining
-
-if TYPE_CHECKING:
-    from ekf_jax.drivers.study.result import Result
+from ekf_jax.drivers.study import grid, joining, statistics
 
 METRICS = ("regret", "expected_regret", "squared_error")
 
@@ -18,11 +15,33 @@ OUTLIERS = (
 )
 
 
-def title(result: "Result") -> str:
+class Curves(Protocol):
+    """What is read of a result."""
+
+    @property
+    def steps(self) -> np.ndarray: ...
+
+    @property
+    def ok(self) -> dict[str, np.ndarray]: ...
+
+    @property
+    def axes(self) -> grid.Axes: ...
+
+    @property
+    def settings(self) -> dict[str, Any]: ...
+
+    def values(self, name: str, metric: str = ...) -> np.ndarray: ...
+
+
+def _metrics(result: Curves, name: str) -> dict[str, np.ndarray]:
+    return {m: result.values(name, m) for m in METRICS if name in getattr(result, m)}
+
+
+def title(result: Curves) -> str:
     settings = result.settings
     trials = f"{settings['trials']:,} trials"
     if "trial_ranges" in settings:
-        trials += f" ({joining.as_text(result.trial_numbers)})"
+        trials += f" ({joining.as_text(joining.trial_numbers(settings))})"
     dims = np.atleast_1d(settings["dim"])
     dim = f"{dims[0]}" if len(dims) == 1 else f"{dims[0]} to {dims[-1]}"
     study = f"{trials} of {result.steps[-1]:,} steps, d = {dim}, against {settings['comparator']}"
@@ -30,12 +49,14 @@ def title(result: "Result") -> str:
     return f"{cell}: {study}" if cell else study
 
 
-def table(result: "Result") -> list[dict[str, Any]]:
+def table(result: Curves) -> list[dict[str, Any]]:
     rows = []
-    for name, metric in ((n, m) for n in result.regret for m in METRICS if n in getattr(result, m)):
-        found, ok = result.estimate(name, metric), result.ok[name]
+    for name, metric, values in (
+        (n, *own) for n in result.ok for own in _metrics(result, n).items()
+    ):
+        found, ok = statistics.estimate(values), result.ok[name]
         columns = {"mean": found.mean, "low": found.low, "high": found.high}
-        quantiles = result.quantile(name, [*_QUANTILES.values()], metric)
+        quantiles = statistics.over_trials("nanquantile", values, q=[*_QUANTILES.values()])
         columns |= dict(zip(_QUANTILES, quantiles, strict=True))
         columns |= {"trials": ok.sum(-2), "failed": (~ok).sum(-2), "skewed": found.skewed}
         for index, cell in grid.cells_of(result.axes):
@@ -49,10 +70,13 @@ def _with_band(mean: Any, high: Any, digits: int = 4) -> str:
     return f"{mean:.{digits}g}" + (f" ± {high - mean:.2g}" if np.isfinite(high) else "")
 
 
-def _of_learner(result: "Result", name: str) -> list[dict[str, str]]:
-    found = {m: result.estimate(name, m) for m in METRICS if name in getattr(result, m)}
+def _of_learner(result: Curves, name: str) -> list[dict[str, str]]:
+    found = {
+        metric: statistics.estimate(values) for metric, values in _metrics(result, name).items()
+    }
     regret, last = found["regret"], result.values(name)[..., -1]
-    slope, high, failed = result.slope(name), result.slope_band(name)[1], result.failed[name]
+    slope, half = statistics.slope_and_margin(result.values(name), result.steps)
+    high, failed = slope + half, statistics.failures(result.ok[name])
     rows = []
     for index, cell in grid.cells_of(result.axes):
         end = (*index, -1)
@@ -63,18 +87,19 @@ def _of_learner(result: "Result", name: str) -> list[dict[str, str]]:
         row |= {"slope": _with_band(slope[index], high[index], 3), "failed": str(failed[index])}
         if regret.skewed[end]:
             farthest = np.nanargmax(abs(last[index] - regret.median[end]))
-            row["outlier"] = f"trial {result.trial_numbers[farthest]}: {last[index][farthest]:.4g}"
+            number = joining.trial_numbers(result.settings)[farthest]
+            row["outlier"] = f"trial {number}: {last[index][farthest]:.4g}"
         rows.append(row)
     return rows
 
 
-def last_checkpoint(result: "Result") -> list[dict[str, str]]:
-    rows = [row for name in result.regret for row in _of_learner(result, name)]
+def last_checkpoint(result: Curves) -> list[dict[str, str]]:
+    rows = [row for name in result.ok for row in _of_learner(result, name)]
     columns = max(rows, key=len)
     return [{column: row.get(column, "") for column in columns} for row in rows]
 
 
-def as_text(result: "Result") -> str:
+def as_text(result: Curves) -> str:
     rows = last_checkpoint(result)
     lines = [list(rows[0]), *(list(row.values()) for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
