@@ -162,7 +162,7 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
                 return whole.init(width, horizon=self.horizon or rows)
             if self._schema is None or width == self._schema.width - (not self.fit_intercept):
                 return self.state_
-            return batches.with_features(whole, self.state_, width)
+            return batches.with_features(whole, self.state_, dim=width)
 
     def _new_learner(self, classes: int) -> Any:
         if classes < 2:

@@ -1,6 +1,7 @@
 """The rules of the layout that docs/contributing.md describes."""
 
 import ast
+import graphlib
 import re
 
 from tests.support import ROOT
@@ -10,6 +11,7 @@ PACKAGE = ROOT / "ekf_jax"
 LAYERS = [
     {"_version", "numerics"},
     {"storage"},
+    {"tracing"},
     {"bounds", "families", "learners", "streams", "uncertainty"},
     {"executor"},
     {"drivers"},
@@ -44,6 +46,27 @@ def test_imports_point_one_way():
     layer = {name: index for index, names in enumerate(LAYERS) for name in names}
     assert len(imports()) > 300
     assert [pair for pair in imports() if layer[pair[1][0]] > layer[pair[0][0]]] == []
+
+
+def test_no_imports_go_in_a_circle():
+    """Those inside functions, for type checkers and by `importlib` count too."""
+
+    def module(names):
+        return next(tuple(names[:n]) for n in range(len(names), -1, -1) if is_module(names[:n]))
+
+    def is_module(names):
+        return tuple(names) in SOURCES or (*names, "__init__") in SOURCES
+
+    named = [
+        (place, name.split("."))
+        for place, text in SOURCES.items()
+        for name in re.findall(r'import_module\("ekf_jax\.([\w.]+)"', text)
+    ]
+    assert named
+    graph = graphlib.TopologicalSorter()
+    for place, names in imports() + named:
+        graph.add(place[:-1] if place[-1] == "__init__" else place, module(names))
+    graph.prepare()  # It raises at a circle, and names it.
 
 
 def test_only_the_executor_knows_of_xla_and_of_its_own_insides():

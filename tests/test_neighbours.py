@@ -1,5 +1,8 @@
 """JAX's settings, NumPy's integers, and the libraries that users have beside this one."""
 
+import importlib
+import pickle
+import pkgutil
 import warnings
 from typing import NamedTuple
 
@@ -133,9 +136,31 @@ def test_states_round_trip_through_flax_and_orbax(learner, tmp_path):
 def test_flax_is_not_imported_and_may_come_later():
     script = """
 import sys, ekf_jax as ej
-state = ej.ekf(2.0).init(1)
+first = ej.ekf(2.0).init(1), ej.ekf().init(1)
+for name in [name for name in sys.modules if name.startswith("ekf_jax")]:
+    del sys.modules[name]  # As tools that reload a script do.
+import ekf_jax as ej
+second = ej.ekf(2.0).init(1), ej.ekf().init(1)
 assert "flax" not in sys.modules
 from flax.serialization import from_bytes, to_bytes
-print(from_bytes(ej.ekf().init(1), to_bytes(state)).covariance)
+for state, blank in first, second:
+    print(from_bytes(blank, to_bytes(state)).covariance)
 """
-    assert finish(start_python("-c", script)).strip() == "[[2.]]"
+    assert finish(start_python("-c", script)).split() == ["[[2.]]"] * 2
+
+
+def test_every_error_survives_pickling():
+    """Pools of processes send them back so."""
+    modules = pkgutil.walk_packages(ej.__path__, "ekf_jax.")
+    errors = {
+        cls
+        for module in modules
+        if module.name != "ekf_jax.__main__"
+        for cls in vars(importlib.import_module(module.name)).values()
+        if isinstance(cls, type) and issubclass(cls, BaseException)
+    }
+    ours = [cls(7) for cls in errors if cls.__module__.startswith("ekf_jax")]
+    assert len(ours) >= 6
+    for error in ours:
+        copy = pickle.loads(pickle.dumps(error))
+        assert (type(copy), str(copy), vars(copy)) == (type(error), str(error), vars(error))

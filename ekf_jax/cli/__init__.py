@@ -10,7 +10,7 @@ from ekf_jax.cli.interrupts import Interrupts
 
 
 def _parser() -> argparse.ArgumentParser:
-    from ekf_jax.cli import cache, fit, join, predict, study
+    from ekf_jax.cli import cache, fit, join, predict, study, threads
 
     parser = argparse.ArgumentParser(
         prog="ekf-jax", description="Parameter-free online logistic regression."
@@ -21,12 +21,14 @@ def _parser() -> argparse.ArgumentParser:
         command.register(commands)
     for name in ("study", "fit", "predict"):
         cache.add_option(commands.choices[name])
+        threads.add_option(commands.choices[name])
     return parser
 
 
-def _run(arguments: argparse.Namespace) -> None:
-    from ekf_jax.cli import cache
+def _run(arguments: argparse.Namespace, owns_the_process: bool) -> None:
+    from ekf_jax.cli import cache, threads
 
+    threads.apply(arguments, owns_the_process=owns_the_process)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
@@ -42,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with interrupts:
             parser = _parser()
             interrupts.begin_work()
-            _run(parser.parse_args(argv))
+            _run(parser.parse_args(argv), argv is None)
     except KeyboardInterrupt:
         return interrupts.finish()
     except BrokenPipeError:

@@ -169,7 +169,9 @@ def _shuffles(dataset: Dataset, wish: bool | None, follows_drift: bool, notice: 
     return bool(wish)
 
 
-def _learn(model: TableModel, dataset: Dataset, seed: int | None, rows: int | None) -> None:
+def _learn(
+    model: TableModel, dataset: Dataset, seed: int | None, rows: int | None, threads: int | None
+) -> None:
     model.make_room(dataset.width)
     with common.progress_bar() as bar:
         task, read = bar.add_task("fit", total=rows), 0
@@ -180,7 +182,7 @@ def _learn(model: TableModel, dataset: Dataset, seed: int | None, rows: int | No
             read += len(batch.y)
             bar.update(task, completed=read, description=f"{read:,} rows")
 
-        executor.one_behind(learn, dataset.batches(seed))
+        executor.one_behind(learn, dataset.batches(seed), threads)
 
 
 def _fit(arguments: argparse.Namespace, source: Source) -> tuple[TableModel, dict[str, Any]]:
@@ -211,7 +213,7 @@ def _fit(arguments: argparse.Namespace, source: Source) -> tuple[TableModel, dic
 
     shuffled = is_file and _shuffles(dataset, arguments.shuffle, learner == "auto-drift", notice)
     before = model.scores.rows
-    _learn(model, dataset, arguments.seed if shuffled else None, rows)
+    _learn(model, dataset, arguments.seed if shuffled else None, rows, arguments.threads)
     model.reading, new_rows = dataset.reading, model.scores.rows - before
     if dataset.survey.runs.are_few and not shuffled:
         notice(

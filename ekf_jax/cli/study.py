@@ -221,6 +221,7 @@ def _study(arguments: argparse.Namespace) -> ej.Result:
             first_trial=arguments.first_trial,
             resume=arguments.checkpoint,
             progress=_Display(bars),
+            threads=arguments.threads,
         )
 
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax import Array, lax
-from jax.extend import core
 
-from ekf_jax.executor.rewrite import shapes
+from ekf_jax.executor.rewrite import bind, rewrite, shapes
 
 FACTORISATIONS = frozenset(
     """cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd
@@ -14,7 +14,7 @@ FACTORISATIONS = frozenset(
 )
 
 
-def one_matrix_at_a_time(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
+def one_matrix_at_a_time(eqn: Any) -> Callable[..., Any] | None:
     """A loop in place of a batch of factorisations, which can deadlock.
 
     jaxlib splits such a batch over XLA's thread pool, and waits for the parts on a thread of that
@@ -27,3 +27,20 @@ def one_matrix_at_a_time(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
         return lax.map(lambda own: mapped(*own), args)
 
     return mapped if eqn.primitive.name in FACTORISATIONS and shapes(eqn)[0].ndim > 2 else None
+
+
+def guarded(function: Callable[..., Any], *arguments: object) -> Any:
+    """`function(*arguments)`, with that rule applied to all of it."""
+    jitted = jax.jit(function)  # So that it is traced once, and is a single equation.
+    trace, results = jax.make_jaxpr(jitted, return_shape=True)(*arguments)
+    if (safe := rewrite(one_matrix_at_a_time, trace)) is trace:
+        return jitted(*arguments)
+    jaxpr, (call,) = safe.jaxpr, safe.eqns
+    inputs = [*safe.consts, *jax.tree.leaves(arguments)]
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(variables: list[Any]) -> list[Array]:
+        return [var.val if hasattr(var, "val") else known[var] for var in variables]
+
+    known.update(zip(call.outvars, bind(call, *read(call.invars)), strict=True))
+    return jax.tree.unflatten(jax.tree.structure(results), read(jaxpr.outvars))

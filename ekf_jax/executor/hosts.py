@@ -1,7 +1,8 @@
-"""Several hosts: each computes its share of the trials, and they meet once, at the end."""
+"""Several hosts: each computes its share of the trials, and they meet before and after."""
 
 import contextlib
 import itertools
+import json
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 
 # Every host runs the same studies in the same order, so all give a meeting the same number.
 _meetings = itertools.count()
-_FINISHED = "finished"
+_ARRIVED = "arrived: "
 
 
 def host_of_each(trials: int) -> np.ndarray:
@@ -26,33 +27,43 @@ def _coordinator() -> Any:
     return distributed.global_state.client
 
 
-@contextlib.contextmanager
-def on_every_host() -> Iterator[None]:
-    """The block ends when it has ended on all hosts, however long that takes.
-
-    An exchange of arrays gives up after 30 s, so none may begin before that. If the block raises
-    on one host, the others raise at its end. If a host dies, JAX's heartbeat stops the others.
-    """
+def _announce(report: str) -> str | None:
+    """To the next meeting. Its name is returned, unless there is no other host."""
     if jax.process_count() == 1 or (store := _coordinator()) is None:
-        yield
-        return
+        return None
     meeting = f"ekf_jax/meeting-{next(_meetings)}/"
-    own = f"{meeting}{jax.process_index()}"
+    store.key_value_set(f"{meeting}{jax.process_index()}", report)
+    return meeting
+
+
+@contextlib.contextmanager
+def before_meeting() -> Iterator[None]:
+    """If the block raises on one host, the others raise at the meeting that follows it."""
     try:
         yield
     except BaseException as error:
         with contextlib.suppress(RuntimeError):  # The coordinator may be gone.
-            store.key_value_set(own, f"host {jax.process_index()} stopped with {error!r}")
+            _announce(f"host {jax.process_index()} stopped with {error!r}")
         raise
-    store.key_value_set(own, _FINISHED)
-    # JAX's barrier has a deadline, and is deaf to Ctrl-C.
-    for attempt in itertools.count():
-        reports = [report for _, report in store.key_value_dir_get(meeting)]
-        if failures := [report for report in reports if report != _FINISHED]:
+
+
+def meet(message: object = None) -> list[Any]:
+    """Wait for all hosts, however long that takes, and give their messages in order, as JSON data.
+
+    An exchange of arrays gives up after 30 s, so none may begin before a meeting. If a host dies,
+    JAX's heartbeat stops the others.
+    """
+    if (meeting := _announce(_ARRIVED + json.dumps([jax.process_index(), message]))) is None:
+        return [message]
+    pause = 0.0
+    while True:  # JAX's barrier has a deadline, and is deaf to Ctrl-C.
+        reports = [report for _, report in _coordinator().key_value_dir_get(meeting)]
+        if failures := [report for report in reports if not report.startswith(_ARRIVED)]:
             raise RuntimeError(f"the study cannot be finished: {failures[0]}")
         if len(reports) == jax.process_count():
-            return
-        time.sleep(min(0.01 * attempt, 1))
+            messages = dict(json.loads(report.removeprefix(_ARRIVED)) for report in reports)
+            return [messages[host] for host in sorted(messages)]
+        time.sleep(pause := min(pause + 0.01, 1))
 
 
 def merge_hosts(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -16,7 +16,6 @@ from ekf_jax.executor.task import (
     Output,
     Settings,
     Task,
-    each_trial,
     example,
     put,
     zeros,
@@ -24,7 +23,7 @@ from ekf_jax.executor.task import (
 from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.pytree import nbytes
 from ekf_jax.numerics.rows import Rows
-from ekf_jax.numerics.varying import varying_axes, varying_over
+from ekf_jax.numerics.varying import varying_like, varying_together
 
 Row = TypeVar("Row")
 
@@ -32,31 +31,55 @@ Row = TypeVar("Row")
 _KEPT_BYTES = 2**22
 
 
+def scan(
+    step: Callable[[Settings, Carry, Row], tuple[Carry, Output]],
+    settings: Settings,
+    carry: Carry,
+    rows: Row,
+    copies: int = 1,
+) -> tuple[Carry, Output]:
+    """`lax.scan` of `step(settings, carry, row)`, of which `copies` run side by side.
+
+    Where the carries of all their steps would be large, reverse mode keeps about 2√n, and not n.
+    """
+    settings, carry, rows = varying_together((settings, carry, rows))
+
+    def one_step(carry: Carry, row: Row) -> tuple[Carry, Output]:
+        return varying_like(carry, step(settings, carry, row))
+
+    steps = jax.tree.leaves(rows)[0].shape[0]
+    size = steps * copies * nbytes(carry)
+    if not isinstance(size, int) or steps < 16 or size <= _KEPT_BYTES:  # It may be symbolic.
+        return lax.scan(one_step, carry, rows)
+    root = math.isqrt(steps)
+    # A length that divides the steps saves compiling a second, shorter chunk.
+    length = min(range(root // 2, 2 * root), key=lambda n: (steps % n != 0, abs(n - root)))
+    chunk = jax.checkpoint(functools.partial(lax.scan, one_step), prevent_cse=False)
+    return in_chunks(chunk, length, carry, rows)
+
+
 @full_precision
 def take_steps(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
-    if axes := varying_axes(task):
-        step = task.step
-        task = varying_over(axes, task).replace(step=lambda *args: varying_over(axes, step(*args)))
+    task = varying_together(task)
 
     def stored(settings: Settings, carry: Carry, rows: Rows) -> tuple[Carry, Output]:
-        step = functools.partial(task.step, settings)
-        if task.stored.used is not None:
-            return _scan_first(task.stored.used, step, carry, rows)
-        return _frugal_scan(step, carry, rows, task.trials)
+        if task.stored.used is None:
+            return scan(task.step, settings, carry, rows, task.trials)
+        return _scan_first(task.stored.used, functools.partial(task.step, settings), carry, rows)
 
     def drawn(settings: Settings, carry: Carry, blank: Output) -> tuple[Carry, Output]:
+        def step(t: Array, carry: Carry) -> Carry:
+            return varying_like(carry, task.step(settings, carry, t)[0])
+
         def advance(start: Array, stop: Array, carry: Carry) -> Carry:
-            return lax.fori_loop(start, stop, lambda t, own: task.step(settings, own, t)[0], carry)
+            return lax.fori_loop(start, stop, step, carry)
 
         snapshot = functools.partial(task.drawn.snapshot, settings)
         if (stops := task.drawn.outlook.stops) is not None:
-            step = functools.partial(task.step, settings)
             return _leg_by_leg(stops, step, snapshot, carry, task.trials)
         return stop_by_stop(task.drawn, advance, snapshot, carry, blank)
 
-    if task.rows.per_trial:
-        return each_trial(stored, task.settings, task.varying, task.carry, task.own_rows())
-    return each_trial(drawn, task.settings, task.varying, task.carry, task.blank_outputs())
+    return task.for_each_trial(stored, drawn)
 
 
 def stop_by_stop(
@@ -79,7 +102,7 @@ def stop_by_stop(
 
 def _leg_by_leg(
     stops: tuple[int, ...],
-    step: Callable[[Carry, Array], tuple[Carry, object]],
+    step: Callable[[Array, Carry], Carry],
     snapshot: Callable[[Carry, Array], Output],
     carry: Carry,
     copies: int,
@@ -96,7 +119,7 @@ def _leg_by_leg(
 
     def advance(depth: int, end: Array, carry: Carry, start: Array) -> tuple[Carry, None]:
         if depth == 0:
-            return step(carry, start)[0], None
+            return step(start, carry), None
 
         def turn(carry: Carry, first: Array) -> tuple[Carry, None]:
             work = functools.partial(advance, depth - 1, end)
@@ -105,13 +128,13 @@ def _leg_by_leg(
         firsts = start + turns ** (depth - 1) * jnp.arange(turns, dtype=jnp.int32)
         return lax.scan(jax.checkpoint(turn, prevent_cse=False), carry, firsts)
 
-    def leg(carry: Carry, ends: Array) -> tuple[Carry, Output]:
+    def leg(_: None, carry: Carry, ends: Array) -> tuple[Carry, Output]:
         carry, _ = advance(depth, ends[1], carry, ends[0])
         return carry, snapshot(carry, ends[1])
 
     cuts = np.union1d(stops, np.arange(0, steps, turns**depth)).astype(np.int32)
     legs = jnp.column_stack([cuts[:-1], cuts[1:]])
-    carry, shots = _frugal_scan(jax.checkpoint(leg, prevent_cse=False), carry, legs, copies)
+    carry, shots = scan(jax.checkpoint(leg, prevent_cse=False), None, carry, legs, copies)
     return carry, jax.tree.map(lambda a: a[np.searchsorted(cuts[1:], stops[1:])], shots)
 
 
@@ -161,17 +184,3 @@ def in_chunks(
         return carry, outputs
     carry, rest = chunk(carry, jax.tree.map(lambda a: a[whole:], rows))
     return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)
-
-
-def _frugal_scan(
-    step: Callable[[Carry, Row], tuple[Carry, Output]], carry: Carry, rows: Row, copies: int
-) -> tuple[Carry, Output]:
-    """`lax.scan`, whose reverse mode keeps about 2√n carries of each of `copies` scans, not n."""
-    steps = jax.tree.leaves(rows)[0].shape[0]
-    if not isinstance(steps, int) or steps < 16 or steps * copies * nbytes(carry) <= _KEPT_BYTES:
-        return lax.scan(step, carry, rows)
-    root = math.isqrt(steps)
-    # A length that divides the steps saves compiling a second, shorter chunk.
-    length = min(range(root // 2, 2 * root), key=lambda n: (steps % n != 0, abs(n - root)))
-    chunk = jax.checkpoint(functools.partial(lax.scan, step), prevent_cse=False)
-    return in_chunks(chunk, length, carry, rows)

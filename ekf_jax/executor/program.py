@@ -3,21 +3,19 @@
 import contextlib
 import dataclasses
 import functools
-import threading
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import numpy as np
 from jax import Array, lax
 
+from ekf_jax import tracing
 from ekf_jax.executor import capability, hardware, plain
-from ekf_jax.executor.arctangent import general_arctangent
-from ekf_jax.executor.availability import available, with_fallback
-from ekf_jax.executor.deadlock import one_matrix_at_a_time
+from ekf_jax.executor.availability import available
+from ekf_jax.executor.deadlock import guarded
+from ekf_jax.executor.fallback import with_fallback
 from ekf_jax.executor.outlook import Outlook, chunk_length
 from ekf_jax.executor.path import Choice, Path, is_recorded
-from ekf_jax.executor.rewrite import Traced
 from ekf_jax.executor.sharding import Split
 from ekf_jax.executor.task import Carry, Output, Settings, Task, window
 from ekf_jax.executor.trust import check_agreement
@@ -25,11 +23,6 @@ from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.pytree import node, static
 
 T = TypeVar("T")
-
-# Programs that did not compile on a fast path, with the cause: no call tries that twice.
-_failures: dict[Hashable, str] = {}
-# Programs whose GPU kernel has agreed with the plain path.
-_trusted: set[Hashable] = set()
 
 
 class Destination(NamedTuple):
@@ -49,7 +42,7 @@ class Destination(NamedTuple):
 
     @classmethod
     def of(cls, platform: str | None, split: Split | None, *, fast: bool) -> "Destination":
-        if not fast or hardware.setting("disable_jit"):
+        if not fast or tracing.setting("disable_jit"):
             return cls(platform, "jit is disabled" if fast else "fast=False", split)
         missing = available().missing
         back_end = None if missing or platform == "cpu" else capability.back_end()
@@ -68,6 +61,7 @@ class Destination(NamedTuple):
 
         def find() -> tuple[int, ...] | None:
             from ekf_jax.executor.fast.gpu.thread import equal_entries
+            from ekf_jax.executor.fast.traced import Traced
 
             return equal_entries(Traced.of(start, *examples))
 
@@ -151,7 +145,10 @@ class Choices:
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """`function(share, *static, shared, own)`. `own` and the result have an axis of trials."""
+    """`function(share, *static, shared, own)`. `own` and the result have an axis of trials.
+
+    Users' code among the arguments must be pinned.
+    """
 
     function: Callable[..., Any]
     static: tuple[Hashable, ...]
@@ -159,94 +156,68 @@ class Program:
     count: int | None = None
 
     def __call__(self, shared: object, own: object, offset: Any = None) -> tuple[Any, Choices]:
-        arguments = shared, own, offset
-        if self.destination.platform is None:
-            if is_recorded():
-                # JAX remembers how it transformed a program, and would not choose a path again.
-                return jax.jit(functools.partial(_trace, self))(*arguments)
-            return _compiled(False)(self, *arguments)
-        key = self._key(arguments)
-        with _finding:
-            first = _first_call(key)
-        # Other threads wait for a first call, or each would compile the program again.
-        with contextlib.nullcontext() if first.has_returned else first.lock:
-            if not first.has_returned:
-                result = self._on_known_platform(key, *arguments)
-                first.has_returned = True
-                return result
-        return self._on_known_platform(key, *arguments)
+        arguments, transformed = (shared, own, offset), self.destination.platform is None
+        # JAX remembers how it transformed a program, and would not choose a path again.
+        name = None if transformed and is_recorded() else self
+        record = tracing.record_of(name, self.trace, arguments, transformed=transformed)
+        if transformed:
+            return record.code(*arguments)
+        with contextlib.nullcontext() if record.is_trusted or record.failure else record.lock:
+            if not record.is_trusted and not record.failure:
+                return self._first_call(record, *arguments)
+        if record.failure:
+            return self._plain(record.failure)(*arguments)
+        return record.code(*arguments)
 
-    def _on_known_platform(
-        self, key: Hashable, shared: object, own: object, offset: Any
+    def _plain(self, cause: str) -> "Program":
+        return dataclasses.replace(self, destination=self.destination._replace(plain_because=cause))
+
+    def _first_call(
+        self, record: tracing.Record, shared: object, own: object, offset: Any
     ) -> tuple[Any, Choices]:
-        destination, arguments = self.destination, (shared, own, offset)
-        if destination.plain_because is not None:
-            return _compiled(False)(self, *arguments)
+        arguments = shared, own, offset
 
-        def plainly(cause: str, own: object = own) -> tuple[Any, Choices]:
-            safe = dataclasses.replace(self, destination=destination._replace(plain_because=cause))
-            return jax.block_until_ready(safe(shared, own, offset))
-
-        def from_now_on_plainly(cause: str) -> tuple[Any, Choices]:
-            result = plainly(cause)
-            _failures[key] = cause
-            return result
-
-        def quickly() -> tuple[Any, Choices]:
-            result, choices = _compiled(destination.platform == "cpu")(self, *arguments)
-            has_kernel = any(choice.path.name == "kernel" for choice in choices.made)
-            if has_kernel and key not in _trusted:
+        def as_chosen() -> tuple[Any, Choices]:
+            result, choices = record.code(*arguments)
+            if any(choice.path.name == "kernel" for choice in choices.made):
                 # A study's first call is a short one: see `Team.first_steps`.
-                check_agreement(result, lambda trials: plainly("it is a check", trials)[0], own)
-                _trusted.add(key)
+                reference = functools.partial(self._plain("it is a check"), shared, offset=offset)
+                check_agreement(result, lambda trials: reference(trials)[0], own)
+            record.is_trusted = True
             return result, choices
 
-        if _failures and (known := _failures.get(key)):
-            return plainly(known)
+        def quickly() -> tuple[Any, Choices]:
+            from ekf_jax.executor.fast.admission import takes_wide_vectors
+
+            is_cpu = self.destination.platform == "cpu"
+            if is_cpu and takes_wide_vectors(record.code.trace(*arguments).jaxpr):
+                options = available().cpu_options
+                record.code = jax.jit(record.code.__wrapped__, compiler_options=options)
+            return as_chosen()
+
+        def from_now_on_plainly(cause: str) -> tuple[Any, Choices]:
+            result = jax.block_until_ready(self._plain(cause)(*arguments))
+            record.failure = cause
+            return result
+
+        if self.destination.plain_because is not None:
+            return as_chosen()
         return with_fallback(quickly, from_now_on_plainly)
 
-    def _key(self, arguments: object) -> Hashable:
-        leaves, structure = jax.tree.flatten(arguments)
-        types = ((np.shape(a), getattr(a, "dtype", None)) for a in leaves)
-        return self, structure, hash(structure), hardware.setting("enable_x64"), *types
+    @full_precision
+    def trace(self, shared: object, own: object, offset: Array | None) -> tuple[Any, Choices]:
+        """What is compiled."""
+        destination, choices = self.destination, list[Choice]()
 
+        def call(offset: Array | None, shared: object, own: object) -> Any:
+            share = Share(destination, offset, self.count, choices)
+            return self.function(share, *self.static, shared, own)
 
-@dataclasses.dataclass
-class _FirstCall:
-    has_returned: bool = False
-    lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
+        def on_a_device(shared: object, own: object) -> Any:
+            if destination.platform == "cpu":
+                return guarded(call, offset, shared, own)
+            return call(offset, shared, own)
 
-
-_finding = threading.Lock()
-
-
-@functools.lru_cache(maxsize=512)
-def _first_call(key: Hashable) -> _FirstCall:
-    return _FirstCall()
-
-
-@functools.cache
-def _compiled(with_cpu_options: bool) -> Callable[..., tuple[Any, Choices]]:
-    options = available().cpu_options if with_cpu_options else None
-    return jax.jit(_trace, static_argnums=0, compiler_options=options)
-
-
-@full_precision
-def _trace(
-    program: Program, shared: object, own: object, offset: Array | None
-) -> tuple[Any, Choices]:
-    destination = program.destination
-    share = Share(destination, offset, program.count, [])
-
-    def guard(eqn: Any) -> Callable[..., Any] | None:
-        has_wide_vectors = destination.plain_because is None
-        return one_matrix_at_a_time(eqn) or (general_arctangent(eqn) if has_wide_vectors else None)
-
-    def call(shared: object, own: object) -> Any:
-        function = functools.partial(program.function, share, *program.static)
-        if destination.platform != "cpu":
-            return function(shared, own)
-        return Traced.of(function, shared, own).rewritten(guard)(shared, own)
-
-    result = (call if destination.split is None else destination.split.divide(call))(shared, own)
-    return result, Choices(tuple(share.choices))
+        split = destination.split
+        result = (on_a_device if split is None else split.divide(on_a_device))(shared, own)
+        return result, Choices(tuple(choices))

@@ -105,6 +105,12 @@ class Task(Generic[Settings, Carry, Output]):
     def own_rows(self) -> Rows:
         return window(self.stored.rows, self.stored.offset, self.trials)
 
+    def for_each_trial(self, stored: Callable[..., T], drawn: Callable[..., T]) -> T:
+        """`stored(settings, carry, rows)` or `drawn(settings, carry, blank outputs)`, mapped."""
+        if self.rows.per_trial:
+            return each_trial(stored, self.settings, self.varying, self.carry, self.own_rows())
+        return each_trial(drawn, self.settings, self.varying, self.carry, self.blank_outputs())
+
     def examples(self) -> tuple[Settings, Carry, Rows | Array]:
         """The shapes of the step's arguments."""
         settings = example(map_varying(example, self.settings, self.varying), 0)

@@ -12,6 +12,7 @@ from ekf_jax.executor import hardware
 from ekf_jax.executor.path import Choice, Path, record
 from ekf_jax.executor.program import Destination, Program
 from ekf_jax.executor.sharding import Split
+from ekf_jax.executor.threads import in_threads
 from ekf_jax.numerics import checks, limits
 from ekf_jax.numerics.pytree import nbytes, size
 
@@ -74,13 +75,6 @@ class Team:
     share: int
     threads: int
     choices: tuple[Choice, ...] = ()
-    # For each function that has been called, whether a call has returned.
-    _is_compiled: dict[Hashable, bool] = dataclasses.field(default_factory=dict)
-
-    @property
-    def is_compiling(self) -> bool:
-        """A call returns once its work is launched, so a long first one is a compilation."""
-        return not all(self._is_compiled.copy().values())
 
     @property
     def width(self) -> int:
@@ -110,18 +104,21 @@ class Team:
         steps: int,
         *,
         fast: bool,
+        most_threads: int | None = None,
         scratch: int = 0,
         one_by_one: bool = False,
     ) -> tuple["Team", Surveyed]:
         """The team for a host's trials, and its `survey(destination, trials on a core)`.
 
         Args:
+            most_threads: The user's limit on a CPU, where each device takes one.
             scratch: The bytes that a trial needs beside its carry.
             one_by_one: Whether one trial is work enough for a core's wave, whatever its steps.
         """
-        devices, cores = hardware.local_devices(), limits.cores()
+        devices, cores = hardware.local_devices(), limits.cores_for(most_threads)
         destination = Destination.of(devices[0].platform, None, fast=fast)
         on_cpu = destination.platform == "cpu"
+        devices = devices[:most_threads] if on_cpu else devices
         on_a_core, is_standard = -(-trials // cores), on_cpu and steps <= _SHORT_STUDY
         is_few = on_a_core < _FEW_TRIALS
         found = survey(destination, (1 if is_few else _WIDEST_TILE) if is_standard else on_a_core)
@@ -136,7 +133,8 @@ class Team:
         # devices share theirs.
         room = min(tiles, int(memory // tile_bytes) * (1 if on_cpu else len(devices)))
         devices = devices[:room]
-        threads = min(-(-cores // len(devices)), room // len(devices)) if on_cpu else 1
+        allowed = min(room, most_threads if on_cpu and most_threads else room) // len(devices)
+        threads = min(-(-cores // len(devices)), allowed) if on_cpu else 1
         workers = threads * len(devices)
         if on_cpu:
             worthwhile = max(int(_WAVE_WORK / (steps * size(carry))), 64 * (chosen.name == "plain"))
@@ -154,16 +152,13 @@ class Team:
             split = Split(Mesh(np.array(devices), ("trials",)), PartitionSpec("trials"))
             destination = destination._replace(split=split)
         # One spare thread keeps the cores busy while another is in Python.
-        spare = int(room >= workers + len(devices))
-        return cls(destination, len(devices), share, threads + spare), found
+        return cls(destination, len(devices), share, min(threads + 1, allowed)), found
 
     def call(
         self, function: Callable[..., T], static: tuple[Hashable, ...], shared: object, own: object
     ) -> T:
         """`function(share, *static, shared, own)`, for one wave."""
-        self._is_compiled.setdefault(function, False)
         result, choices = Program(function, static, self.destination)(shared, own)
-        self._is_compiled[function] = True
         self.choices = choices.made or self.choices
         return result
 
@@ -173,6 +168,6 @@ class Team:
         waves: Sequence[T],
         tick: Callable[[], None],
     ) -> None:
-        """`function(wave, stop)` for each wave, as `hardware.in_threads` describes."""
-        hardware.in_threads(function, waves, self.threads, tick)
+        """`function(wave, stop)` for each wave, as `in_threads` describes."""
+        in_threads(function, waves, self.threads, tick)
         record(self.choices)

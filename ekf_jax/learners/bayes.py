@@ -1,7 +1,11 @@
 """The exact Bayesian mixture: a yardstick for studies. It has no step, so it is no learner."""
 
+import functools
 import math
+import operator
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -38,6 +42,16 @@ class Bayes:
         return evidence(objective, start, key, aim)
 
 
+def has_one_loss(family: Family, other: Family) -> Any:
+    """Whether two families of one kind have the same numbers, as far as float32 tells.
+
+    The mixture is scored in its own family, and the comparator in the stream's.
+    """
+    pairs = zip(jax.tree.leaves(family), jax.tree.leaves(other), strict=True)
+    are_equal = (a.astype("float32") == b.astype("float32") for a, b in pairs)
+    return functools.reduce(operator.and_, are_equal, True)
+
+
 def bayes(
     prior_variance: ArrayLike = 1.0,
     *,
@@ -59,7 +73,7 @@ def bayes(
     Args:
         prior_variance: P₁: a number, a diagonal or a matrix.
         prior_mean: θ₁.
-        family: The model of the labels, from `ej.families`.
+        family: The model of the labels. It must be the stream's, with the same variance or count.
         standard_error: The Monte Carlo error to aim for; by default 0.003 √d.
 
     Examples:

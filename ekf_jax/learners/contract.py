@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 from jax.typing import ArrayLike, DTypeLike
 
-from ekf_jax.numerics import checks
+from ekf_jax import tracing
+from ekf_jax.numerics import checks, limits
 from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.family import Family, drop_padding, observe
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.history import History
-from ekf_jax.numerics.pytree import cast, is_float, is_traced, nbytes, repeated
+from ekf_jax.numerics.pytree import cast, is_float, is_traced, is_tracer, nbytes, repeated
 from ekf_jax.numerics.varying import varying_together
 
 
@@ -31,6 +31,8 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 REMEDY = 'Use ej.auto() or form="square_root", compute in float64, or rescale the features.'
 _MAX_OPERATIONS = 1e15
+# For fewer bytes, reading the limit on memory would be a large part of a short call.
+_ALWAYS_FITS = 2**20
 
 
 def _required(method: Method) -> Method:
@@ -76,13 +78,13 @@ class Learner(Generic[State]):
         dim, dtype = checks.count("dim", dim), checks.float_dtype(dtype, strict=True)
         horizon = None if horizon is None else checks.count("horizon", horizon)
         state_shapes(self, dim, horizon, dtype)
-        return first_state(self, dim, horizon, dtype)
+        return first_state(self, dim=dim, horizon=horizon, dtype=dtype)
 
     def predict(self, state: State, x: ArrayLike) -> Array:
         """The logit for the features `x`, of shape (dim,), or one for each row of a matrix."""
         features = checks.as_array("x", x)
         logits = _predict(self, state, features)
-        if not isinstance(features, Tracer):
+        if not is_tracer(features):
             checks.finite_features(features)
         return logits
 
@@ -92,7 +94,7 @@ class Learner(Generic[State]):
         row = checks.as_array("x", x), _number("y", y), _number("weight", weight)
         is_unweighted = isinstance(row[2], float) and row[2] == 1  # Then none is transferred.
         new, ok = _update(self, state, *(row[:2] if is_unweighted else row))
-        if isinstance(ok, Tracer) or not np.asarray(ok):  # Quicker than JAX's own `bool`.
+        if is_tracer(ok) or not np.asarray(ok):  # Quicker than JAX's own `bool`.
             self._explain(new, ok, *row)
         return new
 
@@ -133,7 +135,7 @@ class Learner(Generic[State]):
 
     def feature_count(self, state: State) -> int | None:
         """The number of features that the state was made for; None if it cannot be told."""
-        theta = jax.eval_shape(_theta_if_any, state)
+        theta = jax.eval_shape(lambda own: getattr(own, "theta", None), state)
         return None if theta is None else theta.shape[-1]
 
     def with_features(self, state: State, dim: int) -> State:
@@ -169,6 +171,37 @@ class Learner(Generic[State]):
         return False
 
 
+def answers(
+    learner: Learner[State], state: State, x: Array, y: Array, weight: Array, *, reads_theta: bool
+) -> object:
+    """All that a driver's program asks of a learner with a state. Its trace identifies the learner.
+
+    A method that is added to the contract, and that such a program calls, must be called here.
+    """
+    learner, state = cast((learner, state), x.dtype)
+    new = learner.step(state, x, *observe(learner.family, y, weight))
+    estimate = (getattr(state, "theta", None), learner.belief(state)) if reads_theta else None
+    kind = learner.is_textbook_ekf(), len(learner.kept_rows(state))
+    judged = learner.is_sound(state), family_answers(learner.family, y)
+    return new, learner.logit(state, x), estimate, kind, judged
+
+
+def family_answers(family: Family, y: Array) -> object:
+    """The same for a family. One of the library's is told from the others by its loss alone."""
+    family = cast(family, y.dtype)
+    z, target = jnp.broadcast_to(y, family.shape), family.target(y)
+    if not tracing.holds_code(family):
+        return family.loss(z, target)
+    slopes = family.residual(z, target), family.curvature(z), family.mean(z)
+    labels = family.is_label(y), family.coding(y)
+    return family.loss(z, target), family.excess(z, -z, target), slopes, labels
+
+
+def row_shapes(dim: int, dtype: DTypeLike) -> list[jax.ShapeDtypeStruct]:
+    """Those of `answers`: the features, the label and the weight."""
+    return [jax.ShapeDtypeStruct(shape, dtype) for shape in ((dim,), (), ())]
+
+
 def check_horizon(learner: Learner[State], state: State) -> None:
     for counts, horizon in learner.kept_rows(state):
         if (count := int(np.max(counts))) > horizon:
@@ -195,14 +228,15 @@ def state_shapes(
     horizon: int | None,
     dtype: DTypeLike,
     copies: int = 1,
-    memory: float | None = None,
+    memory: Callable[[], float] = limits.memory,
 ) -> State:
     """The shapes of a state, after checking that some copies of it fit in memory."""
     if not jax.export.is_symbolic_dim(steps := 0 if horizon is None else horizon):
         learner.check_cost(dim, steps)
-    shapes = first_state.eval_shape(learner, dim, horizon, dtype)
-    remedy = 'shorten the horizon, or use form="diagonal" or "low_rank" for many features'
-    checks.fits_in_memory("the learner's state", 2 * copies * nbytes(shapes), remedy, memory)
+    shapes = first_state.eval_shape(learner, dim=dim, horizon=horizon, dtype=dtype)
+    if (needed := 2 * copies * nbytes(shapes)) > _ALWAYS_FITS:
+        remedy = 'shorten the horizon, or use form="diagonal" or "low_rank" for many features'
+        checks.fits_in_memory("the learner's state", needed, remedy, memory())
     return shapes
 
 
@@ -217,10 +251,6 @@ def _theta(state: Any) -> Array:
     return state.theta
 
 
-def _theta_if_any(state: object) -> Array | None:
-    return getattr(state, "theta", None)
-
-
 def _number(name: str, value: ArrayLike) -> Any:
     """Python's and NumPy's scalars of all kinds become one, so that they share a program."""
     is_plain = isinstance(value, int | float | np.integer | np.floating | np.bool_)
@@ -232,10 +262,11 @@ def _check_features(x: Array, dim: int | None, *, rows: bool) -> None:
         raise ValueError(f"x must have shape ({dim or 'dim'},) for this state; got {x.shape}")
 
 
-@jax.jit(static_argnums=(1, 2, 3, 4))
+@tracing.Jitted
 @full_precision
 def first_state(
     learner: Learner[State],
+    *,
     dim: int,
     horizon: int | None,
     dtype: DTypeLike,
@@ -246,7 +277,7 @@ def first_state(
     return repeated(state, *trials) if trials else state
 
 
-@jax.jit
+@tracing.Jitted
 @full_precision
 def _predict(learner: Learner[State], state: State, x: Array) -> Array:
     _check_features(x, learner.feature_count(state), rows=True)
@@ -258,7 +289,7 @@ def _predict(learner: Learner[State], state: State, x: Array) -> Array:
     return logit(state, x.astype(dtype))
 
 
-@jax.jit
+@tracing.Jitted
 @full_precision
 def _update(
     learner: Learner[State], state: State, x: Array, y: ArrayLike, weight: ArrayLike = 1.0

@@ -6,7 +6,7 @@ import jax
 
 from ekf_jax.learners.contract import Learner
 from ekf_jax.numerics.history import History
-from ekf_jax.storage.fingerprint import holds_code
+from ekf_jax.tracing import holds_code
 
 T = TypeVar("T")
 

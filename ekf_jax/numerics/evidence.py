@@ -14,6 +14,7 @@ from jax import Array, lax
 from ekf_jax.numerics.arithmetic import full_precision, symmetric
 from ekf_jax.numerics.history import excess_term
 from ekf_jax.numerics.newton import Objective, minimise
+from ekf_jax.numerics.noise import default_draws
 from ekf_jax.numerics.pytree import select
 from ekf_jax.numerics.varying import varying_like, varying_together
 
@@ -100,6 +101,7 @@ class _Tally(NamedTuple):
         return mean, self.second_moment / self.weight - jnp.outer(mean, mean)
 
 
+@default_draws()
 def _standard_draws(key: Array, like: Array) -> tuple[Array, Array]:
     """A batch of ε, and the logarithm of its density over (2π)^(-d/2)."""
     size, dtype, share = len(like), like.dtype, _FROM_T / BATCH

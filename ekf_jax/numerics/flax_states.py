@@ -54,14 +54,22 @@ def _from_dict(flax: Any, fields: Sequence[str], like: Any, saved: Any) -> Any:
 class _Finder:
     """An import hook that leaves the finding to the others, and acts once the module has run."""
 
+    # Another hook of this kind, such as an earlier import's copy of this one, asks it again.
+    # Python asks its hooks under a lock, so one flag serves all threads.
+    is_asking = False
+
     @classmethod
     def find_spec(
         cls, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        if name != _MODULE:
+        if name != _MODULE or cls.is_asking:
             return None
-        specs = (own.find_spec(name, path, target) for own in sys.meta_path if own is not cls)
-        spec: Any = next(filter(None, specs), None)
+        cls.is_asking = True
+        try:
+            finders = (own for own in sys.meta_path if hasattr(own, "find_spec"))
+            spec: Any = next(filter(None, (f.find_spec(name, path, target) for f in finders)), None)
+        finally:
+            cls.is_asking = False
         if spec is not None:
             execute = spec.loader.exec_module
 

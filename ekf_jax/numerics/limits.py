@@ -39,6 +39,11 @@ def cores() -> int:
     return min(limits)
 
 
+def cores_for(threads: int | None) -> int:
+    """Those that a call may take, under the user's limit if there is one."""
+    return cores() if threads is None else min(cores(), threads)
+
+
 def _text(path: str) -> str:
     try:
         with open(path, "rb", buffering=0) as file:

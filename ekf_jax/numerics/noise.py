@@ -1,5 +1,8 @@
 """Counter-based random numbers: a function of the trial's key and the step, and nothing else."""
 
+import contextlib
+from collections.abc import Iterator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,6 +64,13 @@ class Noise:
         """A key for `jax.random`, independent of `uniform`. Flexible, but slower."""
         words = threefry(self.seed, self.step.astype(jnp.uint32), jnp.asarray(_KEY_COUNTER))
         return as_key(jnp.stack(words))
+
+
+@contextlib.contextmanager
+def default_draws() -> Iterator[None]:
+    """In this block `jax.random` draws as by default, so that a key alone decides a trial."""
+    with jax.threefry_partitionable(True):
+        yield
 
 
 def as_key(seed: Array) -> Array:

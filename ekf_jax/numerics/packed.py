@@ -10,7 +10,10 @@ from ekf_jax.numerics.pytree import is_number, node, static, structure_of
 
 
 class _Identity:
-    """Compares an arbitrary object, and its attributes of the moment, by identity."""
+    """Lets JAX compare any object: by its identity, and that of its attributes of the moment.
+
+    This serves users' own `jit`. The library's programs go by `tracing.pin`.
+    """
 
     def __init__(self, value: object) -> None:
         self.value = value
@@ -54,7 +57,8 @@ def _refuse_wrapping(leaf: object, owner: object) -> None:
 
 def pack(value: object) -> Packed:
     def as_static(leaf: object) -> Hashable:
-        return leaf if isinstance(leaf, int | str) else _Identity(leaf)
+        is_plain = isinstance(leaf, int | str) and not isinstance(leaf, bool)  # True equals 1.
+        return leaf if is_plain else _Identity(leaf)
 
     leaves = jax.tree.leaves(value)
     for leaf in leaves:

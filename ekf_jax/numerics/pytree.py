@@ -54,9 +54,13 @@ def node(cls: type[T]) -> type[T]:
     return cls
 
 
+def is_tracer(leaf: object) -> bool:
+    """Whether it stands for a value that is not known yet. Its class has no stable name."""
+    return isinstance(leaf, Array) and not hasattr(leaf, "block_until_ready")
+
+
 def is_traced(tree: object) -> bool:
-    """Whether any leaf stands for a value that is not known yet."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
 def is_float(leaf: Any) -> bool:

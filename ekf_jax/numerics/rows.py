@@ -76,17 +76,17 @@ class Rows(NamedTuple):
 
 
 def score(family: Family, rows: Rows, logits: Array, used: Array | None) -> tuple[Array, Array]:
-    """Each row's loss; and for each trial a word of flags, for `is_clean`.
+    """Each of a trial's losses, and a word of flags for `is_clean`.
 
     It is done after the loop, where it runs on full vectors.
     """
     _, targets, weights = rows.observed(family)
     losses = weights * family.loss(logits, targets)
     if used is not None:  # A family may have no loss at the logit of a row that was not taken.
-        losses = jnp.where(jnp.arange(losses.shape[1], dtype=used.dtype)[None] < used, losses, 0)
+        losses = jnp.where(jnp.arange(len(losses), dtype=used.dtype) < used, losses, 0)
     # Three flags in one word, for a single pass: 1 and 2 are the two codings, and 4 is a bad loss.
     faults = family.coding(rows.labels()) + 4 * (~jnp.isfinite(losses)).astype(jnp.int32)
-    return losses, lax.reduce_or(faults, (1,))
+    return losses, lax.reduce_or(faults, (0,))
 
 
 def is_clean(flags: Array) -> Array:

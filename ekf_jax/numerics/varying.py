@@ -8,12 +8,16 @@ from typing import TypeVar
 import jax
 from jax import Array
 
+from ekf_jax.numerics.pytree import is_tracer
+
 T = TypeVar("T")
 
 
 def varying_axes(tree: object) -> frozenset[str]:
     """Those along which some leaf may differ."""
-    traced = (a for a in jax.tree.leaves(tree) if isinstance(a, jax.core.Tracer))
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    traced = filter(is_tracer, jax.tree.leaves(tree))
     return frozenset().union(*(jax.typeof(a).manual_axis_type.varying for a in traced))
 
 

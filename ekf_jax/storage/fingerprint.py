@@ -4,6 +4,7 @@ For the library's own classes, equal descriptions mean equal computations. Of us
 only the surface, which is all that checkpoints of format 1 hold: so what is described must stay.
 """
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -37,18 +38,23 @@ def _code(code: types.CodeType) -> str:
     return digest(code.co_code + repr((constants, code.co_names)).encode())
 
 
+def closure_of(function: types.FunctionType) -> dict[str, Any]:
+    """Without the variables that have no value yet."""
+    found = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):
+            found[name] = cell.cell_contents
+    return found
+
+
 def _uses(function: types.FunctionType) -> dict[str, Any]:
     """A function's defaults, its closure, and the global numbers that it reads."""
     code, numbers = function.__code__, (int, float, np.ndarray, jax.Array)
-    cells = {
-        n: c.cell_contents
-        for n, c in zip(code.co_freevars, function.__closure__ or (), strict=True)
-    }
     named = {n: v for n in code.co_names if isinstance(v := function.__globals__.get(n), numbers)}
     return {
         "defaults": function.__defaults__,
         **named,
-        **{n: v for n, v in cells.items() if v is not function},
+        **{n: v for n, v in closure_of(function).items() if v is not function},
     }
 
 
@@ -93,17 +99,3 @@ def describe(value: Any, outer: tuple[object, ...] = ()) -> Any:
             n: v for n, v in own.items() if isinstance(v, types.FunctionType | int | float)
         } | parts
     return {"type": type(value).__name__, **inner(parts)}
-
-
-def holds_code(value: object) -> bool:
-    """Whether any part of it is a function or a class from outside the library.
-
-    If not, its description says all that it computes.
-    """
-    if isinstance(value, Packed):
-        return holds_code(value.unpack())
-    if (layout := names.layout_of(type(value))) is not None:
-        return holds_code(layout.parts(value))
-    if isinstance(value, list | tuple | dict) and type(value) in (list, tuple, dict):
-        return any(map(holds_code, value.values() if isinstance(value, dict) else value))
-    return not isinstance(value, int | float | str | np.ndarray | np.generic | jax.Array | None)

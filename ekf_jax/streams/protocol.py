@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.families import LOGISTIC, resolve
 from ekf_jax.numerics.family import Family
-from ekf_jax.numerics.noise import Noise
+from ekf_jax.numerics.noise import Noise, default_draws
 from ekf_jax.numerics.packed import Packed, pack
 from ekf_jax.numerics.pytree import cast, node
 
@@ -68,9 +68,11 @@ class Source(Generic[StreamState]):
     def is_adaptive(self) -> bool:
         return self._part("respond") is not None
 
+    @default_draws()
     def init(self, key: Array, dtype: DTypeLike) -> StreamState:
         return cast(self._part("init", lambda _: None)(key), dtype)
 
+    @default_draws()
     def draw(self, state: StreamState, noise: Noise) -> tuple[StreamState, Row]:
         dtype = noise.uniform.dtype
         state, row = self._part("draw")(state, noise)
@@ -83,11 +85,13 @@ class Source(Generic[StreamState]):
             )
         return cast(state, dtype), row
 
+    @default_draws()
     def respond(self, row: Row, logit: Array) -> Row:
         if not self.is_adaptive:
             return row
         return row._replace(y=jnp.asarray(self._part("respond")(row, logit), row.x.dtype))
 
+    @default_draws()
     def comparator(self, state: StreamState, dtype: DTypeLike) -> Array | None:
         theta = self._part("comparator", lambda _: None)(state)
         return None if theta is None else jnp.asarray(theta, dtype)

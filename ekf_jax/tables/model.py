@@ -57,7 +57,7 @@ class TableModel:
                 if self.state is None:
                     self.state = self.learner.init(room)
                 else:
-                    self.state = batches.with_features(self.learner, self.state, room)
+                    self.state = batches.with_features(self.learner, self.state, dim=room)
         return room
 
     def _padded(self, X: np.ndarray) -> np.ndarray:

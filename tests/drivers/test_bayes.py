@@ -70,6 +70,30 @@ def test_in_the_gaussian_family_it_is_the_kalman_filter():
     assert len(ej.plots.regret(result, metric="expected_regret").axes[0].get_lines()) == 2
 
 
+@pytest.mark.parametrize("family", [ej.families.gaussian, ej.families.binomial])
+def test_it_must_share_the_streams_loss_in_every_cell(family):
+    def stream(number):
+        return ej.streams.glm([0.5, -1.0], family(number))
+
+    with pytest.raises(ValueError, match=r"'it' has a family of \w+ 2, but the stream's has \w+ 3"):
+        ej.sweep({"it": ej.bayes(family=family(2))}, stream, {"number": [2, 3]}, key=0, **SIZE)
+
+
+def test_another_noise_than_the_streams_clears_ok_under_jit_but_a_learner_is_scored():
+    theta = np.array([1.0])
+    stream = ej.streams.glm(theta, ej.families.gaussian(0.25))
+
+    def of(make, variance):
+        return study(stream, make(family=ej.families.gaussian(variance)), trials=1, steps=9)
+
+    is_ok = jax.jit(lambda variance: of(ej.bayes, variance).ok["it"].any())
+    assert (is_ok(0.25), is_ok(1.0)) == (True, False)
+    X, y = ej.rows(stream, key=0, trial=0, steps=9)
+    z = ej.run(ej.ekf(family="gaussian"), X, y).logits
+    lost = stats.norm(X @ theta, 0.5).logpdf(y) - stats.norm(z, 0.5).logpdf(y)
+    close(of(ej.ekf, 1.0).regret["it"][0, -1], lost.sum())
+
+
 def test_with_several_classes_the_first_row_costs_ln_k():
     family = ej.families.multinomial(3)
     stream = ej.streams.glm(np.zeros((3, 2)), family)

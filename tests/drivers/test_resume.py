@@ -200,7 +200,7 @@ def test_unedited_code_is_not_compiled_again():
 
 TRACES = """
 import jax, ekf_jax as ej
-from ekf_jax.executor import digest_of
+from ekf_jax.tracing import pin
 
 def everything(x, key):
     mixed = ej.mixture([ej.sos(), ej.ftl(), ej.ons(), ej.auto()])
@@ -208,7 +208,8 @@ def everything(x, key):
     state = mixed.step(mixed.start(3, 9, x.dtype), x, x[0], x[1])
     return state, jax.random.poisson(key, 2.0), jax.checkpoint(jax.nn.relu)(x), x[x.argsort()]
 
-print(digest_of(everything, jax.numpy.ones(3), jax.random.key(0)))
+digest = pin(jax.numpy.ones(3), everything, jax.random.key(0)).digest
+print(digest.text, f"is_complete={digest.is_complete}")
 """
 
 
@@ -257,3 +258,26 @@ def test_a_sweep_of_structures_resumes_with_its_records_and_its_fit_in_hindsight
     assert ej.load(tmp_path / "file")["jobs"][0]["flying"]
     resumed, whole = sweep(resume=tmp_path / "file"), sweep()
     close((resumed.regret, resumed.recorded), (whole.regret, whole.recorded), 0)
+
+
+def by_form(square_root):
+    return lambda v: ej.ekf(form="square_root" if v == square_root else "covariance")
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        (lambda v: ej.ogd(v, decay=0.5), lambda v: ej.ogd(0.5, decay=v)),
+        (by_form(0.1), by_form(1.0)),
+    ],
+)
+def test_a_sweep_is_known_by_which_setting_varies_and_where(one, other, tmp_path):
+    def sweep(make, **options):
+        return ej.sweep({"it": make}, STREAM, {"v": [0.5, 0.1, 1.0]}, **SIZE, **options)
+
+    first = sweep(one, resume=tmp_path / "file")
+    with pytest.raises(ValueError, match="differ in: grid: it"):
+        sweep(other, resume=tmp_path / "file")
+    with pytest.raises(ValueError, match="differ in: grid: it"):
+        first.join(sweep(other, first_trial=5))
+    assert first.join(sweep(one, first_trial=5)).settings["trials"] == 10

@@ -37,7 +37,7 @@ def test_studies_of_twenty_sizes(monkeypatch):
         for trials, (place, steps) in zip(SIZES[::-1], enumerate(SIZES), strict=True):
             close(study(trials=trials, steps=steps).regret["it"][:, -1], whole[:trials, place])
     # For each size of wave, a short program begins it and a long one advances it.
-    assert seen.count("jit(_trace)") <= 2 * 4
+    assert seen.count("jit(program)") <= 2 * 4
 
 
 def test_other_steps_cost_a_study_that_keeps_rows_nothing():
@@ -55,7 +55,7 @@ def test_runs_of_twenty_lengths(make, longest):
     with compilations() as seen:
         for steps in np.geomspace(1, longest, 20).astype(int):
             close(ej.run(make(), X[:steps], y[:steps]).logits, whole[:steps], 1e-9)
-    assert len([name for name in seen if name != "jit(count)"]) <= 4
+    assert len([name for name in seen if name not in ("jit(count)", "jit(_constant)")]) <= 4
 
 
 @pytest.mark.parametrize(
@@ -131,7 +131,7 @@ def test_threads_compile_a_program_once():
 
     with compilations() as seen, concurrent.futures.ThreadPoolExecutor(3) as pool:
         assert len([*pool.map(run, range(3))]) == 3
-    assert seen.count("jit(_trace)") == 1
+    assert seen.count("jit(program)") == 1
 
 
 def test_waves_in_flight_go_on_in_their_own_width(tmp_path, monkeypatch):

@@ -8,7 +8,8 @@ from scipy.special import expit
 import ekf_jax as ej
 from ekf_jax import streams
 from ekf_jax.streams.protocol import as_source
-from tests.support import close, data
+from tests.released.cases_v2 import all_streams
+from tests.support import close, data, study
 
 
 def rows(stream, steps=20_000, seed=0):
@@ -90,3 +91,17 @@ def test_regret_on_the_constant_and_adaptive_streams():
     )
     losses = ej.run(ej.ekf(), np.ones((50, 1)), np.resize([1, -1], 50)).losses
     close(result.regret["ekf"][1, -1], losses.sum() - 50 * np.log(2), 1e-4)
+
+
+@pytest.mark.parametrize("name", ["replay", "correlated", "poisson", "own"])
+def test_jaxs_way_of_drawing_changes_no_row(name):
+    stream = all_streams()[name]
+    learner = ej.ogd(0.1, family=getattr(stream, "family", "logistic"))
+
+    def recorded():
+        size = {"trials": 13, "steps": 12, "record": lambda state: state.theta}
+        return study(stream, learner, **size).recorded
+
+    expected = recorded()
+    with jax.threefry_partitionable(False):
+        close(recorded(), expected)

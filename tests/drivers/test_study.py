@@ -9,8 +9,8 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import ekf_jax as ej
-from ekf_jax.executor import program, team
-from tests.support import close, compilations, data, literal, study
+from ekf_jax.executor import team
+from tests.support import Descent, close, compilations, data, literal, study
 
 X, y = data(60)
 
@@ -149,12 +149,14 @@ def test_bad_requests(options, error, message):
         study(**options)
 
 
-def test_progress_tells_of_compiling_only_if_asked(monkeypatch):
-    plain, told, call, was_told = [], [], program.Program.__call__, threading.Event()
+def test_progress_tells_of_compiling_only_if_asked():
+    plain, told, was_told = [], [], threading.Event()
 
-    def compile_until_it_is_reported(*arguments):
-        assert was_told.wait(60)
-        return call(*arguments)
+    class Slow(Descent):
+        def update(self, state, x, y):
+            """A worker's first call lasts until it is reported."""
+            assert threading.current_thread() is threading.main_thread() or was_told.wait(60)
+            return {"w": state["w"] + 0.0123 * x}
 
     def progress(name, done, compiling):
         told.append((name, done, compiling))
@@ -162,7 +164,7 @@ def test_progress_tells_of_compiling_only_if_asked(monkeypatch):
             was_told.set()
 
     study(progress=lambda name, done: plain.append((name, done)))
-    monkeypatch.setattr(program.Program, "__call__", compile_until_it_is_reported)
-    study(progress=progress)
+    study(learner=Slow(0.1), progress=progress)
+    assert was_told.is_set()
     assert (plain[0], plain[-1]) == (("it", 0), ("it", 1))
     assert (told[0], told[-1]) == (("it", 0, True), ("it", 1, False))

@@ -1,7 +1,8 @@
 import jax
 import pytest
 
-from ekf_jax.executor import availability, program
+from ekf_jax.executor import availability, fallback
+from ekf_jax.tracing import cache
 
 
 @pytest.fixture
@@ -10,11 +11,8 @@ def first_use():
 
     def forget():
         availability.available.cache_clear()
-        availability._warned.clear()
-        program._compiled.cache_clear()
-        program._failures.clear()
-        program._trusted.clear()
-        program._first_call.cache_clear()
+        fallback._warned.clear()
+        cache._records.clear()
         jax.clear_caches()
 
     forget()

@@ -96,7 +96,7 @@ def wave_on_two_gpus(gpu):
     )
     wave = program.Program(programs.advance, static, destination)
     shared = setup, np.arange(3, dtype="int32"), np.int32(2)
-    return program._compiled(False).lower(wave, shared, ([], trials), None).compile().as_text()
+    return jax.jit(wave.trace).lower(shared, ([], trials), None).compile().as_text()
 
 
 def study_in_shard_map(gpu):

@@ -4,6 +4,7 @@ import json
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -11,8 +12,10 @@ import pytest
 import ekf_jax as ej
 from ekf_jax.cli import main
 from ekf_jax.executor import Path, Team, spread
-from ekf_jax.executor.fast import choice, deferred, hints
+from ekf_jax.executor.fast import admission, choice, deferred, hints
+from ekf_jax.executor.rewrite import all_equations
 from ekf_jax.numerics import limits
+from ekf_jax.tracing import cache
 from tests.learners.test_contract import LEARNERS
 from tests.released.cases import all_streams, learners
 from tests.support import (
@@ -24,6 +27,7 @@ from tests.support import (
     literal,
     set_cores,
     start_python,
+    study,
     with_path,
 )
 
@@ -186,29 +190,90 @@ def test_a_learners_own_error_is_raised_as_it_is():
         ej.study({"it": Faulty(0.1)}, STREAM, key=0, trials=1, steps=1)
 
 
-def test_the_plain_path_needs_nothing_experimental():
+def test_the_plain_path_needs_nothing_experimental_or_unstable():
+    """It runs in a thread that outlives the main one, where Python's pools take no work."""
     script = """
-import json, sys, warnings, jax
+import json, sys, threading, warnings, jax, jax.core, jax.extend.core
 sys.modules["jax.experimental.xla_metadata"] = None  # As if it were gone.
 import jax.experimental.checkify  # JAX loads this for itself.
+from tests.support import Descent
+for name in [name for name in sys.modules if name.startswith("ekf_jax")]:
+    del sys.modules[name]
 before = set(sys.modules)
+unstable = {module: dict(vars(module)) for module in (jax.core, jax.extend.core)}
+for module in unstable:
+    for name in [n for n in vars(module) if n[0] != "_" and n != "ShapedArray"]:  # jaxlib uses it.
+        delattr(module, name)
 import ekf_jax as ej
 def both(fast):
     fit = ej.run(ej.ekf(), [[1.0], [1.0]], [1, 1], fast=fast)
     stream = ej.streams.logistic([1.0])
     result = ej.study({"it": ej.ekf()}, stream, key=0, trials=2, steps=2, fast=fast)
     return fit.logits.tolist(), result.regret["it"].tolist()
-with warnings.catch_warnings(record=True) as caught:
-    warnings.simplefilter("always")
-    plain = both(False)
-    loaded = [m for m in set(sys.modules) - before if "experimental" in m or ".fast" in m]
-    early = len(caught)
-    same = both(True) == both(True) == plain
-print(json.dumps([loaded, early, same, [str(warning.message) for warning in caught]]))
+def work():
+    threading.main_thread().join()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        plain = both(False)
+        own = ej.mixture([Descent(0.1), ej.sos()])  # It has a batch of factorisations.
+        assert ej.run(own, [[[1.0]], [[2.0]]], [[1], [0]], fast=False).ok.all()
+        new = set(sys.modules) - before
+        loaded = [m for m in new if "experimental" in m or "executor.fast" in m]
+        early = len(caught)
+        for module, names in unstable.items():
+            vars(module).update(names)
+        same = both(True) == both(True) == plain
+    print(json.dumps([loaded, early, same, [str(warning.message) for warning in caught]]))
+ej.run, ej.study
+threading.Thread(target=work).start()
 """
     loaded, early, same, (warning,) = json.loads(finish(start_python("-c", script)))
     assert (loaded, early, same) == ([], 0, True)
     assert "xla_metadata" in warning
+
+
+class Stop(BaseException):
+    pass
+
+
+def takes_wide_vectors(call, monkeypatch):
+    """For the call's first long program. That one is not compiled."""
+    judge, verdicts = admission.takes_wide_vectors, []
+
+    def noting(program):
+        verdicts.append(judge(program))
+        if any(eqn.primitive.name in ("while", "scan") for eqn in all_equations(program)):
+            raise Stop
+        return verdicts[-1]
+
+    monkeypatch.setattr(admission, "takes_wide_vectors", noting)
+    monkeypatch.setattr(cache, "_records", {})
+    with pytest.raises(Stop):
+        call()
+    return verdicts[-1]
+
+
+@pytest.mark.parametrize(
+    ("function", "is_wide"),
+    [
+        (jnp.tanh, True),
+        (jnp.arctan, False),
+        (jnp.arccos, False),
+        (lambda v: jnp.log(1 + 1j * v).imag, False),
+        (lambda v: jnp.real((1 + 1j * v) ** 0.3), False),
+    ],
+)
+def test_wide_vectors_are_only_for_what_is_known_to_be_right(function, is_wide, monkeypatch):
+    def run():
+        ej.run(ej.ogd(), X[0], y[0], record=lambda state: function(state.theta))
+
+    assert takes_wide_vectors(run, monkeypatch) == is_wide
+
+
+@pytest.mark.parametrize("learner", [ej.ekf(), ej.sos(), ej.auto()])
+def test_the_librarys_studies_have_wide_vectors(learner, monkeypatch):
+    stream = ej.streams.logistic([0.5, -1.0], "gaussian")
+    assert takes_wide_vectors(lambda: study(stream, learner, trials=64), monkeypatch)
 
 
 @pytest.mark.parametrize(

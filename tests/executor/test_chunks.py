@@ -13,7 +13,7 @@ from jax import lax
 import ekf_jax as ej
 from ekf_jax.executor import Path, Team, hardware, outlook
 from ekf_jax.executor.fast.gpu import branches, chunks
-from ekf_jax.executor.rewrite import Traced, for_platform
+from ekf_jax.executor.fast.traced import Traced, for_platform
 from ekf_jax.numerics import history
 from ekf_jax.numerics.branching import early_branch
 from tests.executor import composed

@@ -1,5 +1,6 @@
 """Several devices and several hosts. Each needs processes of its own."""
 
+import re
 import socket
 
 import pytest
@@ -75,11 +76,11 @@ def test_two_hosts_change_nothing(alone, tmp_path):
     close(on_two_hosts(SCRIPT, tmp_path), [alone] * 2, 1e-8)
 
 
-# Host 1 begins only some time after host 0 has done its share. Then it fails in a second study.
+# Host 1 begins only some time after host 0 has done its share. Later studies fail, or differ.
 LATE = (
     START
     + """
-import os, time
+import os, time, optax
 from pathlib import Path
 from jax.experimental import multihost_utils
 
@@ -99,24 +100,39 @@ def progress(name, done):
             (folder / "begun").touch()
         time.sleep(0.01)
 
-def study(progress):
+def study(progress, learners={"it": ej.ogd()}, key=0):
     stream = ej.streams.logistic([1, -1])
-    return ej.study({"it": ej.ogd()}, stream, key=0, trials=3, steps=9, progress=progress)
+    return ej.study(learners, stream, key=key, trials=3, steps=9, progress=progress)
 
 multihost_utils.process_allgather = noting
 regret = study(progress).regret
-try:
-    study(lambda *_: 1 / (not is_late))
-except Exception as error:
-    ej.save(sys.argv[1], [regret, all(waited), str(error)])
+errors, done = [], []
+for change in (
+    {"progress": lambda *_: 1 / (not is_late)},
+    {"learners": {"it": ej.ogd(1 + is_late)}},
+    {"learners": {"it": ej.from_optax(optax.sgd(0.1 + is_late))}},
+    {"learners": dict.fromkeys("ab" if is_late else "ba", ej.ogd())},
+    {"key": int(is_late)},
+    {"learners": {"it": None if is_late else ej.ogd()}},
+):
+    try:
+        study(**{"progress": lambda *_: done.append(1)} | change)
+    except Exception as error:
+        errors.append(str(error))
+assert not done and str(study(None).regret) == str(regret)
+ej.save(sys.argv[1], [regret, all(waited), errors])
 """
 )
 
 
 @pytest.mark.parametrize("seconds", [1, pytest.param(40, marks=pytest.mark.exhaustive)])
-def test_a_host_waits_for_a_late_one_and_hears_of_a_failed_one(seconds, tmp_path):
+def test_a_host_waits_for_a_late_one_and_hears_of_a_failed_or_different_one(seconds, tmp_path):
     early, late = on_two_hosts(LATE, tmp_path, LATENESS=str(seconds))
     alone = ej.study({"it": ej.ogd()}, ej.streams.logistic([1, -1]), key=0, trials=3, steps=9)
     close([early[0], late[0]], [alone.regret] * 2, 1e-8)
     assert early[1], "an exchange, which has a deadline, began before the late host did"
-    assert "host 1 stopped with ZeroDivisionError" in early[2]
+    assert "host 1 stopped with ZeroDivisionError" in early[2][0]
+    assert early[2][1:5] == late[2][1:5]
+    differences = [re.search(r"they differ in: (.*)\)", error)[1] for error in early[2][1:5]]
+    assert differences == ["learners: it", "learners: it", "the order of the learners", "key"]
+    assert "host 1 stopped with TypeError" in early[2][5]

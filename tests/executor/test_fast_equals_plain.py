@@ -76,14 +76,15 @@ def test_every_admitted_operation(operations, fused):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_arctangents_with_wide_vectors(dtype):
+def test_arctangents_which_wide_vectors_would_spoil(dtype):
     def angles(state):
-        return jnp.arctan(state.theta), jnp.arctan2(state.theta, 1.0), jnp.arctan2(1.0, state.theta)
+        v = state.theta
+        return jnp.arctan(v), jnp.arctan2(v, 1.0), jnp.arctan2(1.0, v), jnp.log(1 + 1j * v).imag
 
     X, y = data(9, 4, (64,))
     fit = ej.run(ej.ekf(), X.astype(dtype), y, record=lambda state: (state.theta, angles(state)))
     theta, ours = jax.device_get(fit.recorded)
-    close(ours, (np.arctan(theta), np.arctan(theta), np.arctan2(1, theta)), 1e-6)
+    close(ours, (np.arctan(theta), np.arctan(theta), np.arctan2(1, theta), np.arctan(theta)), 1e-6)
 
 
 def test_the_composed_programs_hold_every_admitted_operation():

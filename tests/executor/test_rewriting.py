@@ -13,7 +13,7 @@ from ekf_jax.executor.deadlock import one_matrix_at_a_time
 from ekf_jax.executor.fast.fusion import is_arithmetic
 from ekf_jax.executor.fast.lanes import in_lanes
 from ekf_jax.executor.fast.linalg import MAX_SMALL, small_in_line
-from ekf_jax.executor.rewrite import Traced
+from ekf_jax.executor.fast.traced import Traced
 from tests.support import close, finish, start_python
 
 

@@ -2,7 +2,6 @@
 
 import io
 import shutil
-import warnings
 
 import jax
 import numpy as np
@@ -49,8 +48,7 @@ def test_states_inside_users_classes():
 
 def test_a_result_opens_and_takes_further_trials():
     old = ej.load(FIXTURES / "result-v2.npz")
-    with warnings.catch_warnings():  # Another release may have traced its record otherwise.
-        warnings.filterwarnings("ignore", r".*cannot be checked .*\(record: ekf\)")
+    with pytest.warns(UserWarning, match=r"cannot be checked .*\(record: ekf, grid: ekf\)"):
         joined = old.join(cases_v2.swept(first_trial=5))
     whole = cases_v2.swept(trials=4)
     assert joined.trial_numbers.tolist() == [3, 4, 5, 6]
@@ -73,8 +71,14 @@ def test_a_half_finished_checkpoint_resumes(tmp_path):
     close((resumed.regret, resumed.recorded), (whole.regret, whole.recorded), 1e-8)
 
 
-def test_a_sweeps_checkpoint_resumes(tmp_path):
+def test_a_sweep_that_does_not_say_which_setting_varies_is_checked(tmp_path):
     path = shutil.copy(FIXTURES / "checkpoint-sweep-v2.npz", tmp_path)
+    with pytest.raises(ValueError, match="what is computed by grid: ogd"):
+        cases_v2.sweep_of_one_setting("decay", resume=path)
+    with pytest.warns(UserWarning, match=r"cannot be checked .*\(grid: ogd\)"):
+        ej.load(FIXTURES / "result-sweep-v2.npz").join(
+            cases_v2.sweep_of_one_setting("decay", first_trial=2)
+        )
     resumed = cases_v2.sweep_of_one_setting("learning_rate", resume=path)
     close(resumed.regret, ej.load(FIXTURES / "result-sweep-v2.npz").regret, 0)
 

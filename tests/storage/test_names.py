@@ -14,7 +14,17 @@ from tests.support import FIXTURES
 
 # Bases, and records that never leave a driver.
 NEVER_SAVED = {"Bounded", "Choices", "Drawn", "Filter", "InCallersUnits", "Packed", "Setup"}
-NEVER_SAVED |= {"Estimate", "Source", "Stored", "Survey", "Task", "Unlabelled"}
+NEVER_SAVED |= {
+    "Estimate",
+    "Pinned",
+    "Recorder",
+    "Run",
+    "Source",
+    "Stored",
+    "Survey",
+    "Task",
+    "Unlabelled",
+}
 
 
 def test_the_table_has_every_class_with_every_field():

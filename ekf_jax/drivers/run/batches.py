@@ -6,10 +6,13 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from ekf_jax import tracing
 from ekf_jax.drivers.run.call import check_input, finite_steps
+from ekf_jax.drivers.run.fit import Run
 from ekf_jax.drivers.run.pieces import in_pieces
 from ekf_jax.learners.adaptor import as_learner
 from ekf_jax.learners.contract import Learner, State
+from ekf_jax.numerics import checks
 from ekf_jax.numerics.pytree import size
 from ekf_jax.numerics.rows import Rows
 
@@ -18,10 +21,13 @@ class BreakdownError(ValueError):
     """The arithmetic broke down by the row `row`, counted from 0."""
 
     def __init__(self, row: int) -> None:
-        super().__init__(
-            f"the arithmetic broke down by row {row} (from 0): look for extreme values there"
-        )
+        super().__init__(row)  # Pickle builds an error again from these arguments.
         self.row = row
+
+    def __str__(self) -> str:
+        return (
+            f"the arithmetic broke down by row {self.row} (from 0): look for extreme values there"
+        )
 
 
 @contextlib.contextmanager
@@ -33,8 +39,8 @@ def numbered(rows: np.ndarray) -> Iterator[None]:
         raise BreakdownError(int(rows[error.row])) from None
 
 
-@jax.jit(static_argnums=2)
-def with_features(learner: Learner[State], state: State, dim: int) -> State:
+@tracing.Jitted
+def with_features(learner: Learner[State], state: State, *, dim: int) -> State:
     return learner.with_features(state, dim)
 
 
@@ -49,7 +55,8 @@ def learn(
     """The new state as NumPy arrays, and the rows' progressive logits and losses."""
     with jax.enable_x64(True):
         whole, rows = as_learner(learner), Rows.of(X, y, weights, None)
-        fit = jax.device_get(in_pieces(whole, None, state, rows, _length(state, 8192)))
+        run = Run(whole).pinned(state, X.shape[1], checks.float_dtype(rows.X.dtype))
+        fit = jax.device_get(in_pieces(run, state, rows, _length(state, 8192)))
         if not fit.ok:
             check_input(whole, rows, fit)
             raise BreakdownError(finite_steps(fit.losses[:-1]))

@@ -11,11 +11,19 @@ from jax.typing import ArrayLike
 from ekf_jax import executor
 from ekf_jax.drivers.diagnostics import Diagnostics, resolve
 from ekf_jax.drivers.run import pieces
-from ekf_jax.drivers.run.fit import Fit, Record, fit_share
+from ekf_jax.drivers.run.fast import fast_fit
+from ekf_jax.drivers.run.fit import Fit, Record, Run, plain_fit
 from ekf_jax.learners.adaptor import as_learner
-from ekf_jax.learners.contract import REMEDY, Learner, State, check_horizon, state_shapes
+from ekf_jax.learners.contract import (
+    REMEDY,
+    Learner,
+    State,
+    check_horizon,
+    first_state,
+    state_shapes,
+)
 from ekf_jax.numerics import checks
-from ekf_jax.numerics.pytree import repeated, size
+from ekf_jax.numerics.pytree import is_traced, repeated, size
 from ekf_jax.numerics.rows import Rows
 
 
@@ -75,6 +83,7 @@ def run(
     record: Record | None = None,
     diagnostics: Diagnostics | bool | None = None,
     fast: bool = True,
+    threads: int | None = None,
 ) -> Fit:
     """Take a learner over the rows in order, predicting each before it learns from it.
 
@@ -93,6 +102,7 @@ def run(
         diagnostics: True, or `ej.diagnostics(...)`, to record what `ej.bounds` needs.
         fast: False takes the plain path, `vmap` of `scan`, which gives the same numbers.
             `ej.paths_taken` tells which path a call took.
+        threads: The most threads to spread the trials over; by default, one for each core.
 
     Examples:
         >>> import ekf_jax as ej
@@ -104,21 +114,38 @@ def run(
     *leading, steps, dim = rows.X.shape
     dtype = checks.float_dtype(rows.X.dtype)
     copies = leading[0] if leading and not jax.export.is_symbolic_dim(leading[0]) else 1
-    room = jax.core.max_dim(steps, 1) if horizon is None else checks.count("horizon", horizon)
+    room = (steps or 1) if horizon is None else checks.count("horizon", horizon)
+    threads = None if threads is None else checks.count("threads", threads)
     if state is not None:
         room = _horizon_of(learner, state, room)
-    shapes = state_shapes(learner, dim, room, dtype, copies, executor.memory_for(rows))
+    shapes = state_shapes(learner, dim, room, dtype, copies, lambda: executor.memory_for(rows))
     if state is not None:
         state = _check_state(state, shapes, tuple(leading))
-    watch, fit = resolve(diagnostics), None
-    if fast and watch is None and executor.is_on_the_host((learner, state, rows)):
-        fit = pieces.by_shared_programs(learner, record, state, rows, room, shapes)
-    if fit is None:
-        arguments = (record, room if state is None else None), (learner, watch, None), (state, rows)
+    if record is not None and not callable(record):
+        raise TypeError("record must be a function of the state, such as lambda state: state.theta")
+    work = Run(learner, record, resolve(diagnostics), state is None).pinned(shapes, dim, dtype)
+
+    def first(horizon: int = room) -> object:
+        if state is not None:
+            return state
+        return first_state(learner, dim=dim, horizon=horizon, dtype=dtype, trials=tuple(leading))
+
+    if not fast or not rows.X.size:
+        fit = executor.plainly(plain_fit, work, (first(), rows), X=rows.X)
+    elif pieces.can_take(work, state, rows):
+        fit = pieces.by_shared_programs(work, learner, first, rows, room, shapes, threads)
+    else:
         fit, _ = executor.over_trials(
-            fit_share, *arguments, X=rows.X, carried=size(shapes), fast=fast
+            fast_fit,
+            (),
+            (work, None),
+            (first(), rows),
+            X=rows.X,
+            carried=size(shapes),
+            fast=True,
+            threads=threads,
         )
-    if not executor.is_transformed() and not jax.device_get(fit.ok).all():
+    if not is_traced(fit.ok) and not jax.device_get(fit.ok).all():
         check_input(learner, rows, fit)
         _warn_of_breakdown(rows, fit)
     logits, losses = (executor.sharded_like_rows(a, rows.X) for a in (fit.logits, fit.losses))

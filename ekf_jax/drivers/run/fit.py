@@ -1,20 +1,25 @@
-"""One pass of a learner over stored rows: its step, and what the executor compiles."""
+"""A run, as it is defined: for each trial, a `scan` of one step over the rows."""
 
 import functools
 from collections.abc import Callable
 from typing import Any, Generic
 
 import jax
-import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from ekf_jax import executor
+from ekf_jax import tracing
 from ekf_jax.drivers.diagnostics import Diagnostics, Extremes, assumptions_on_rows
-from ekf_jax.learners.contract import Estimate, Learner, State
-from ekf_jax.numerics.pytree import cast, node, repeated
+from ekf_jax.executor import scan
+from ekf_jax.learners.contract import Learner, State, answers, row_shapes
+from ekf_jax.numerics.pytree import cast, node, static
 from ekf_jax.numerics.rows import Rows, is_clean, score
 
 Record = Callable[[Any], Any]
+# The learner's state, and the extremes so far if there are diagnostics.
+Carry = tuple[Any, Extremes | None]
+# A row's logit, and what is recorded after it.
+Outputs = tuple[Array, Any]
 
 
 @node
@@ -38,85 +43,67 @@ class Fit(Generic[State]):
     diagnostics: dict[str, Array] | None = None
 
 
-def _step(
-    record: Record | None, learner: Learner[State], state: State, row: Rows
-) -> tuple[State, tuple[object, ...]]:
-    """Predict a row, and then learn from it. The outputs are the logit and any record."""
+@node
+class Run:
+    """What is done at each row. `from_prior` says that the state has seen no earlier ones."""
+
+    learner: Learner
+    record: Record | None = None
+    watch: Diagnostics | None = None
+    from_prior: bool = static(default=False)
+
+    def pinned(self, state: object, dim: int, dtype: DTypeLike) -> "Run":
+        """As a program takes it, for states of one trial that have these shapes."""
+        use = functools.partial(answers, reads_theta=self.watch is not None)
+        learner = tracing.pin_code(self.learner, use, state, *row_shapes(dim, dtype))
+        record: Any = self.record
+        if record is not None:  # As a pytree, it can be an argument.
+            record = tracing.pin(jax.tree_util.Partial(record), lambda own, s: own(s), state)
+        return Run(learner, record, self.watch, self.from_prior)
+
+    @property
+    def recorded(self) -> object:
+        """The shapes of what the record gives, once it is pinned."""
+        return self.record.results if isinstance(self.record, tracing.Pinned) else None
+
+
+def plain_fit(run: Run, data: tuple[State, Rows]) -> Fit[State]:
+    rows = data[1].floating()
+    run, state = cast((run, data[0]), rows.X.dtype)
+    trials = 1 if rows.X.ndim == 2 else rows.X.shape[0]
+
+    def one_trial(state: State, own: Rows) -> Fit[State]:
+        carry, outputs = scan(step, run, start(run, state, own), own, trials)
+        return finish(run, carry, outputs, own)[0]
+
+    return (one_trial if rows.X.ndim == 2 else jax.vmap(one_trial))(state, rows)
+
+
+def start(run: Run, state: object, rows: Rows) -> Carry:
+    if run.watch is None:
+        return state, None
+    steps, dim = rows.X.shape
+    return state, run.watch.start(state, dim, steps or 1, located=False)
+
+
+def step(run: Run, carry: Carry, row: Rows) -> tuple[Carry, Outputs]:
+    """Predict a row, and then learn from it."""
+    learner, (state, extremes) = run.learner, carry
     x, target, weight = row.observed(learner.family)
     new, logit = learner.step(state, x, target, weight), learner.logit(state, x)
-    return new, (logit,) if record is None else (logit, record(new))
+    if run.watch is not None and extremes is not None:
+        extremes = run.watch.observe(extremes, state.theta, x, weight, None)
+    return (new, extremes), (logit, None if run.record is None else run.record(new))
 
 
-def _watched_step(
-    record: Record | None,
-    settings: tuple[Learner[Estimate], Diagnostics],
-    carry: tuple[Estimate, Extremes],
-    row: Rows,
-) -> tuple[tuple[Estimate, Extremes], tuple[object, ...]]:
-    (learner, watch), (state, extremes) = settings, carry
-    x, _, weight = row.observed(learner.family)
-    new, outputs = _step(record, learner, state, row)
-    return (new, watch.observe(extremes, state.theta, x, weight, None)), outputs
-
-
-def _task(
-    learner: Learner[State],
-    watch: Diagnostics | None,
-    record: Record | None,
-    state: State,
-    rows: executor.Stored,
-    trials: int,
-) -> executor.Task:
-    step: Callable[..., Any] = _step
-    settings: object = learner
-    carry: object = state
-    if watch is not None:
-        start = functools.partial(
-            watch.start, dim=rows.rows.X.shape[-1], horizon=max(rows.steps, 1), located=False
-        )
-        step, settings, carry = _watched_step, (learner, watch), (state, jax.vmap(start)(state))
-    return executor.Task(
-        settings,
-        carry,
-        rows,
-        functools.partial(step, record),
-        trials,
-        varying=(False,) * len(jax.tree.leaves(settings)),
-        keeps_rows=bool(learner.kept_rows(state)) or (watch is not None and watch.all_pairs),
-        is_textbook_ekf=watch is None and record is None and learner.is_textbook_ekf(),
-    )
-
-
-def fit_share(
-    share: executor.Share,
-    record: Record | None,
-    new_horizon: int | None,
-    shared: tuple[Learner[State], Diagnostics | None, Array | None],
-    data: tuple[State, Rows],
-) -> tuple[Fit[State], Array]:
-    """The share's trials, and `score`'s flags. With a `new_horizon`, their state is made here."""
-    settings, used, rows = shared[:2], shared[2], data[1].floating()
-    alone, dtype = rows.X.ndim == 2, rows.X.dtype
-    (learner, watch), state = cast((settings, data[0]), dtype)
-    if alone:
-        state, rows = jax.tree.map(lambda a: a[None], (state, rows))
-    own = share.of(rows)
-    trials, _, dim = own.X.shape
-    if new_horizon is None:
-        state = share.of(state)
-    else:
-        state = repeated(learner.start(dim, new_horizon, dtype), trials)
-    task = _task(learner, watch, record, state, executor.Stored(rows, share.offset, used), trials)
-    recorded: list[Any] = []
-    if rows.X.size:
-        carry, (logits, *recorded) = share.take_steps(task)
-    else:
-        carry, logits = task.carry, jnp.zeros(rows.y.shape + learner.family.shape, dtype)
-    state, measured = (carry, None) if watch is None else (carry[0], carry[1].report())
-    if watch is not None and measured and watch.samples and new_horizon and rows.X.size:
-        estimate = functools.partial(assumptions_on_rows, watch.samples, learner)
-        measured |= jax.vmap(estimate)(state, own)
-    losses, flags = score(learner.family, own, logits, used)
-    ok = is_clean(flags) & jax.vmap(learner.is_sound, axis_size=trials)(state)
-    fit = Fit(state, logits, losses, ok, recorded[0] if recorded else None, measured)
-    return jax.tree.map(lambda a: a[0], (fit, flags)) if alone else (fit, flags)
+def finish(
+    run: Run, carry: Carry, outputs: Outputs, rows: Rows, used: Array | None = None
+) -> tuple[Fit, Array]:
+    """One trial's fit, and `score`'s flags. With `used`, only so many of the rows count."""
+    learner, (state, extremes), (logits, recorded) = run.learner, carry, outputs
+    measured = None if extremes is None else extremes.report()
+    if measured and run.watch and run.watch.samples and run.from_prior and rows.X.size:
+        measured |= assumptions_on_rows(run.watch.samples, learner, state, rows)
+    losses, flags = score(learner.family, rows, logits, used)
+    ok = is_clean(flags) & learner.is_sound(state)
+    return Fit(state, logits, losses, ok, recorded, measured), flags

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from ekf_jax import executor
-from ekf_jax.drivers.run.fit import Fit, Record, fit_share
-from ekf_jax.learners.contract import Learner, State, first_state
+from ekf_jax.drivers.run.fast import fast_fit
+from ekf_jax.drivers.run.fit import Fit, Run
+from ekf_jax.learners.contract import Learner, State
 from ekf_jax.learners.horizons import shared_horizon, with_horizon
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.pytree import is_key, size
@@ -64,17 +66,25 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 def in_pieces(
-    learner: Learner[State], record: Record | None, state: State, rows: Rows, length: int
+    run: Run, state: State, rows: Rows, length: int, threads: int | None = None
 ) -> Fit[State]:
-    """The run, by one program for `length` rows. The state must have any axis of trials."""
+    """A pinned run, by one program for `length` rows. The state must have any axis of trials."""
     rows, (*leading, steps, _) = jax.tree.map(np.asarray, rows), rows.X.shape
     trials, carried = [slice(None)] * len(leading), size(state) // math.prod(leading)
 
     def begin(state: State, start: int) -> tuple[Fit[State], Array]:
         piece, used = _piece(rows, start, length), np.int32(min(steps - start, length))
-        arguments = (record, None), (learner, None, used), (state, piece)
         return executor.over_trials(
-            fit_share, *arguments, X=piece.X, carried=carried, fast=True, continues=start > 0
+            fast_fit,
+            (),
+            (run, used),
+            (state, piece),
+            X=piece.X,
+            carried=carried,
+            fast=True,
+            threads=threads,
+            continues=start > 0,
+            transformed=False,
         )
 
     def by_row(fit: Fit) -> tuple[Any, ...]:
@@ -100,30 +110,30 @@ def in_pieces(
     return Fit(fit.state, logits, losses, ok, recorded)
 
 
+def can_take(run: Run, state: object, rows: Rows) -> bool:
+    """Whether the rows of a pinned run may go in pieces, and not whole."""
+    if run.watch is not None or not executor.is_on_the_host((run, state, rows)):
+        return False
+    has_key = any(map(is_key, jax.tree.leaves(run.recorded)))  # NumPy cannot hold one.
+    return not has_key and (rows.X.ndim == 2 or rows.X.size <= _MOST_COPIED)
+
+
 def by_shared_programs(
+    run: Run,
     learner: Learner[State],
-    record: Record | None,
-    state: State | None,
+    first: Callable[[int], Any],
     rows: Rows,
     horizon: int,
     shapes: State,
-) -> Fit[State] | None:
-    """The run on a CPU, for a trial's state of these shapes. None if the rows must go whole."""
-    *leading, steps, dim = rows.X.shape
-    if not rows.X.size or (leading and rows.X.size > _MOST_COPIED):
-        return None
-    recorded = None if record is None else jax.eval_shape(record, shapes)
-    if any(map(is_key, jax.tree.leaves(recorded))):  # NumPy cannot hold a random key.
-        return None
+    threads: int | None,
+) -> Fit[State]:
+    """From the state `first(horizon)`, which has these shapes for one trial."""
     # A record could show the spare room, and another horizon is the caller's own choice.
-    is_free = state is None and record is None and horizon == steps
+    is_free = run.from_prior and run.record is None and horizon == rows.X.shape[-2]
     roomy = shared_horizon(learner, shapes, horizon) if is_free else horizon
-    length = _piece_length(rows, math.prod(learner.family.shape) + size(recorded))
+    length = _piece_length(rows, math.prod(learner.family.shape) + size(run.recorded))
     with jax.transfer_guard("allow"):  # These transfers are ours, and move nothing.
-        if state is None:
-            dtype = checks.float_dtype(rows.X.dtype)
-            state = first_state(learner, dim, roomy, dtype, tuple(leading))
-        fit = in_pieces(learner, record, state, rows, length)
+        fit = in_pieces(run, first(roomy), rows, length, threads)
         if roomy > horizon:
             return dataclasses.replace(fit, state=with_horizon(fit.state, horizon))
     return fit

@@ -1,5 +1,6 @@
 """Estimates that use all the rows: the best fixed θ, and the smoothed path of a moving one."""
 
+import dataclasses
 import warnings
 from typing import NamedTuple
 
@@ -9,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ekf_jax import executor
+from ekf_jax import executor, tracing
 from ekf_jax.drivers.run.call import run
+from ekf_jax.learners.contract import family_answers
 from ekf_jax.learners.filter import Filter
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.families import resolve
@@ -18,8 +20,12 @@ from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.history import History
 from ekf_jax.numerics.newton import BestFit, best_fit
-from ekf_jax.numerics.pytree import cast
+from ekf_jax.numerics.pytree import cast, is_traced
 from ekf_jax.numerics.rows import Rows
+
+
+def _label_shape(rows: Rows) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((), checks.float_dtype(rows.X.dtype))
 
 
 def _hindsight(share: executor.Share, family: Family, rows: Rows) -> BestFit:
@@ -48,9 +54,10 @@ def hindsight(
     rows, family = Rows.of(X, y, weights, mask), resolve(family)
     if not rows.X.size:
         raise ValueError("the fit in hindsight needs at least one row")
-    if eager := not executor.is_transformed():
+    pinned = tracing.pin_code(family, family_answers, _label_shape(rows))
+    if eager := not tracing.is_transformed((pinned, rows)):
         rows.check(family)
-    fit = executor.over_trials(_hindsight, (), family, rows, X=rows.X)
+    fit = executor.over_trials(_hindsight, (), pinned, rows, X=rows.X)
     if eager and not np.all(fit.converged):
         warnings.warn(
             "the fit in hindsight did not converge", checks.BreakdownWarning, stacklevel=2
@@ -124,8 +131,10 @@ def smooth(
     needed = 24.0 * rows.X.size * rows.X.shape[-1] * np.prod(learner.family.shape) ** 2
     checks.fits_in_memory("a covariance for every step", needed, "smooth fewer rows at a time")
     fit = run(learner, X, y, mask=mask, weights=weights, record=_belief)
-    theta, covariance = executor.over_trials(_backward, (), learner, (fit.recorded, rows), X=rows.X)
+    family = tracing.pin_code(learner.family, family_answers, _label_shape(rows))
+    pinned = dataclasses.replace(learner, family=family)
+    theta, covariance = executor.over_trials(_backward, (), pinned, (fit.recorded, rows), X=rows.X)
     ok = fit.ok & jnp.isfinite(covariance).all((-1, -2, -3))
-    if not executor.is_transformed() and np.any(fit.ok & ~ok):
+    if not is_traced(ok) and np.any(fit.ok & ~ok):
         warnings.warn("the smoother broke down: use float64", checks.BreakdownWarning, stacklevel=2)
     return Smoothed(theta, covariance, ok)

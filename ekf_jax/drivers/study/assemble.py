@@ -34,7 +34,7 @@ def common_settings(learners: Work, design: Design) -> Settings:
         for group in groups:
             setup = group.shared
             comparator = "the best θ in hindsight" if setup.hindsight else "θ*"
-            kept = record.labelled(setup.recorded_shapes)
+            kept = record.labelled(group.recorded_shapes)
             for number in group.numbers:
                 first = {"dim": setup.source.dim, "comparator": comparator, "recorded": {}}
                 cell = cells.setdefault(number, first)
@@ -66,7 +66,7 @@ def _over_the_grid(groups: list[Cells], parts: list[Outputs]) -> Outputs:
 
 
 def _recorded(groups: list[Cells], arrays: Outputs) -> Any:
-    trees = [cells.shared.recorded_shapes for cells in groups]
+    trees = [cells.recorded_shapes for cells in groups]
     structures: list[Any] = [*map(jax.tree.structure, trees)]
     if all(structure == structures[0] for structure in structures):
         return record.relabelled(trees[0], arrays)

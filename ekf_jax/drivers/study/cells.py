@@ -1,7 +1,7 @@
 """The cells of a sweep, in groups that share one compiled program. A study has one cell."""
 
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,9 +24,10 @@ class Cells(NamedTuple):
     shared: Setup  # The first cell's.
     varying: Varying
     columns: list[np.ndarray]  # Each varying leaf, with a first axis of cells.
+    pinned: Setup  # `shared`, as programs take it.
 
     @classmethod
-    def of(cls, setups: dict[int, Setup]) -> "Cells":
+    def of(cls, setups: dict[int, Setup], pin: Callable[[int, Setup], Setup]) -> "Cells":
         leaves = list(zip(*map(jax.tree.leaves, setups.values()), strict=True))
         varying = tuple(not all(_are_equal(a, same[0]) for a in same) for same in leaves)
         columns = [
@@ -34,7 +35,14 @@ class Cells(NamedTuple):
             for same, flag in zip(leaves, varying, strict=True)
             if flag
         ]
-        return cls(list(setups), setups[min(setups)], varying, columns)
+        first = min(setups)
+        return cls(list(setups), setups[first], varying, columns, pin(first, setups[first]))
+
+    @property
+    def recorded_shapes(self) -> object:
+        """The tree that `record=` gives; None if there is none."""
+        recorder: Any = self.pinned.recorder
+        return None if recorder is None else recorder.results
 
     def of_trials(self, design: Design, rows: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         """The columns and the trials' numbers, for rows that count through each cell in turn."""
@@ -43,9 +51,9 @@ class Cells(NamedTuple):
         return [column[cell] for column in self.columns], numbers
 
 
-def grouped(setups: dict[int, Setup]) -> list[Cells]:
-    """A group for each structure, in the order of their first cells."""
+def grouped(setups: dict[int, Setup], pin: Callable[[int, Setup], Setup]) -> list[Cells]:
+    """A group for each structure, in the order of their first cells, which alone are pinned."""
     groups: dict[Hashable, dict[int, Setup]] = {}
     for number, setup in setups.items():
         groups.setdefault(build_of(setup), {})[number] = setup
-    return [*map(Cells.of, groups.values())]
+    return [Cells.of(group, pin) for group in groups.values()]

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from ekf_jax import tracing
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.history import History
 from ekf_jax.numerics.newton import best_fit
+from ekf_jax.numerics.packed import Packed
 from ekf_jax.numerics.pytree import cast
 from ekf_jax.numerics.varying import varying_like
 from ekf_jax.streams.protocol import Source
@@ -18,14 +20,14 @@ from ekf_jax.streams.protocol import Source
 DTYPES = {"best": float, "converged": bool}
 
 
-@jax.jit(static_argnums=1)
-def _comparator(source: Source, dtype: DTypeLike) -> Array | None:
-    source = cast(source, dtype)
+@tracing.Jitted
+def _comparator(packed: Packed, *, dtype: DTypeLike) -> Array | None:
+    source: Source = cast(Source(packed), dtype)
     return source.comparator(source.init(jax.random.key(0), dtype), dtype)
 
 
 def has_comparator(source: Source, dtype: DTypeLike) -> bool:
-    return _comparator.eval_shape(source, dtype) is not None
+    return _comparator.eval_shape(source.packed, dtype=dtype) is not None
 
 
 def at_checkpoints(

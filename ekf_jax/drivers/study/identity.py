@@ -1,7 +1,7 @@
-"""What makes two studies the same, so that one may resume the other or be joined to it.
+"""What makes two studies the same, so that one may resume or join the other, or share its hosts.
 
 The library's learners and streams are known by their descriptions, which later releases keep.
-Users' code is known by its trace. Only one installation's traces can be compared with each other.
+Users' code is known by its digests. Only one installation's can be compared with each other.
 """
 
 import functools
@@ -11,61 +11,19 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array
-from jax.typing import DTypeLike
+import numpy as np
 
-from ekf_jax import executor
 from ekf_jax.drivers.study.cells import Cells
 from ekf_jax.drivers.study.options import Design
 from ekf_jax.drivers.study.record import labelled
-from ekf_jax.learners.bayes import Bayes
-from ekf_jax.learners.contract import Learner
-from ekf_jax.numerics.noise import Noise, as_key
-from ekf_jax.numerics.pytree import cast
 from ekf_jax.storage import names
-from ekf_jax.storage.fingerprint import describe, digest, holds_code
-from ekf_jax.streams.protocol import Source
+from ekf_jax.storage.fingerprint import describe, digest
+from ekf_jax.tracing import Pinned
 
 Settings = dict[str, Any]
 
-
-def _needs_a_trace(part: object) -> bool:
-    """Inside the caller's transformations there are none, since the code may hold tracers."""
-    return holds_code(part) and not executor.is_transformed()
-
-
-def trace_of_entry(entry: Learner | Bayes, dim: int, design: Design) -> executor.Digest | None:
-    if not _needs_a_trace(entry):
-        return None
-
-    def learn(entry: Learner | Bayes, x: Array, target: Array, weight: Array) -> object:
-        entry = cast(entry, design.dtype)
-        if isinstance(entry, Bayes):
-            return entry.family.loss(target, target)
-        first = entry.start(dim, design.steps, design.dtype)
-        state = entry.step(first, x, target, weight)
-        judged = entry.is_sound(state), getattr(state, "theta", None), entry.belief(state)
-        return first, state, entry.logit(state, x), judged
-
-    row = (jax.ShapeDtypeStruct(shape, design.dtype) for shape in ((dim,), entry.family.shape, ()))
-    return executor.digest_of(learn, entry, *row)
-
-
-def trace_of_stream(source: Source, dtype: DTypeLike) -> executor.Digest | None:
-    if not _needs_a_trace(source.packed):
-        return None
-
-    def draw(source: Source, noise: Noise, logit: Array) -> object:
-        source = cast(source, dtype)
-        first = source.init(as_key(noise.seed), dtype)
-        state, row = source.draw(first, noise)
-        judged = source.comparator(state, dtype), source.family.loss(logit, logit)
-        return first, state, source.respond(row, logit), judged
-
-    of: Any = jax.ShapeDtypeStruct
-    noise = Noise(of((source.draws,), dtype), of((), jnp.int32), of((2,), jnp.uint32))
-    return executor.digest_of(draw, source, noise, of(source.family.shape, dtype))
+# Why `Comparison.doubtful` may not be empty.
+DOUBTS = "another release made one of them, or your code calls back into Python"
 
 
 @functools.cache
@@ -75,15 +33,35 @@ def _installation() -> str:
     return f"jax {jax.__version__}, ekf_jax {digest(b''.join(map(Path.read_bytes, files)))}"
 
 
-def _fingerprint(traces: Sequence[executor.Digest | None], numbers: object) -> Settings | None:
-    if not (known := [trace for trace in traces if trace is not None]):
+def _fingerprint(parts: Sequence[object], numbers: object) -> Settings | None:
+    """Of one part, in each group of cells. None unless it holds users' code in some."""
+    traces = [part.digest if isinstance(part, Pinned) else None for part in parts]
+    if not any(traces):
         return None
     # A group without users' code has no trace, so its description must be among the numbers.
     return {
         "numbers": digest(json.dumps(describe(numbers)).encode()),
         "trace": digest(repr([trace and trace.text for trace in traces]).encode()),
-        "is_complete": all(trace.is_complete for trace in known),
+        "is_complete": all(trace.is_complete for trace in traces if trace),
         "installation": _installation(),
+    }
+
+
+def _layout(groups: list[Cells]) -> Settings:
+    """Which cells are in each group, and which of its numbers each column stands for.
+
+    Files before format 3 lack it. `is_implied` says that their descriptions leave no other choice.
+    """
+
+    def has_one_reading(cells: Cells) -> bool:
+        leaves = jax.tree.leaves(cells.shared)
+        return all(sum(np.array_equal(a, own[0]) for a in leaves) == 1 for own in cells.columns)
+
+    has_one_division = len(groups) == 1 or all(len(cells.numbers) == 1 for cells in groups)
+    return {
+        "cells": [describe(np.array(cells.numbers, "int64")) for cells in groups],
+        "varying": [np.flatnonzero(cells.varying).tolist() for cells in groups],
+        "is_implied": has_one_division and all(map(has_one_reading, groups)),
     }
 
 
@@ -93,41 +71,38 @@ def settings_of(learners: Mapping[str, list[Cells]], design: Design) -> Settings
     def one_or_all(parts: list[Any]) -> Any:
         return describe(parts[0] if len(parts) == 1 else parts)
 
-    def numbers(part: object, trace: object) -> object:
-        return part if trace is None else names.leaves(part)
+    def numbers(part: object, pinned: object) -> object:
+        return names.leaves(part) if isinstance(pinned, Pinned) else part
 
     settings: Settings = {"key": describe(design.root), "checkpoints": design.checkpoints.tolist()}
-    settings["learners"], code = {}, {}
+    settings["learners"], code, layout = {}, {}, {}
     for name, groups in learners.items():
-        setups = [cells.shared for cells in groups]
         settings["learners"][name] = one_or_all([[c.shared.entry, c.columns] for c in groups])
         code[f"learners: {name}"] = _fingerprint(
-            [setup.entry_trace for setup in setups],
-            [[numbers(c.shared.entry, c.shared.entry_trace), c.columns] for c in groups],
+            [cells.pinned.entry for cells in groups],
+            [[numbers(c.shared.entry, c.pinned.entry), c.columns] for c in groups],
         )
-        recorders = [setup.recorder for setup in setups if setup.recorder is not None]
         code[f"record: {name}"] = _fingerprint(
-            [recorder.trace for recorder in recorders],
-            [[(label, a.shape) for label, a in labelled(r.shapes).items()] for r in recorders],
+            [cells.pinned.recorder for cells in groups],
+            [[(k, a.shape) for k, a in labelled(c.recorded_shapes).items()] for c in groups],
         )
+        if sum(len(cells.numbers) for cells in groups) > 1:
+            layout[name] = _layout(groups)
     # The first stream of each group. The numbers of the others are in the learners' columns.
-    firsts = {cells.numbers[0]: cells.shared for groups in learners.values() for cells in groups}
-    streams = [firsts[number] for number in sorted(firsts)]
-    settings["stream"] = one_or_all([setup.source.packed.unpack() for setup in streams])
-    code["stream"] = _fingerprint(
-        [setup.stream_trace for setup in streams],
-        [numbers(setup.source.packed, setup.stream_trace) for setup in streams],
-    )
+    firsts = {cells.numbers[0]: cells for groups in learners.values() for cells in groups}
+    streams = [(c.shared.source.packed, c.pinned.source.packed) for _, c in sorted(firsts.items())]
+    settings["stream"] = one_or_all([own.unpack() for own, _ in streams])
+    code["stream"] = _fingerprint([pinned for _, pinned in streams], [numbers(*s) for s in streams])
     code = {part: fingerprint for part, fingerprint in code.items() if fingerprint is not None}
-    return settings | ({"code": code} if code else {})
+    return settings | {key: own for key, own in {"code": code, "layout": layout}.items() if own}
 
 
 class Comparison(NamedTuple):
-    """The names of settings, with "learners: NAME" and "record: NAME" for each learner's.
+    """The names of settings. Each learner has "learners: NAME", "record: NAME" and "grid: NAME".
 
     Attributes:
         different: Those that are known to differ.
-        doubtful: Those with users' code that looks the same, but whose traces cannot be compared.
+        doubtful: Those that look the same, but of which not all can be compared.
     """
 
     different: list[str]
@@ -135,10 +110,12 @@ class Comparison(NamedTuple):
 
 
 def compare(ours: Settings, theirs: Settings, ignored: Sequence[str] = ()) -> Comparison:
+    """Unless "order" is ignored, the learners must come in one order."""
+
     def parts(settings: Settings) -> dict[str, str]:
         flat = {f"learners: {name}": part for name, part in settings["learners"].items()}
         flat |= {key: None for key in settings.get("code", {}) if key.startswith("record")}
-        left_out = ("learners", "code", "versions", *ignored)
+        left_out = ("learners", "code", "layout", "versions", *ignored)
         flat |= {key: part for key, part in settings.items() if key not in left_out}
         return {key: json.dumps(part) for key, part in flat.items()}
 
@@ -154,4 +131,13 @@ def compare(ours: Settings, theirs: Settings, ignored: Sequence[str] = ()) -> Co
             is_certain = is_same and one["is_complete"]
         if differs or not is_certain:
             (found.different if differs else found.doubtful).append(key)
+    for name in ours["learners"]:
+        match [own["layout"][name] for own in (ours, theirs) if name in own.get("layout", ())]:
+            case [first, second] if first != second and not found.different:
+                found.different.append(f"grid: {name}")
+            case [only] if not only["is_implied"]:
+                found.doubtful.append(f"grid: {name}")
+    is_in_order = "order" in ignored or list(ours["learners"]) == list(theirs["learners"])
+    if not found.different and not is_in_order:
+        found.different.append("the order of the learners")
     return found

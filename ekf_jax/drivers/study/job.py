@@ -36,7 +36,9 @@ def _horizon(setup: Setup, design: Design) -> int:
         return design.steps
     horizon = 1
     if setup.learner is not None:
-        shapes = first_state.eval_shape(setup.learner, setup.source.dim, design.steps, design.dtype)
+        shapes = first_state.eval_shape(
+            setup.learner, dim=setup.source.dim, horizon=design.steps, dtype=design.dtype
+        )
         horizon = shared_horizon(setup.learner, shapes, design.steps)
     return room_for(design.steps) if setup.keeps_rows and horizon < design.steps else horizon
 
@@ -49,7 +51,7 @@ class Job:
         setup, total = self.cells.shared, len(cells.numbers) * design.trials
         hosts = executor.host_of_each(total)
         self.own = np.flatnonzero(hosts == jax.process_index())
-        recorded = labelled(setup.recorded_shapes)
+        recorded = labelled(cells.recorded_shapes)
         self._stops = int(np.clip(_RECORD_BYTES // max(nbytes(recorded), 1), 2, _STOPS))
         scratch = self._stops * nbytes(recorded)
         concluded = comparators.DTYPES if setup.keeps_rows else {}
@@ -59,10 +61,11 @@ class Job:
             concluded = yardstick.DTYPES
         self._horizon = _horizon(setup, design)
         self.team, self.shapes = executor.Team.plan(
-            functools.partial(programs.survey, setup, self._horizon, design.dtype),
+            functools.partial(programs.survey, self.cells.pinned, self._horizon, design.dtype),
             int(np.bincount(hosts).max()),
             design.steps,
             fast=design.fast,
+            most_threads=design.threads,
             scratch=scratch,
             one_by_one=setup.bayes is not None,
         )
@@ -97,10 +100,10 @@ class Job:
         self.team.run(self._run_wave, self.waves(), tick)
 
     def _run_wave(self, rows: np.ndarray, stop: threading.Event) -> None:
-        design, setup = self.design, self.cells.shared
+        design, setup = self.design, self.cells.pinned
         if (trials := self.advance(rows, design.steps, stop)) is None:
             return
-        if setup.keeps_rows:
+        if self.cells.shared.keeps_rows:
             with jax.enable_x64(True):
                 count = len(design.checkpoints)
                 padded = np.pad(design.checkpoints, (0, -count % self._stops))
@@ -118,7 +121,7 @@ class Job:
 
     def advance(self, rows: np.ndarray, until: int, stop: threading.Event) -> Trial | None:
         """Take a wave to a checkpoint, and fill in its outputs. None if it was stopped before."""
-        design, setup, varying = self.design, self.cells.shared, (self.cells.varying,)
+        design, setup, varying = self.design, self.cells.pinned, (self.cells.varying,)
         (columns, index), first, length = self._wave(rows), int(rows[0]), self._first_steps
         step, trials = self.flying.get(first, (0, None))
         if trials is None:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ekf_jax.drivers.study.identity import Settings, compare
+from ekf_jax.drivers.study.identity import DOUBTS, Settings, compare
 
-_OWN = ("trials", "trial_ranges")
+_OWN = ("trials", "trial_ranges", "order")
 
 
 def trial_numbers(settings: Settings) -> np.ndarray:
@@ -26,11 +26,29 @@ def as_text(numbers: np.ndarray) -> str:
     return ", ".join(runs if len(runs) <= 4 else [*runs[:2], "…", runs[-1]])
 
 
+def check_hosts(hosts: Sequence[Settings]) -> None:
+    """Raise unless all the hosts were asked for the same study. Each comes to the same verdict."""
+    for host, settings in enumerate(hosts[1:], 1):
+        different, doubtful = compare(hosts[0], settings)
+        if different:
+            raise ValueError(
+                f"hosts 0 and {host} were given other studies (they differ in: "
+                f"{', '.join(different)}). All hosts must run the same call, and share its trials"
+            )
+        if doubtful:
+            warnings.warn(
+                f"it cannot be checked that hosts 0 and {host} compute the same "
+                f"({', '.join(doubtful)}): {DOUBTS}",
+                stacklevel=4,
+            )
+
+
 def joined(parts: Sequence[Settings]) -> tuple[Settings, np.ndarray]:
     """The whole study's settings, and the order that sorts the parts' trials by their numbers."""
     if not all("key" in settings for settings in parts):
         raise ValueError("a study made inside jit, vmap or grad keeps no settings to be joined by")
-    found = [compare(parts[0], settings, _OWN) for settings in parts[1:]]
+    model = max(parts, key=lambda settings: "layout" in settings)  # One that says all.
+    found = [compare(model, settings, _OWN) for settings in parts if settings is not model]
     if different := dict.fromkeys(key for own in found for key in own.different):
         raise ValueError(
             f"these studies have other settings (they differ in: {', '.join(different)}), "
@@ -45,11 +63,11 @@ def joined(parts: Sequence[Settings]) -> tuple[Settings, np.ndarray]:
         )
     if doubtful := dict.fromkeys(key for own in found for key in own.doubtful):
         warnings.warn(
-            f"it cannot be checked that your code is the same in these studies "
-            f"({', '.join(doubtful)}): other releases traced it, or it calls back into Python",
+            f"it cannot be checked that these studies compute the same ({', '.join(doubtful)}): "
+            f"{DOUBTS}",
             stacklevel=3,
         )
-    settings = {key: part for key, part in parts[0].items() if key != "trial_ranges"}
+    settings = {key: part for key, part in model.items() if key != "trial_ranges"}
     settings["trials"] = len(unique)
     if unique[-1] >= len(unique):
         settings["trial_ranges"] = _ranges(unique)

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from ekf_jax.drivers.diagnostics import Diagnostics
 from ekf_jax.numerics import checks
+from ekf_jax.numerics.noise import default_draws
 from ekf_jax.numerics.pytree import Numbers
 from ekf_jax.storage.atomic import PathLike
 
@@ -40,6 +41,7 @@ class Options(TypedDict, total=False):
             parameter named `compiling`, it is also told whether that is what takes the time.
         fast: False takes the plain path, `vmap` of the loop, which gives the same numbers.
             `ej.paths_taken` tells which path each learner took.
+        threads: The most threads to spread the trials over; by default, one for each core.
     """
 
     checkpoints: Sequence[int] | np.ndarray | None
@@ -51,6 +53,7 @@ class Options(TypedDict, total=False):
     resume: PathLike | None
     progress: Callable[..., None] | None
     fast: bool
+    threads: int | None
 
 
 def _checkpoints(given: Sequence[int] | np.ndarray | None, steps: int) -> np.ndarray:
@@ -75,7 +78,8 @@ def _root(key: Key) -> Numbers:
         raise TypeError(f"key must be a whole number or a jax.random.key; got {key!r}") from None
     if words.ndim != 1:
         raise ValueError("key must be a single key: a study derives one for each trial")
-    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+    with default_draws():
+        return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 
 
 def trial_number(name: str, value: object) -> int:
@@ -94,6 +98,7 @@ class Design:
     checkpoints: np.ndarray
     dtype: np.dtype
     fast: bool
+    threads: int | None
 
     @classmethod
     def of(cls, key: Key, trials: int, steps: int, options: Options) -> "Design":
@@ -104,7 +109,9 @@ class Design:
             trial_number("the last trial's number", first + trials - 1)
         dtype = checks.float_dtype(options.get("dtype"), strict=True)
         points, fast = _checkpoints(options.get("checkpoints"), steps), options.get("fast", True)
-        return cls(_root(key), first, trials, points, dtype, fast)
+        if (threads := options.get("threads")) is not None:
+            threads = checks.count("threads", threads)
+        return cls(_root(key), first, trials, points, dtype, fast, threads)
 
     @property
     def steps(self) -> int:

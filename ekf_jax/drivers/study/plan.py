@@ -4,19 +4,16 @@ import dataclasses
 import functools
 from collections.abc import Hashable, Mapping, Sequence
 
-import jax
-
 from ekf_jax.drivers.diagnostics import Diagnostics, resolve
-from ekf_jax.drivers.study import record, yardstick
+from ekf_jax.drivers.study import pinning, record
 from ekf_jax.drivers.study.cells import Cells, grouped
 from ekf_jax.drivers.study.comparators import has_comparator
-from ekf_jax.drivers.study.identity import trace_of_entry, trace_of_stream
 from ekf_jax.drivers.study.options import Design, Options
 from ekf_jax.drivers.study.trial import Setup
 from ekf_jax.learners.adaptor import as_learner
-from ekf_jax.learners.bayes import Bayes
+from ekf_jax.learners.bayes import Bayes, has_one_loss
 from ekf_jax.numerics import checks
-from ekf_jax.numerics.pytree import alike, build_of, cast, nbytes
+from ekf_jax.numerics.pytree import alike, build_of, is_traced, nbytes
 from ekf_jax.streams.protocol import Source, Stream, as_source
 
 # By the learners' names. The groups under `SHARED_FIT`, which come last, are for the fit in
@@ -42,16 +39,24 @@ def plan(
     asked = checks.choice("comparator", options.get("comparator", "auto"), ("auto", "hindsight"))
     bare = _without_learners(streams, design, in_hindsight=asked == "hindsight")
 
+    @functools.cache
+    def source_of(cell: int) -> Source:
+        return pinning.pinned_source(bare[cell].source, design.dtype)
+
+    def pin(name: str, cell: int, setup: Setup) -> Setup:
+        check(name, setup, design.steps)
+        return pinning.pinned(name, setup, source_of(cell), design)
+
     work: Work = {}
     for name, entries in learners.items():
-        setups = map(functools.partial(_with_entry, watch), bare, entries)
-        work[name] = [
-            cells._replace(shared=prepared(name, cells.shared, design, records.get(name)))
-            for cells in grouped(dict(enumerate(setups)))
-        ]
+        recorder = record.Recorder(records[name]) if name in records else None
+        setups = [*map(functools.partial(_with_entry, watch, recorder), bare, entries)]
+        for setup in setups:
+            _check_one_loss(name, setup)
+        work[name] = grouped(dict(enumerate(setups)), functools.partial(pin, name))
     shared = {n: own for n, own in enumerate(bare) if own.hindsight and not own.source.is_adaptive}
     if shared:
-        work[SHARED_FIT] = grouped(shared)
+        work[SHARED_FIT] = grouped(shared, functools.partial(pin, SHARED_FIT))
     _check_memory([cells for name in learners for cells in work[name]], design)
     return work
 
@@ -59,46 +64,40 @@ def plan(
 def _without_learners(
     streams: Sequence[Stream], design: Design, *, in_hindsight: bool
 ) -> list[Setup]:
-    """A setup for each cell. Streams of one build are traced only once."""
-    found: dict[Hashable, Setup] = {}
+    """A setup for each cell. Streams of one build are asked only once for a comparator."""
+    found: dict[Hashable, bool] = {}
 
     def setup(source: Source) -> Setup:
         if (build := build_of(source)) not in found:
-            hindsight = in_hindsight or not has_comparator(source, design.dtype)
-            trace = trace_of_stream(source, design.dtype)
-            found[build] = Setup(None, source, None, hindsight, stream_trace=trace)
-        return dataclasses.replace(found[build], source=source)
+            found[build] = in_hindsight or not has_comparator(source, design.dtype)
+        return Setup(None, source, None, found[build])
 
     return [setup(as_source(stream)) for stream in streams]
 
 
-def _with_entry(watch: Diagnostics | None, setup: Setup, entry: object) -> Setup:
+def _with_entry(
+    watch: Diagnostics | None, recorder: record.Recorder | None, setup: Setup, entry: object
+) -> Setup:
     if isinstance(entry, Bayes):
-        return dataclasses.replace(setup, bayes=entry)
-    return dataclasses.replace(setup, learner=as_learner(entry), diagnostics=watch)
+        return dataclasses.replace(setup, bayes=entry, recorder=recorder)
+    learner = as_learner(entry)
+    return dataclasses.replace(setup, learner=learner, diagnostics=watch, recorder=recorder)
 
 
-def prepared(name: str, setup: Setup, design: Design, keep: record.Record | None = None) -> Setup:
-    """Checked, and with its entry's trace and its recorder."""
-    _check(name, setup, design.steps)
-    if setup.entry is not None:
-        trace = trace_of_entry(setup.entry, setup.source.dim, design)
-        setup = dataclasses.replace(setup, entry_trace=trace)
-    if keep is None:
-        return setup
-
-    def first_state(setup: Setup) -> object:
-        setup, dim = cast(setup, design.dtype), setup.source.dim
-        if setup.learner is not None:
-            return setup.learner.start(dim, design.steps, design.dtype)
-        assert setup.bayes is not None
-        return yardstick.first_belief(setup.bayes, dim)
-
-    recorder = record.Recorder.of(name, keep, jax.eval_shape(first_state, setup))
-    return dataclasses.replace(setup, recorder=recorder)
+def _check_one_loss(name: str, setup: Setup) -> None:
+    """It depends on numbers, and so on the cell. Where they are traced, it clears `ok`."""
+    if setup.bayes is None or not alike(families := [setup.bayes.family, setup.source.family]):
+        return
+    if not is_traced(families) and not has_one_loss(*families):
+        own, theirs = (", ".join(f"{k} {v:g}" for k, v in vars(f).items()) for f in families)
+        raise ValueError(
+            f"{name!r} has a family of {own}, but the stream's has {theirs}. Its regret would be a "
+            "difference of two kinds of loss: give ej.bayes the stream's family"
+        )
 
 
-def _check(name: str, setup: Setup, steps: int) -> None:
+def check(name: str, setup: Setup, steps: int) -> None:
+    """What holds for all the setups of a structure, or for none."""
     entry, source = setup.entry, setup.source
     if source.length is not None and steps > source.length:
         raise ValueError(
@@ -121,9 +120,9 @@ def _check(name: str, setup: Setup, steps: int) -> None:
 
 
 def _check_memory(groups: list[Cells], design: Design) -> None:
-    def each(setup: Setup) -> float:
-        return _RESULT_BYTES + _RECORD_COPIES * nbytes(setup.recorded_shapes)
+    def each(cells: Cells) -> float:
+        return _RESULT_BYTES + _RECORD_COPIES * nbytes(cells.recorded_shapes)
 
-    trial = sum(len(cells.numbers) * each(cells.shared) for cells in groups)
+    trial = sum(len(cells.numbers) * each(cells) for cells in groups)
     needed = trial * design.trials * (len(design.checkpoints) + 1)
     checks.fits_in_memory("the results", needed, "use fewer trials or checkpoints, or record less")

@@ -1,12 +1,14 @@
 """What the executor compiles for a study: to begin some trials, advance them, and conclude."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from ekf_jax import executor
+from ekf_jax import executor, tracing
 from ekf_jax.drivers.study import trial
 from ekf_jax.drivers.study.cells import Cells
 from ekf_jax.drivers.study.comparators import best_losses
@@ -126,10 +128,11 @@ def in_one_call(cells: Cells, design: Design) -> dict[str, Numbers]:
     outputs = executor.over_trials(
         _all_three,
         (cells.varying, tuple(design.checkpoints.tolist()), design.dtype),
-        (cells.shared, design.root),
+        (cells.pinned, design.root),
         cells.of_trials(design, np.arange(len(cells.numbers) * design.trials)),
         X=None,
         fast=design.fast,
+        transformed=True,
     )
     return dict(outputs)
 
@@ -144,9 +147,8 @@ class Survey:
     equal_at_first: tuple[int, ...] | None = static()
 
 
-@jax.jit(static_argnums=(1, 2, 3, 4))
 def _survey(
-    setup: Setup, horizon: int, dtype: DTypeLike, destination: executor.Destination, trials: int
+    horizon: int, dtype: DTypeLike, destination: executor.Destination, trials: int, setup: Setup
 ) -> Survey:
     setup, t = cast(setup, dtype), jnp.int32(0)
     first = trial.start(setup, jnp.zeros(2, jnp.uint32), t, horizon, dtype)
@@ -160,6 +162,9 @@ def _survey(
 def survey(
     setup: Setup, horizon: int, dtype: DTypeLike, destination: executor.Destination, trials: int
 ) -> Survey:
-    """Traces once for each structure, and computes nothing."""
+    """For a pinned setup. It traces once for each structure, and computes nothing."""
     # Beyond this many trials any width of tile wastes little, so one survey serves them all.
-    return _survey.eval_shape(setup, horizon, dtype, destination, min(trials, 1024))
+    fixed = horizon, np.dtype(dtype), destination, min(trials, 1024)
+    function = functools.partial(_survey, *fixed)
+    record = tracing.record_of((_survey, *fixed), function, setup, transformed=False)
+    return record.code.eval_shape(setup)

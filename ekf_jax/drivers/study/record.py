@@ -1,16 +1,15 @@
 """What `record=` keeps. On its way to the result, it is a flat dict of arrays by label."""
 
-import dataclasses
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ekf_jax import executor
+from ekf_jax import tracing
 from ekf_jax.drivers.study import padding
-from ekf_jax.numerics.pytree import key_as_words
+from ekf_jax.numerics.pytree import key_as_words, node, static
 
 Record = Callable[[Any], Any]
 
@@ -52,41 +51,26 @@ def _as_array(leaf: Any) -> Array:
     return array.astype(jnp.float32) if array.dtype == jnp.bfloat16 else array
 
 
-@dataclasses.dataclass(frozen=True)
+@node
 class Recorder:
-    """Two are equal if they compute the same, so a new `lambda` causes no new compilation.
+    function: Record = static()
 
-    Attributes:
-        shapes: The tree that the function gives, of shapes and dtypes.
-        trace: None inside the caller's transformations, where the function may hold tracers.
-    """
+    def arrays(self, state: object) -> Any:
+        return jax.tree.map(_as_array, self.function(state))
 
-    function: Record = dataclasses.field(compare=False)
-    shapes: Any = dataclasses.field(compare=False)
-    trace: executor.Digest | None
-    identity: Hashable
+    def __call__(self, state: object) -> dict[str, Array]:
+        return labelled(self.arrays(state))
 
-    @classmethod
-    def of(cls, name: str, function: Record, state: object) -> "Recorder":
-        """For states of these shapes."""
-
-        def arrays(state: object) -> Any:
-            return jax.tree.map(_as_array, function(state))
-
+    def pinned(self, name: str, state: object) -> tracing.Pinned:
+        """For the learner of this name, whose states have these shapes."""
         try:
-            shapes = jax.eval_shape(arrays, state)
+            return tracing.pin(self, Recorder.arrays, state)
         except Exception as error:
             raise ValueError(
                 f"record fails on the state of {name!r}, a {type(state).__name__}, with {error!r}. "
                 "It must give arrays, and work under jit. To record only some learners, or each "
                 "in its own way, pass a dict from their names to functions"
             ) from error
-        trace = None if executor.is_transformed() else executor.digest_of(arrays, state)
-        is_known = trace is not None and trace.is_complete
-        return cls(arrays, shapes, trace, tuple(labelled(shapes)) if is_known else arrays)
-
-    def __call__(self, state: object) -> dict[str, Array]:
-        return labelled(self.function(state))
 
 
 def by_learner(record: Any, names: list[str]) -> Mapping[str, Record]:

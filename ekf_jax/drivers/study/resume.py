@@ -24,18 +24,23 @@ _SHARE = 0.02
 _REPEATED_STEPS = 256
 # Even so early, rounding can send a few trials another way.
 _MAY_DIFFER = 0.1
+# A wave of trials is repeated, or this many if that is more.
+_FEWEST = 16
 
 
 def _repeats(job: Job, saved: dict[str, Any]) -> bool | None:
-    """Whether a wave of the saved trials comes out the same again; None if none got far enough."""
+    """Whether some of the saved trials come out the same again; None if none got far enough."""
     design = job.design
     last = int(np.searchsorted(design.checkpoints, min(_REPEATED_STEPS, design.steps)))
     until, has_arrived = int(design.checkpoints[last]), saved["done"].copy()
     for first, (step, _) in saved["flying"].items():
         has_arrived[first : first + saved["width"]] |= step >= until
-    if not len(rows := job.own[has_arrived[job.own]][: job.width]):
+    if not len(rows := job.own[has_arrived[job.own]]):
         return None
-    job.advance(rows, until, threading.Event())
+    # Evenly spaced, so that they come from all the cells of a sweep.
+    rows = np.unique(rows[np.linspace(0, len(rows) - 1, max(job.width, _FEWEST)).astype(int)])
+    for first in range(0, len(rows), job.width):
+        job.advance(rows[first : first + job.width], until, threading.Event())
     tolerance, agrees = np.finfo(design.dtype).eps ** 0.4, np.ones(len(rows), bool)
     for name in job.shapes.snapshot.keys() - {"rounding"}:
         if name not in saved["outputs"]:
@@ -80,21 +85,23 @@ class Checkpoint:
         outdated = [n for n in ours if version1.describes_old_auto(theirs["learners"].get(n))]
         theirs["learners"] |= {name: ours[name] for name in outdated}
         different, doubtful = compare(self._settings, theirs)
-        if different or list(ours) != list(theirs["learners"]):
-            raise self._refusal(different or ["the order of the learners"])
+        if different:
+            raise self._refusal(different)
         if len(self._jobs) != len(saved["jobs"]):
             raise self._refusal(["the structure of the cells"])
         lost = []
         for (name, job), progress in zip(self._jobs, saved["jobs"], strict=True):
-            doubts = [
-                p for p in doubtful if p in ("stream", f"learners: {name}", f"record: {name}")
-            ]
+            own = ("stream", f"learners: {name}", f"record: {name}", f"grid: {name}")
+            doubts = [part for part in doubtful if part in own]
             if name in outdated:
                 lost += [name] if progress["done"].any() or progress["flying"] else []
-            elif not doubts or (is_same := _repeats(job, progress)):
-                job.restore(progress)
-            elif is_same is not None:
+                continue
+            is_same = _repeats(job, progress) if doubts else True
+            if is_same is False:
                 raise self._refusal([f"what is computed by {' or '.join(doubts)}"])
+            # Trials too short to check start again, unless the file only lacks the grid's layout.
+            if is_same or doubts == [own[-1]]:
+                job.restore(progress)
         if lost:
             copy = shutil.copy(str(self._path), f"{self._path}.format-1")
             warnings.warn(

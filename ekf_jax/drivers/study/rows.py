@@ -5,30 +5,27 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from ekf_jax import executor
+from ekf_jax.drivers.study import pinning
 from ekf_jax.drivers.study import trial as trials
-from ekf_jax.drivers.study.identity import trace_of_stream
 from ekf_jax.drivers.study.options import Design, Key, trial_number
-from ekf_jax.drivers.study.plan import prepared
+from ekf_jax.drivers.study.plan import check
 from ekf_jax.drivers.study.trial import Setup
 from ekf_jax.learners.adaptor import as_learner
 from ekf_jax.numerics import checks
-from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.pytree import cast, is_traced
 from ekf_jax.streams.protocol import as_source
 
 
-@jax.jit(static_argnums=(3, 4))
-@full_precision
 def _rows(
-    setup: Setup, root: Array, numbers: Array, steps: int, dtype: DTypeLike
+    _: executor.Share, steps: int, dtype: DTypeLike, shared: tuple[Setup, Array], numbers: Array
 ) -> tuple[Array, Array]:
-    setup = cast(setup, dtype)
+    setup, root = cast(shared, dtype)
 
     def of_trial(number: Array) -> tuple[Array, Array]:
         first = dataclasses.replace(trials.start(setup, root, number, steps, dtype), history=None)
@@ -79,6 +76,8 @@ def rows(
     needed = np.size(numbers) * design.steps * (source.dim + 1) * design.dtype.itemsize
     checks.fits_in_memory("the rows", needed, "ask for fewer steps or trials")
     facing = as_learner(learner) if source.is_adaptive else None
-    setup = Setup(facing, source, None, False, stream_trace=trace_of_stream(source, design.dtype))
-    setup = prepared("learner", setup, design)
-    return _rows(setup, design.root, numbers, design.steps, design.dtype)
+    setup = Setup(facing, source, None, False)
+    check("learner", setup, design.steps)
+    setup = pinning.pinned("learner", setup, pinning.pinned_source(source, design.dtype), design)
+    static = design.steps, design.dtype
+    return executor.over_trials(_rows, static, (setup, design.root), numbers, X=None)

@@ -1,5 +1,6 @@
 """Monte Carlo studies of regret, at one setting or over a grid of them."""
 
+import contextlib
 import functools
 import inspect
 import platform
@@ -10,18 +11,20 @@ import jax
 import jaxlib
 import numpy as np
 
-from ekf_jax import executor
+from ekf_jax import executor, tracing
 from ekf_jax._version import __version__
 from ekf_jax.drivers.diagnostics import resolve
 from ekf_jax.drivers.study import grid as grids
 from ekf_jax.drivers.study.assemble import Outputs, assemble, common_settings, warn_of_failures
 from ekf_jax.drivers.study.identity import Settings, settings_of
 from ekf_jax.drivers.study.job import Job
+from ekf_jax.drivers.study.joining import check_hosts
 from ekf_jax.drivers.study.options import Design, Key, Options
 from ekf_jax.drivers.study.plan import SHARED_FIT, Work, plan
 from ekf_jax.drivers.study.programs import in_one_call
 from ekf_jax.drivers.study.result import Result
 from ekf_jax.drivers.study.resume import Checkpoint
+from ekf_jax.numerics.pytree import is_traced
 from ekf_jax.storage.fingerprint import describe
 from ekf_jax.streams.protocol import Stream
 
@@ -48,9 +51,9 @@ def _run_jobs(
         checkpoint.save_if_due()
         done = sum(len(job.done) * job.fraction() for job in jobs[name])
         total = sum(len(job.done) for job in jobs[name])
-        report(name, done / total, any(job.team.is_compiling for job in jobs[name]))
+        report(name, done / total, tracing.is_compiling())
 
-    with executor.on_every_host():
+    with executor.before_meeting():
         for name, groups in work.items():
             if hears_of_compiling:  # Making a job traces its step, which can take seconds.
                 report(name, 0.0, True)
@@ -65,6 +68,7 @@ def _run_jobs(
                     job.run(functools.partial(tick, name))
         finally:
             checkpoint.save()
+    executor.meet()
     return {
         name: [dict(executor.merge_hosts(job.outputs)) for job in own] for name, own in jobs.items()
     }
@@ -78,14 +82,18 @@ def _simulate(
     options: Options,
 ) -> Result:
     """`streams`, and each learner's list, have an entry for each cell of the axes."""
-    work = plan(learners, streams, design, options)
+    # Inside the caller's transformations, each host computes all the trials by itself.
+    is_alone = tracing.is_transformed((learners, streams, design.root))
+    with contextlib.nullcontext() if is_alone else executor.before_meeting():
+        work = plan(learners, streams, design, options)
     named = {name: groups for name, groups in work.items() if name != SHARED_FIT}
     settings = common_settings(named, design)
-    if executor.is_transformed():
+    if is_alone or is_traced(work):  # Users' code may close over a traced value.
         outputs = {name: [in_one_call(c, design) for c in groups] for name, groups in work.items()}
         return assemble(work, outputs, design, axes, settings)
     settings |= settings_of(named, design)
     settings |= describe({"axes": axes, "diagnostics": resolve(options.get("diagnostics"))})
+    check_hosts(executor.meet(settings))
     releases = {"ekf_jax": __version__, "python": platform.python_version()}
     releases |= {library.__name__: library.__version__ for library in (jax, jaxlib, np)}
     outputs = _run_jobs(work, design, settings, options)
@@ -125,7 +133,7 @@ def study(
         trials: The number of independent trials.
         steps: The number of rows in each.
         **options: `checkpoints`, `dtype`, `comparator`, `diagnostics`, `record`, `first_trial`,
-            `resume`, `progress` and `fast`, which `Options` describes.
+            `resume`, `progress`, `fast` and `threads`, which `Options` describes.
 
     Examples:
         >>> import ekf_jax as ej

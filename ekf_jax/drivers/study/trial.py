@@ -11,8 +11,7 @@ from jax.typing import DTypeLike
 
 from ekf_jax.drivers.diagnostics import Diagnostics, Extremes, assumptions
 from ekf_jax.drivers.study.record import Recorder
-from ekf_jax.executor import Digest
-from ekf_jax.learners.bayes import Bayes
+from ekf_jax.learners.bayes import Bayes, has_one_loss
 from ekf_jax.learners.contract import Learner, State
 from ekf_jax.numerics.arithmetic import Sum
 from ekf_jax.numerics.family import observe
@@ -28,32 +27,19 @@ _SAMPLES = 1024
 
 @node
 class Setup:
-    """What is simulated. Without a learner, the rows are kept, for `bayes` or else for hindsight.
-
-    Attributes:
-        entry_trace: A digest of users' code in the learner. JAX would otherwise reuse a program
-            after an edit of something that the code reads, such as a global dict.
-        stream_trace: The same for the stream.
-    """
+    """What is simulated. Without a learner, the rows are kept, for `bayes` or for hindsight."""
 
     learner: Learner | None
     source: Source
     diagnostics: Diagnostics | None
     hindsight: bool = static()
     bayes: Bayes | None = None
-    recorder: Recorder | None = static(default=None)
-    entry_trace: Digest | None = static(default=None)
-    stream_trace: Digest | None = static(default=None)
+    recorder: Recorder | None = None
 
     @property
     def entry(self) -> Learner | Bayes | None:
         """What the user named in the study."""
         return self.bayes if self.learner is None else self.learner
-
-    @property
-    def recorded_shapes(self) -> object:
-        """The tree that `record=` gives; None if there is none."""
-        return None if self.recorder is None else self.recorder.shapes
 
     @property
     def diagnostics_keep_rows(self) -> bool:
@@ -199,6 +185,8 @@ def snapshot(setup: Setup, trial: Trial, t: Array) -> dict[str, Array]:
     kept = {"regret": trial.regret.value, "rounding": trial.regret.error}
     kept["ok"] = jnp.isfinite(trial.regret.value)
     if setup.learner is None:
+        assert setup.bayes is not None
+        kept["ok"] &= has_one_loss(setup.bayes.family, setup.source.family)
         return kept
     kept["ok"] &= setup.learner.is_sound(trial.state)
     if setup.recorder is not None:
@@ -217,5 +205,5 @@ def snapshot(setup: Setup, trial: Trial, t: Array) -> dict[str, Array]:
         belief = setup.learner.belief(trial.state)
         if samples and belief is not None and setup.source.length is None:
             X = _fresh_features(setup.source, trial, t, samples)
-            kept |= assumptions(belief, setup.source.family, X, (t + 1).astype(X.dtype))
+            kept |= assumptions(belief, setup.learner.family, X, (t + 1).astype(X.dtype))
     return kept

@@ -10,10 +10,12 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from ekf_jax.executor.fast.traced import Traced
 from ekf_jax.executor.fast.unrolled import REDUCTIONS
-from ekf_jax.executor.rewrite import Traced, all_equations, aval
+from ekf_jax.executor.rewrite import all_equations, aval
 from ekf_jax.executor.task import Carry, Output, Settings, Task, example
 from ekf_jax.numerics.pytree import is_key, is_traced
+from ekf_jax.tracing import setting
 
 
 def _names(text: str) -> frozenset[str]:
@@ -66,6 +68,19 @@ _DTYPES = _names(
     key<fry>"""
 )
 
+# JAX 0.10.2 compiles atan2 to wrong numbers in wide vectors, also where it is part of another
+# function, such as acos or a complex logarithm. So they are taken only for these operations, and
+# for complex numbers only where those are moved.
+_ADDED_BY_DRIVERS = _names("iota_2x32_shape optimization_barrier shard_map xla_metadata_value")
+_RIGHT_WHEN_WIDE = (KNOWN - NEVER_FUSED) | _ADDED_BY_DRIVERS | {"polynomial"}
+_RIGHT_FOR_COMPLEX = frozenset().union(
+    _names("complex copy dynamic_slice dynamic_update_slice imag real select_n"),
+    RESHAPING,
+    CALLS,
+    _CONTROL,
+    _MESH,
+    _ADDED_BY_DRIVERS,
+)
 
 _dtype_name = functools.cache(str)  # NumPy is slow to name a dtype.
 
@@ -76,6 +91,17 @@ def name_of(eqn: core.JaxprEqn) -> str:
     return eqn.primitive.name if composite is None else type(composite).__name__
 
 
+def takes_wide_vectors(program: core.ClosedJaxpr) -> bool:
+    """Whether all of it is known to be right with `hints.WIDE_VECTORS`."""
+
+    def is_right(eqn: core.JaxprEqn) -> bool:
+        arrays = map(aval, (*eqn.invars, *eqn.outvars))
+        is_complex = any(_dtype_name(getattr(a, "dtype", "")).startswith("complex") for a in arrays)
+        return name_of(eqn) in (_RIGHT_FOR_COMPLEX if is_complex else _RIGHT_WHEN_WIDE)
+
+    return all(map(is_right, all_equations(program)))
+
+
 def _unknown(eqn: core.JaxprEqn) -> str | None:
     name, arrays = name_of(eqn), [*map(aval, (*eqn.invars, *eqn.outvars))]
     if name not in KNOWN:
@@ -84,6 +110,9 @@ def _unknown(eqn: core.JaxprEqn) -> str | None:
         return f"the dtype {min(other)}"
     if name == "bitcast_convert_type" and arrays[0].shape != arrays[1].shape:
         return f"{name} to another width"
+    # A replay would draw by the present setting, and so give other numbers.
+    if name in _RANDOM and eqn.ctx.threefry_partitionable != setting("threefry_partitionable"):
+        return "random numbers under another jax_threefry_partitionable"
     return None
 
 

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from ekf_jax.executor.fast.fusion import fuses_as_it_is
 from ekf_jax.executor.fast.hints import fused_loop, plain_loop
+from ekf_jax.executor.fast.traced import Traced
 from ekf_jax.executor.plain import in_chunks
 from ekf_jax.executor.task import Task, each_trial, map_varying
 from ekf_jax.learners.contract import Learner
@@ -85,9 +86,8 @@ def fuses(task: Task) -> bool:
     length = _length(*X.shape[1:])
     vector, gram = (jax.ShapeDtypeStruct((length,) * n, X.dtype) for n in (1, 2))
     progress: Any = _Progress._make((vector, gram, vector, vector))
-    return fuses_as_it_is(
-        jax.make_jaxpr(_row)((learner.family, vector, vector), np.int32(0), progress)
-    )
+    row = Traced.of(_row, (learner.family, vector, vector), np.int32(0), progress)
+    return fuses_as_it_is(row.closed)
 
 
 def take_steps(task: Task, *, on_cpu: bool, fused: bool) -> Any:

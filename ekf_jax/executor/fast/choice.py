@@ -8,8 +8,8 @@ from ekf_jax.executor.fast import blocked, tiles
 from ekf_jax.executor.fast.fusion import MAX_UNROLL, fuses_as_it_is, fuses_in_lanes, longest_sum
 from ekf_jax.executor.fast.gpu import back_ends, chunks, kernel
 from ekf_jax.executor.fast.linalg import small_in_line
+from ekf_jax.executor.fast.traced import Traced, for_platform
 from ekf_jax.executor.path import Path
-from ekf_jax.executor.rewrite import Traced, for_platform
 from ekf_jax.executor.task import Carry, Output, Settings, Task, example
 from ekf_jax.numerics.pytree import size
 

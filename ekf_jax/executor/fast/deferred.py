@@ -17,14 +17,16 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from ekf_jax.executor import capability, hardware, plain
-from ekf_jax.executor.availability import with_fallback
+from ekf_jax.executor.fallback import with_fallback
 from ekf_jax.executor.fast import admission, choice, tangent
 from ekf_jax.executor.fast.gpu import kernel
+from ekf_jax.executor.fast.traced import Traced
 from ekf_jax.executor.path import Choice, Path
 from ekf_jax.executor.task import Carry, Output, Settings, Task
 from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.pytree import nbytes
 from ekf_jax.numerics.varying import varying_axes, varying_over
+from ekf_jax.tracing import setting
 
 # Under `vmap`, rows that all members of the batch share are copied for each, up to this size.
 _MAX_COPIED_BYTES = 2**28
@@ -53,22 +55,23 @@ class _Call(NamedTuple):
         return jax.tree.leaves(plain.take_steps(self.task(leaves)))
 
 
-def _blank(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
-    return task.carry, task.blank_outputs()
+def _blank(task: Task) -> Traced:
+    """A function with results of the task's types."""
+    return Traced.of(lambda own: (own.carry, own.blank_outputs()), task)
 
 
 def take_steps(task: Task[Settings, Carry, Output], chosen: Choice) -> tuple[Carry, Output]:
     """For a task that has been admitted. `chosen` follows its path as that changes."""
     axes = varying_axes(task)
     leaves, structure = jax.tree.flatten(varying_over(axes, task))
-    call = _Call(structure, axes, chosen, hardware.setting("enable_x64"))
+    call = _Call(structure, axes, chosen, setting("enable_x64"))
     results = _primitive.bind(*leaves, call=call)
-    return jax.tree.unflatten(jax.tree.structure(jax.eval_shape(_blank, task)), results)
+    return jax.tree.unflatten(jax.tree.structure(_blank(task).results), results)
 
 
 def _shapes(*leaves: Any, call: _Call) -> list[Any]:
     with jax.enable_x64(call.x64):
-        shapes = jax.make_jaxpr(_blank)(call.task([_marked(a, ()) for a in leaves])).out_avals
+        shapes = _blank(call.task([_marked(a, ()) for a in leaves])).closed.out_avals
     return [_marked(a, call.axes) for a in shapes]
 
 

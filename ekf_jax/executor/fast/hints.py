@@ -37,9 +37,12 @@ def stored(a: Array) -> Array:
     return computed_once(_flip(~a if a.dtype == bool else -a))
 
 
+_slice = jax.jit(lax.dynamic_slice, static_argnums=2)
+
+
 def cached_slice(a: Array, corner: tuple[Array, ...], shape: tuple[int, ...]) -> Array:
     """A slice, copied before its next use. Transposing it in place would thrash the cache."""
-    return computed_once(jax.jit(lax.dynamic_slice, static_argnums=2)(a, corner, shape))
+    return computed_once(_slice(a, corner, shape))
 
 
 def fused_loop(

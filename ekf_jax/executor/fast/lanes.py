@@ -21,7 +21,8 @@ from ekf_jax.executor.fast import unrolled
 from ekf_jax.executor.fast.admission import CALLS, ELEMENTWISE, RESHAPING, SUMS
 from ekf_jax.executor.fast.fusion import MAX_UNROLL, is_arithmetic, is_two_way, live, terms
 from ekf_jax.executor.fast.hints import computed_once, stored
-from ekf_jax.executor.rewrite import Traced, aval, bind
+from ekf_jax.executor.fast.traced import Traced
+from ekf_jax.executor.rewrite import aval, bind
 from ekf_jax.numerics.pytree import is_key
 
 # A shorter chain costs less to repeat than to store, and each store is one more loop to compile.

@@ -11,9 +11,9 @@ from jax import Array, lax
 from ekf_jax.executor.fast.hints import cached_slice, fused_loop, plain_loop
 from ekf_jax.executor.fast.lanes import in_lanes
 from ekf_jax.executor.fast.linalg import small_in_line
+from ekf_jax.executor.fast.traced import Traced
 from ekf_jax.executor.path import Path
 from ekf_jax.executor.plain import stop_by_stop, take_row
-from ekf_jax.executor.rewrite import Traced
 from ekf_jax.executor.task import (
     Carry,
     Output,

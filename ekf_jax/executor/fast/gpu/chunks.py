@@ -16,9 +16,9 @@ from ekf_jax.executor.fast.gpu.branches import in_any_trial
 from ekf_jax.executor.fast.gpu.graph import Graph
 from ekf_jax.executor.fast.gpu.staged import take_chunk
 from ekf_jax.executor.fast.gpu.stages import Plan
+from ekf_jax.executor.fast.traced import Traced
 from ekf_jax.executor.outlook import chunk_length, chunks_between
-from ekf_jax.executor.rewrite import Traced
-from ekf_jax.executor.task import Carry, Drawn, Output, Settings, Task, each_trial, put
+from ekf_jax.executor.task import Carry, Drawn, Output, Settings, Task, put
 from ekf_jax.numerics.rows import Rows
 
 # What all the trials keep for the steps of a chunk stays below this.
@@ -57,9 +57,7 @@ def take_steps(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
         own = functools.partial(chunk, settings)
         return _over_drawn(own, snapshot, length, task.drawn, carry, blank)
 
-    if task.rows.per_trial:
-        return each_trial(stored, task.settings, task.varying, task.carry, task.own_rows())
-    return each_trial(drawn, task.settings, task.varying, task.carry, task.blank_outputs())
+    return task.for_each_trial(stored, drawn)
 
 
 def _length(task: Task, bytes_per_step: int) -> int:

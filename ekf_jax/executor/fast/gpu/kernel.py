@@ -10,16 +10,17 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import AbstractMesh, AxisType
 
-from ekf_jax.executor import hardware
 from ekf_jax.executor.capability import BackEnd
 from ekf_jax.executor.fast.gpu import back_ends, functions
 from ekf_jax.executor.fast.gpu.back_ends import THREADS, Rows
 from ekf_jax.executor.fast.gpu.scalars import TOO_LARGE
 from ekf_jax.executor.fast.gpu.thread import Thread, thread_of
+from ekf_jax.executor.fast.traced import Traced
 from ekf_jax.executor.plain import stop_by_stop
-from ekf_jax.executor.rewrite import Traced
 from ekf_jax.executor.task import Carry, Output, Settings, Task, each_trial
+from ekf_jax.executor.threads import in_fresh_thread
 from ekf_jax.numerics.pytree import repeated
+from ekf_jax.tracing import setting
 
 # A thread has 255 registers, and spills the rest. Up to this many words, the slots of a block's
 # threads fit in its core's first cache: 192 KiB on an A100, and 256 KiB on an H100.
@@ -100,7 +101,7 @@ def _real_entries(a: Array) -> Array:
 
 def rehearse(task: Task, back_end: BackEnd) -> None:
     """Raise if Pallas refuses the kernel. In the caller's program there would be no way back."""
-    tables, x64 = _Tables(task, back_end), hardware.setting("enable_x64")
+    tables, x64 = _Tables(task, back_end), setting("enable_x64")
     device = jax.sharding.get_abstract_mesh().abstract_device
     mesh = AbstractMesh((1,), ("device",), (AxisType.Auto,), abstract_device=device)
 
@@ -110,7 +111,7 @@ def rehearse(task: Task, back_end: BackEnd) -> None:
         with jax.enable_x64(x64), jax.sharding.use_abstract_mesh(mesh):
             jax.jit(tables.advance).trace(t, t, shapes).lower(lowering_platforms=("cuda",))
 
-    hardware.in_fresh_thread(lower)
+    in_fresh_thread(lower)
 
 
 def take_steps(task: Task[Settings, Carry, Output], back_end: BackEnd) -> tuple[Carry, Output]:

@@ -7,8 +7,8 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from ekf_jax.executor.hardware import in_fresh_thread
 from ekf_jax.executor.rewrite import aval, bind
+from ekf_jax.executor.threads import in_fresh_thread
 
 # For the moves that NumPy does not have: which of their arguments are indices.
 _INDICES = {

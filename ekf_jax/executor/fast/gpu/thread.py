@@ -12,7 +12,8 @@ from jax.extend import core
 
 from ekf_jax.executor.fast.gpu import functions
 from ekf_jax.executor.fast.gpu.scalars import NotCoveredError, Scalars, check_size
-from ekf_jax.executor.rewrite import Traced, aval, shapes
+from ekf_jax.executor.fast.traced import Traced
+from ekf_jax.executor.rewrite import aval, shapes
 from ekf_jax.numerics.pytree import is_key
 
 _STEP_NUMBER = -1

@@ -9,10 +9,10 @@ from pathlib import Path
 import jax
 import jaxlib
 
-from ekf_jax.executor.hardware import setting
 from ekf_jax.storage import atomic
 from ekf_jax.storage.fingerprint import digest
 from ekf_jax.storage.shelf import Shelf
+from ekf_jax.tracing import setting
 
 CAPACITY = 32 * 2**20
 

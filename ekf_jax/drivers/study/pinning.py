@@ -1,0 +1,58 @@
+"""All that a study asks of users' code. Its traces identify that code: see `ekf_jax.tracing`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from ekf_jax import tracing
+from ekf_jax.drivers.study import yardstick
+from ekf_jax.drivers.study.options import Design
+from ekf_jax.drivers.study.trial import Setup
+from ekf_jax.learners.contract import Learner, answers, family_answers, first_state, row_shapes
+from ekf_jax.numerics.noise import Noise, as_key
+from ekf_jax.numerics.packed import Packed
+from ekf_jax.numerics.pytree import cast
+from ekf_jax.streams.protocol import Source
+
+
+def pinned_source(source: Source, dtype: DTypeLike) -> Source:
+    def draw(packed: Packed, noise: Noise, logit: Array) -> object:
+        source: Source = cast(Source(packed), dtype)
+        first = source.init(as_key(noise.seed), dtype)
+        state, row = source.draw(first, noise)
+        judged = source.comparator(state, dtype), family_answers(source.family, row.y)
+        # Where there are none, the drivers build other programs.
+        has_parts = source.is_adaptive, source.length is not None
+        return first, state, source.respond(row, logit), judged, has_parts
+
+    of: Any = jax.ShapeDtypeStruct
+    noise = Noise(of((source.draws,), dtype), of((), jnp.int32), of((2,), jnp.uint32))
+    return Source(tracing.pin_code(source.packed, draw, noise, of(source.family.shape, dtype)))
+
+
+def pinned(name: str, setup: Setup, source: Source, design: Design) -> Setup:
+    """The setup of the entry of this name, with a source that is pinned already."""
+    dim, dtype = setup.source.dim, design.dtype
+    learner, bayes, row = setup.learner, setup.bayes, row_shapes(dim, dtype)
+
+    def learn(learner: Learner, *row: Array) -> object:
+        first = cast(learner, dtype).start(dim, design.steps, dtype)
+        return first, answers(learner, first, *row, reads_theta=True)
+
+    def state_shapes() -> object:
+        if bayes is not None:
+            return jax.eval_shape(lambda own: yardstick.first_belief(cast(own, dtype), dim), bayes)
+        return first_state.eval_shape(learner, dim=dim, horizon=design.steps, dtype=dtype)
+
+    recorder: Any = setup.recorder and setup.recorder.pinned(name, state_shapes())
+    return dataclasses.replace(
+        setup,
+        learner=tracing.pin_code(learner, learn, *row),
+        source=source,
+        bayes=tracing.pin_code(bayes, lambda own, y: family_answers(own.family, y), row[1]),
+        recorder=recorder,
+    )

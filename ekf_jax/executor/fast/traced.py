@@ -1,0 +1,85 @@
+"""A step as a trace, which the fast paths read and replay."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from ekf_jax.executor.rewrite import Rule, rewrite
+from ekf_jax.numerics.varying import varying_axes
+
+
+def for_platform(platform: str, eqn: core.JaxprEqn) -> Callable[..., Any] | None:
+    """A rule: in place of `lax.platform_dependent`, its branch for a "cpu" or for any other."""
+    is_index = eqn.primitive.name == "platform_index"
+    if (platforms := eqn.params.get("platforms" if is_index else "branches_platforms")) is None:
+        return None
+    named = {name for names in platforms for name in names or ()}
+    fitting = [i for i, names in enumerate(platforms) if names is None or platform in names]
+    tells_accelerators_apart = bool(named - {"cpu", "mosaic"})
+    if not fitting or (platform != "cpu" and tells_accelerators_apart):
+        return None
+    if is_index:
+        return lambda: jnp.int32(fitting[0])
+    branch = rewrite(functools.partial(for_platform, platform), eqn.params["branches"][fitting[0]])
+    return lambda _, *operands: core.jaxpr_as_fun(branch)(*operands)
+
+
+def without_repeated_calls(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """With each jitted function called only once on the same arguments.
+
+    A learner's prediction and its update often begin alike. XLA merges the arithmetic that they
+    share, but no branch, and so nothing that follows one.
+    """
+    results: dict[tuple[int, ...], list[core.Var]] = {}
+    replaced: dict[int, core.Var] = {}
+    eqns = []
+    for eqn in closed.jaxpr.eqns:
+        eqn = eqn.replace(invars=[replaced.get(id(v), v) for v in eqn.invars])
+        if eqn.primitive.name == "jit" and not eqn.effects:
+            call = tuple(map(id, (eqn.params["jaxpr"], *eqn.invars)))
+            if call in results:
+                replaced.update(zip(map(id, eqn.outvars), results[call], strict=True))
+                continue
+            results[call] = list(eqn.outvars)
+        eqns.append(eqn)
+    outvars = [replaced.get(id(v), v) for v in closed.jaxpr.outvars]
+    return closed.replace(jaxpr=closed.jaxpr.replace(eqns=eqns, outvars=outvars))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Traced:
+    """A function that has been traced once. Calling it runs no Python code of the original.
+
+    The exception is arguments that differ among the devices of a `shard_map`. JAX's operations
+    would refuse to mix them with the trace's constants.
+    """
+
+    closed: core.ClosedJaxpr
+    results: Any  # Their shapes.
+    original: Callable[..., Any]
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *examples: object) -> "Traced":
+        # A new wrapper each time, or JAX would reuse a trace whose closure has since changed.
+        closed, results = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(
+            *examples
+        )
+        return cls(without_repeated_calls(closed), results, function)
+
+    def __call__(self, *args: object) -> Any:
+        if varying_axes(args):
+            return self.original(*args)
+        outputs = core.jaxpr_as_fun(self.closed)(*jax.tree.leaves(args))
+        return self.unflatten([*map(jnp.asarray, outputs)])  # A constant comes as a Python number.
+
+    def unflatten(self, leaves: list[jax.Array]) -> Any:
+        return jax.tree.unflatten(jax.tree.structure(self.results), leaves)
+
+    def rewritten(self, rule: Rule) -> "Traced":
+        closed = rewrite(rule, self.closed)
+        return self if closed is self.closed else dataclasses.replace(self, closed=closed)
