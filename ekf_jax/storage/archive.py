@@ -3,50 +3,41 @@
 `docs/formats.md` specifies it.
 """
 
+import dataclasses
+import itertools
 import json
+import warnings
 import zipfile
 import zlib
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ekf_jax._version import __version__
-from ekf_jax.numerics.pytree import is_key, is_number
-from ekf_jax.storage import names, version1
+from ekf_jax.numerics.packed import Packed, pack
+from ekf_jax.numerics.pytree import is_number
+from ekf_jax.storage import names, objects, version1
 from ekf_jax.storage.atomic import PathLike, replacing
+from ekf_jax.storage.writing import Writer
 
-VERSION = 2
+VERSION = 3
 
 
 class FormatError(ValueError):
     """A file is damaged, is not one of ours, or comes from a newer release."""
 
 
-def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
-    def each(values: Any) -> list[Any]:
-        return [_encode(v, arrays) for v in values]
+def _needs_a_model(name: str) -> FormatError:
+    return FormatError(
+        f"it holds a {name} from outside ekf_jax, and code is not saved: "
+        "pass like=, a value that is built as the saved one was"
+    )
 
-    kind = type(value)
-    if value is None or kind in (bool, int, float, str):
-        return value
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        name = f"array{len(arrays)}"
-        if is_key(value):
-            arrays[name] = np.asarray(jax.random.key_data(value))  # type: ignore[arg-type]
-            return {"key": name, "impl": str(jax.random.key_impl(value))}  # type: ignore[arg-type]
-        arrays[name] = np.asarray(value)
-        if arrays[name].dtype.kind in "OV":
-            raise TypeError(f"an array of dtype {value.dtype} cannot be saved")
-        return {"array": name, "jax": isinstance(value, jax.Array)}
-    if kind in (list, tuple):
-        return {kind.__name__: each(value)}
-    if kind is dict:
-        return {"dict": [each(item) for item in value.items()]}
-    if (layout := names.layout_of(kind)) is not None:
-        fields = {name: _encode(part, arrays) for name, part in layout.parts(value).items()}
-        return {"node": layout.name, "fields": fields}
-    return {"foreign": kind.__qualname__, "numbers": each(filter(is_number, names.leaves(value)))}
+
+def _then_none(models: Iterable[Any]) -> Iterator[Any]:
+    return itertools.chain(models, itertools.repeat(None))
 
 
 class _Reader(NamedTuple):
@@ -62,20 +53,28 @@ class _Reader(NamedTuple):
             array = self.arrays[item["array"]]
             # Where JAX is in 32-bit mode, float64 stays in NumPy and keeps its digits.
             fits = item["jax"] and jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
-            return jax.device_put(array) if fits else array
+            return jax.device_put(array) if fits else array[()] if "scalar" in item else array
+        if "bytes" in item:
+            return bytes.fromhex(item["bytes"])
         if "key" in item:
             return jax.random.wrap_key_data(self.arrays[item["key"]], impl=item["impl"])
         if "node" in item:
             return self._node(names.LAYOUTS[item["node"]], item["fields"], like)
         if "dict" in item:
             models = like if isinstance(like, dict) else {}
-            pairs = ((self.value(key), part) for key, part in item["dict"])
+            other_keys = _then_none(models)
+            pairs = ((self.value(key, next(other_keys)), part) for key, part in item["dict"])
             return {key: self.value(part, models.get(key)) for key, part in pairs}
+        if "packed" in item:
+            return pack(self.value(item["packed"], like.unpack() if type(like) is Packed else None))
+        if "object" in item:
+            return self._object(item["object"], item["parts"], like)
+        if "code" in item:
+            return _code(item["code"], item["captured"], like)
         if "foreign" in item:
             return self._foreign(item["foreign"], [*map(self.value, item["numbers"])], like)
         ((name, items),) = item.items()
-        fits = isinstance(like, list | tuple) and len(like) == len(items)
-        likes = like if fits else [None] * len(items)
+        likes = _then_none(like if isinstance(like, list | tuple) else ())
         return {"list": list, "tuple": tuple}[name](map(self.value, items, likes))
 
     def _node(self, layout: names.Layout, fields: dict[str, Any], like: Any) -> Any:
@@ -87,22 +86,54 @@ class _Reader(NamedTuple):
         )
         return version1.upgraded(value) if self.version == 1 else value
 
+    def _object(self, name: str, items: list[Any], like: Any) -> Any:
+        if type(like).__qualname__ != name:
+            raise _needs_a_model(name)
+        try:
+            parts = objects.Parts(*map(self.value, items, objects.parts_of(like)))
+            value = objects.built(like, parts)
+        except TypeError as error:
+            raise FormatError(f"its {name} does not fit that of like= ({error})") from error
+        fields = dataclasses.fields(like) if dataclasses.is_dataclass(like) else ()
+        new = [own.name for own in fields if hasattr(like, own.name)]
+        if new := [field for field in new if not hasattr(value, field)]:
+            raise FormatError(f"its {name} has no {new[0]}, which that of like= has")
+        return value
+
     def _foreign(self, name: str, numbers: list[Any], like: Any) -> Any:
+        """Before format 3, only the floats and arrays of such an object were saved."""
         if self.version == 1:
             like = version1.in_old_shapes(like)
         fits = [*map(np.shape, numbers)] == [*map(np.shape, filter(is_number, names.leaves(like)))]
         if type(like).__qualname__ != name or not fits:
-            raise FormatError(
-                f"it holds a {name} from outside ekf_jax, and code is not saved: "
-                "pass like=, a value that is built as the saved one was"
-            )
+            raise _needs_a_model(name)
         saved = iter(numbers)
         value = names.map_leaves(lambda leaf: next(saved) if is_number(leaf) else leaf, like)
         return version1.upgraded_throughout(value) if self.version == 1 else value
 
 
+def _code(name: str, captured: dict[str, Any], like: Any) -> Any:
+    """The model's, with a warning if that is seen to differ from what was saved."""
+    if not objects.is_code(like):
+        raise _needs_a_model("function or class")
+    saved, given = {"its name": name} | captured, objects.captured(like)
+    given["its name"] = objects.name_of(like)
+    for place in saved:
+        if place in given and json.dumps(saved[place]) != json.dumps(given[place]):
+            warnings.warn(
+                f"code is not saved, so {name} is taken from like=. There, {place} is "
+                f"{given[place]!r}, but it was {saved[place]!r} when the file was written",
+                stacklevel=1,
+            )
+            break
+    return like
+
+
 def save(path: PathLike, value: Any) -> None:
-    """Write learners, states, results, or tuples, lists and dicts of them. Atomic.
+    """Write learners, states, results, your own objects, or containers of them. Atomic.
+
+    All their data are stored, and none of their code. For a part that cannot be stored, such as
+    an open file, it raises a `TypeError` that names the part.
 
     Examples:
         >>> import tempfile, ekf_jax as ej
@@ -113,15 +144,16 @@ def save(path: PathLike, value: Any) -> None:
         >>> print(state.theta)
         [0. 0.]
     """
-    arrays: dict[str, Any] = {}
+    writer = Writer()
     header = {
         "format": "ekf_jax",
         "version": VERSION,
         "writer": __version__,
-        "value": _encode(value, arrays),
+        "value": writer.item(value, "value"),
     }
     with replacing(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        text = np.frombuffer(json.dumps(header).encode(), np.uint8)
+        np.savez(file, header=text, **writer.arrays)
 
 
 def load(path: PathLike, *, like: Any = None) -> Any:
