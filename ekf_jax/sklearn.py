@@ -1,5 +1,6 @@
 """A scikit-learn estimator. It needs the `sklearn` extra."""
 
+import functools
 import warnings
 from collections.abc import Iterator
 from typing import Any, Self
@@ -47,6 +48,10 @@ _BLOCK = 4096
 
 def _is_frame(X: object) -> bool:
     return hasattr(X, "columns") and hasattr(X, "dtypes")
+
+
+def _breakdown(rows: np.ndarray, place: int) -> Exception:
+    return batches.BreakdownError(int(rows[place]))
 
 
 def _weights(sample_weight: ArrayLike | None, rows: int) -> np.ndarray:
@@ -140,8 +145,8 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         if shuffles == "auto":
             runs = order.Runs()
             runs.add(range(codes.max() + 1), codes)
-            shuffles = runs.are_few and not self.drift
-            if runs.are_few and self.drift:
+            shuffles = runs.call_for_a_shuffle(follows_drift=self.drift)
+            if runs.are_few and not shuffles:
                 warnings.warn(
                     "the rows are sorted by class, and drift=True keeps their order, so the model "
                     "leans to the last class: set shuffle=True or shuffle=False",
@@ -211,7 +216,7 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         rows = None if partial else self._order(codes)
         state = self._state_for(learner, *X.shape, first=first)
         for own, block in self._blocks(X, np.arange(len(y)) if rows is None else rows):
-            with batches.numbered(own):
+            with batches.located(functools.partial(_breakdown, own)):
                 state = batches.learn(learner, state, block, codes[own] * 1.0, weights[own])[0]
         self.state_: Any = state
         self.learner_: Any = learner
@@ -263,7 +268,7 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         check_is_fitted(self)
         features, logits = self._features(X, first=False, learn=False)[0], []
         for own, block in self._blocks(features, np.arange(features.shape[0])):
-            with batches.numbered(own):
+            with batches.located(functools.partial(_breakdown, own)):
                 logits.append(batches.predict(self.learner_, self.state_, block))
         return np.concatenate(logits)
 

@@ -159,8 +159,7 @@ def _weight_scale(dataset: Dataset, arguments: argparse.Namespace, notice: Notic
 
 
 def _shuffles(dataset: Dataset, wish: bool | None, follows_drift: bool, notice: Notices) -> bool:
-    """To follow drift is to trust the order, so that is then kept."""
-    if wish is None and dataset.survey.runs.are_few and not follows_drift:
+    if wish is None and dataset.survey.runs.call_for_a_shuffle(follows_drift=follows_drift):
         notice(
             "The rows are sorted by the target, so they are shuffled: learnt in a random order, "
             "which --seed sets. --no-shuffle would keep the file's."

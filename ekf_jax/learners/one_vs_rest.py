@@ -26,15 +26,15 @@ class PerClass:
     members: Member
     columns: Columns
 
-    def for_each_class(self, function: Callable[[AutoState], T]) -> T:
-        """Along an axis that follows those of the trials."""
+    def for_each_class(self, function: Callable[..., T], *by_class: Array) -> T:
+        """Of each class's `AutoState`, along an axis that follows those of the trials."""
         if self.log_weights.ndim > 2:
-            return jax.vmap(lambda trial: trial.for_each_class(function))(self)
+            return jax.vmap(lambda trial: trial.for_each_class(function, *by_class))(self)
 
-        def of_class(log_weights: Array, members: Member) -> T:
-            return function(AutoState(log_weights, members, self.columns))
+        def of_class(log_weights: Array, members: Member, *own: Array) -> T:
+            return function(AutoState(log_weights, members, self.columns), *own)
 
-        return jax.vmap(of_class)(self.log_weights, self.members)
+        return jax.vmap(of_class)(self.log_weights, self.members, *by_class)
 
     @property
     def theta(self) -> Array:
@@ -52,11 +52,8 @@ class PerClass:
         return self.for_each_class(lambda state: state.logit_moments(x))
 
     def sample(self, key: Array, count: int) -> Array:
-        def draw(log_weights: Array, members: Member, key: Array) -> Array:
-            return AutoState(log_weights, members, self.columns).sample(key, count)
-
         keys = jax.random.split(key, len(self.log_weights))
-        return jax.vmap(draw, out_axes=1)(self.log_weights, self.members, keys)
+        return self.for_each_class(lambda state, key: state.sample(key, count), keys).swapaxes(0, 1)
 
 
 @node

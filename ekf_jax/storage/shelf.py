@@ -33,7 +33,7 @@ class Shelf:
     capacity: int
 
     def is_private(self) -> bool:
-        """Whether the folder is there, or could be made, is ours, and is not open to everyone."""
+        """Whether the folder is there, or could be made, and only its user can write to it."""
         try:
             self.folder.mkdir(0o700, parents=True, exist_ok=True)
             status = self.folder.stat()
@@ -41,7 +41,7 @@ class Shelf:
             return False
         if not hasattr(os, "getuid"):
             return True
-        return status.st_uid == os.getuid() and not status.st_mode & stat.S_IWOTH
+        return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
     def _entries(self) -> list[tuple[Path, re.Match[str]]]:
         try:

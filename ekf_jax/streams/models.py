@@ -1,5 +1,6 @@
 """Streams with a known law, and so with a comparator θ*."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from ekf_jax.numerics.noise import Noise, normal
 from ekf_jax.numerics.pytree import cast, node
 from ekf_jax.streams.features import Features
 from ekf_jax.streams.protocol import Row
+from ekf_jax.tracing import is_transformed
 
 WS1 = np.array([-9.0, 0, 3, -9, 4, -9, 15, 0, -7, 1, 0])
 WS2 = WS1 / 10
@@ -211,7 +213,9 @@ def misspecified(
     odds = checks.shares("weights", weights, len(models))
     law = Features.of(models.shape[1], features, intercept)
     points = qmc.Sobol(law.dim, seed=0).random_base2(17) + 2.0**-31
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+    # Where it is not needed, this context would compile each constant operation by itself.
+    at_once = jax.ensure_compile_time_eval if is_transformed() else contextlib.nullcontext
+    with jax.enable_x64(True), at_once():
         fit = jax.device_get(_risk_minimiser(law, *cast((models, odds, points), jnp.float64)))
     if not fit.converged:
         raise ValueError("the risk minimiser of these models could not be found")

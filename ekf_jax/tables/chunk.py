@@ -18,15 +18,18 @@ class TableError(ValueError):
 
 
 class Notices:
-    """Tells the user what was decided without being asked: once, though a file is read twice."""
+    """Tells the user what was decided without being asked: once, though a file is read twice.
 
-    def __init__(self, say: Callable[[str], None]) -> None:
-        self._say, self._topics = say, set[str]()
+    A notice's `advice` names options of the command, and so is not for every user.
+    """
 
-    def __call__(self, text: str, topic: str | None = None) -> None:
+    def __init__(self, say: Callable[[str], None], *, advises: bool = True) -> None:
+        self._say, self._advises, self._topics = say, advises, set[str]()
+
+    def __call__(self, text: str, topic: str | None = None, *, advice: str = "") -> None:
         if (topic or text) not in self._topics:
             self._topics.add(topic or text)
-            self._say(text)
+            self._say(f"{text} {advice}" if advice and self._advises else text)
 
 
 def tidy(text: str) -> str:

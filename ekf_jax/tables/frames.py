@@ -1,7 +1,6 @@
 """Data frames, encoded as files are."""
 
 import copy
-import re
 import warnings
 from typing import Any
 
@@ -14,11 +13,6 @@ from ekf_jax.tables.dataset import Dataset
 from ekf_jax.tables.options import Request
 from ekf_jax.tables.schema import Schema
 from ekf_jax.tables.table import Table
-
-
-def _warn(text: str) -> None:
-    """Without its last sentence, if that is advice on the command's options."""
-    warnings.warn(re.sub(r"(?<=\.) (--|(If|To) [^.]* --).*$", "", text), stacklevel=2)
 
 
 def _as_arrow(frame: Any) -> Any:
@@ -55,7 +49,7 @@ def plain_schema(frame: Any) -> Schema:
 
 def encoded(frame: Any, schema: Schema | None, *, learn: bool) -> tuple[np.ndarray, Schema]:
     """The features but the constant one, and the schema: a new one, or one grown in learning."""
-    arrow, notice = _as_arrow(frame), Notices(_warn)
+    arrow, notice = _as_arrow(frame), Notices(warnings.warn, advises=False)
     table = Table(formats.from_arrow(arrow.schema.names, arrow.to_batches(), len(arrow)), notice)
     declared = [
         name

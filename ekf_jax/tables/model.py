@@ -1,8 +1,7 @@
 """A learner fitted to a table, with all that it takes to predict or to go on."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator
+import functools
 from typing import Any
 
 import jax
@@ -20,15 +19,11 @@ from ekf_jax.tables.schema import Schema
 from ekf_jax.tables.scores import Scores
 
 
-@contextlib.contextmanager
-def _located(batch: Batch) -> Iterator[None]:
-    try:
-        yield
-    except batches.BreakdownError as error:
-        place = batch.chunk.place(error.row)
-        raise TableError(
-            f"the arithmetic broke down at or just before {place}: look for extreme values"
-        ) from None
+def _breakdown(batch: Batch, row: int) -> TableError:
+    place = batch.chunk.place(row)
+    return TableError(
+        f"the arithmetic broke down at or just before {place}: look for extreme values"
+    )
 
 
 @dataclasses.dataclass
@@ -65,7 +60,7 @@ class TableModel:
 
     def learn(self, batch: Batch) -> None:
         X, weights = self._padded(batch.X), batch.weights * self.weight_scale
-        with _located(batch):
+        with batches.located(functools.partial(_breakdown, batch)):
             self.state, logits, losses = batches.learn(
                 self.learner, self.state, X, batch.y, weights
             )
@@ -74,7 +69,7 @@ class TableModel:
     def predict(self, batch: Batch) -> np.ndarray:
         """Each class's probability."""
         X = self._padded(batch.X)
-        with _located(batch):
+        with batches.located(functools.partial(_breakdown, batch)):
             return batches.probabilities(batches.predict(self.learner, self.state, X))
 
     def save(self, path: PathLike) -> None:

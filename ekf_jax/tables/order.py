@@ -39,6 +39,10 @@ class Runs:
         most = max(min(by_chance / 4, 20 * len(self._counts)), by_chance / 20)
         return self.changes <= most and by_chance - self.changes >= 5
 
+    def call_for_a_shuffle(self, *, follows_drift: bool) -> bool:
+        """Unless the user has said. To follow drift is to trust the order, so that is then kept."""
+        return self.are_few and not follows_drift
+
 
 def permutation(count: int, seed: int | None) -> np.ndarray:
     """The order that `shuffled` gives."""

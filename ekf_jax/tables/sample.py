@@ -65,11 +65,13 @@ class Sample:
         if kind is None:
             self.left_out[name] = remark
             option = as_option("--numeric" if votes.share == 1 else "--categorical", name)
-            self._notice(f"Column {name!r} is left out: {remark}. {option} would keep it.")
+            self._notice(
+                f"Column {name!r} is left out: {remark}.", advice=f"{option} would keep it."
+            )
         elif remark:
             self._notice(
-                f"Column {name!r} is taken as categories: {remark}. If that marks a missing "
-                "number, list it with --missing."
+                f"Column {name!r} is taken as categories: {remark}.",
+                advice="If that marks a missing number, list it with --missing.",
             )
         return kind
 

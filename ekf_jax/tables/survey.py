@@ -77,10 +77,10 @@ class Survey:
             _tell_of_merges(name, _groups(spellings, levels, levels), notice)
             for marks in _groups(spellings, levels, (not level for level in levels)):
                 notice(
-                    f"In column {name!r}, {listed(marks)} all mean a missing cell. To keep any as "
-                    f"a value, use {as_option('--categorical', name)}, and list only the others "
-                    "with --missing.",
+                    f"In column {name!r}, {listed(marks)} all mean a missing cell.",
                     f"missing in {name}",
+                    advice=f"To keep any as a value, use {as_option('--categorical', name)}, and "
+                    "list only the others with --missing.",
                 )
         for name, kept in schema.kept.items():
             notice(
@@ -104,16 +104,17 @@ def _tell_of_merges(name: str, groups: list[list[str]], notice: Notices) -> None
     if groups:
         shown = "; ".join(listed(own, 4) for own in groups[:3]) + "; …" * (len(groups) > 3)
         notice(
-            f"In column {name!r}, spellings are merged as one value: {shown}. "
-            f"{as_option('--exact', name)} would keep them apart.",
+            f"In column {name!r}, spellings are merged as one value: {shown}.",
             f"merged in {name}",
+            advice=f"{as_option('--exact', name)} would keep them apart.",
         )
 
 
 def _tell_of_missing_labels(name: str, marks: list[str], notice: Notices) -> None:
     if marks:
         notice(
-            f"In the target {name!r}, rows with {listed(marks)} are skipped as having no label. If "
-            "that is a class, list all the classes with --classes, or the marks with --missing.",
+            f"In the target {name!r}, rows with {listed(marks)} are skipped as having no label.",
             f"missing in {name}",
+            advice="If that is a class, list all the classes with --classes, or the marks with "
+            "--missing.",
         )

@@ -1,7 +1,7 @@
 """Host arrays of any length through a learner, in float64, with only a few compilations."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -31,12 +31,12 @@ class BreakdownError(ValueError):
 
 
 @contextlib.contextmanager
-def numbered(rows: np.ndarray) -> Iterator[None]:
-    """A breakdown in the block names its row by these numbers."""
+def located(at_row: Callable[[int], Exception]) -> Iterator[None]:
+    """A breakdown in the block becomes this error, which names the row as the user knows it."""
     try:
         yield
     except BreakdownError as error:
-        raise BreakdownError(int(rows[error.row])) from None
+        raise at_row(error.row) from None
 
 
 @tracing.Jitted
