@@ -6,6 +6,7 @@ names may go.
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -34,26 +35,35 @@ def bind(eqn: JaxprEqn, *args: jax.Array) -> list[jax.Array]:
     return list(out) if eqn.primitive.multiple_results else [out]
 
 
-def rewrite(rule: Rule, part: Any) -> Any:
-    """A jaxpr, an equation or a parameter after the rule; the same object if nothing changes."""
-    if hasattr(part, "primitive"):
-        if (function := rule(part)) is not None:
-            (call,) = jax.make_jaxpr(jax.jit(function))(*shapes(part)).eqns
-            return part.replace(primitive=call.primitive, params=call.params)
-        values = rewrite(rule, old := list(part.params.values()))
-        params = dict(zip(part.params, values, strict=True))
-        return part if values is old else part.replace(params=params)
-    if hasattr(part, "eqns"):
-        if (inner := getattr(part, "jaxpr", part)) is not part:  # It wraps one, with constants.
-            jaxpr = rewrite(rule, inner)
-            return part if jaxpr is inner else part.replace(jaxpr=jaxpr)
-        eqns = rewrite(rule, old := part.eqns)
-        return part if eqns is old else part.replace(eqns=eqns)
-    if isinstance(part, list | tuple):
-        items = [rewrite(rule, item) for item in part]
-        if any(new is not item for new, item in zip(items, part, strict=True)):
-            return getattr(part, "_make", type(part))(items)
-    return part
+def rewrite(rule: Rule, whole: Any) -> Any:
+    """A jaxpr or an equation after the rule; the same object if nothing changes."""
+    done: dict[int, Any] = {}  # A jitted function may be called many times.
+
+    def equation(eqn: JaxprEqn) -> JaxprEqn:
+        if (function := rule(eqn)) is not None:
+            (call,) = jax.make_jaxpr(jax.jit(function))(*shapes(eqn)).eqns
+            return eqn.replace(primitive=call.primitive, params=call.params)
+        changed = {k: new for k, old in eqn.params.items() if (new := parameter(old)) is not old}
+        return eqn.replace(params=eqn.params | changed) if changed else eqn
+
+    def program(jaxpr: Any) -> Any:
+        if (inner := getattr(jaxpr, "jaxpr", jaxpr)) is not jaxpr:  # It adds only constants.
+            return jaxpr if (new := parameter(inner)) is inner else jaxpr.replace(jaxpr=new)
+        eqns = [*map(equation, jaxpr.eqns)]
+        return jaxpr if all(map(operator.is_, eqns, jaxpr.eqns)) else jaxpr.replace(eqns=eqns)
+
+    def parameter(part: Any) -> Any:
+        if isinstance(part, list | tuple):
+            items = [*map(parameter, part)]
+            is_same = all(map(operator.is_, items, part))
+            return part if is_same else getattr(part, "_make", type(part))(items)
+        if not hasattr(part, "eqns"):
+            return part
+        if id(part) not in done:
+            done[id(part)] = program(part)
+        return done[id(part)]
+
+    return equation(whole) if hasattr(whole, "primitive") else parameter(whole)
 
 
 def all_equations(trace: Any) -> Iterator[JaxprEqn]:

@@ -15,6 +15,7 @@ from ekf_jax.executor.fast.admission import (
     SUMS,
 )
 from ekf_jax.executor.fast.hints import MAX_FUSED_BYTES
+from ekf_jax.executor.fast.traced import live
 from ekf_jax.executor.rewrite import aval, shapes
 from ekf_jax.numerics.pytree import is_key
 
@@ -35,17 +36,6 @@ def terms(eqn: core.JaxprEqn) -> int:
         return 1
     axes = eqn.params["dimension_numbers"][0][0] if name == "dot_general" else eqn.params["axes"]
     return math.prod(shapes(eqn)[0].shape[i] for i in axes)
-
-
-def live(closed: core.ClosedJaxpr) -> list[core.JaxprEqn]:
-    """The equations that the outputs or an effect depend on, in order."""
-    needed = {id(v) for v in closed.jaxpr.outvars}
-    kept = []
-    for eqn in reversed(closed.jaxpr.eqns):
-        if eqn.effects or any(id(v) in needed for v in eqn.outvars):
-            needed.update(id(v) for v in eqn.invars)
-            kept.append(eqn)
-    return kept[::-1]
 
 
 def is_two_way(eqn: core.JaxprEqn) -> bool:

@@ -19,9 +19,9 @@ from jax.extend import core
 
 from ekf_jax.executor.fast import unrolled
 from ekf_jax.executor.fast.admission import CALLS, ELEMENTWISE, RESHAPING, SUMS
-from ekf_jax.executor.fast.fusion import MAX_UNROLL, is_arithmetic, is_two_way, live, terms
+from ekf_jax.executor.fast.fusion import MAX_UNROLL, is_arithmetic, is_two_way, terms
 from ekf_jax.executor.fast.hints import computed_once, stored
-from ekf_jax.executor.fast.traced import Traced
+from ekf_jax.executor.fast.traced import Traced, replay
 from ekf_jax.executor.rewrite import aval, bind
 from ekf_jax.numerics.pytree import is_key
 
@@ -39,11 +39,8 @@ def _shaped(eqn: core.JaxprEqn, args: list[Array], lanes: int) -> Array | None:
     """The rule for a primitive that moves or sums data; None if there is none."""
     name, params, a = eqn.primitive.name, eqn.params, args[0]
     shape = (*aval(eqn.outvars[0]).shape, lanes)
-    if name == "dot_general":
-        dtype = aval(eqn.outvars[0]).dtype
-        return computed_once(unrolled.dot(params["dimension_numbers"], dtype, *args))
     if name in SUMS:
-        return computed_once(unrolled.reduce(name, tuple(params["axes"]), a))
+        return computed_once(unrolled.written_out(eqn, in_lanes=True)(*args))
     if name == "broadcast_in_dim":
         return lax.broadcast_in_dim(a, shape, (*params["broadcast_dimensions"], len(shape) - 1))
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
@@ -81,14 +78,14 @@ def _cond(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[Array]:
     """
     taken, (usual, rare) = _spread(values[0], lanes) > 0, eqn.params["branches"]
 
-    def replay(branch: core.ClosedJaxpr) -> list[Array]:
+    def for_all(branch: core.ClosedJaxpr) -> list[Array]:
         return [_spread(v, lanes) for v in _replay(branch, values[1:], lanes)]
 
     def both() -> list[Array]:
-        pairs = zip(replay(rare), outputs, strict=True)
+        pairs = zip(for_all(rare), outputs, strict=True)
         return [lax.select(jnp.broadcast_to(taken, b.shape), a, b) for a, b in pairs]
 
-    outputs = replay(usual)
+    outputs = for_all(usual)
     if is_arithmetic(rare):
         return lax.cond(_any(taken), both, lambda: outputs)
 
@@ -158,20 +155,11 @@ def _apply(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[_Value]
 
 
 def _replay(closed: core.ClosedJaxpr, args: list[_Value], lanes: int) -> list[_Value]:
-    jaxpr = closed.jaxpr
-    known = {v: _Value(c, False) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
-    known.update(zip(jaxpr.invars, args, strict=True))
+    def constant(var: Any, array: Any) -> _Value:
+        is_literal = isinstance(var, core.Literal)
+        return _Value(jnp.asarray(array, aval(var).dtype) if is_literal else array, False)
 
-    def read(var: core.Var | core.Literal) -> _Value:
-        if isinstance(var, core.Literal):
-            return _Value(jnp.asarray(var.val, aval(var).dtype), False)
-        return known[var]
-
-    for eqn in live(closed):
-        known.update(
-            zip(eqn.outvars, _apply(eqn, [read(v) for v in eqn.invars], lanes), strict=True)
-        )
-    return [read(v) for v in jaxpr.outvars]
+    return replay(closed, args, constant, functools.partial(_apply, lanes=lanes))
 
 
 def in_lanes(function: Traced, has_lanes: object, lanes: int) -> Callable[..., Any]:
@@ -180,11 +168,11 @@ def in_lanes(function: Traced, has_lanes: object, lanes: int) -> Callable[..., A
     `has_lanes` is a tree prefix of the arguments, with a flag for each part.
     """
 
-    def replay(*args: object) -> Any:
+    def for_all(*args: object) -> Any:
         flags = jax.tree.leaves(jax.tree.broadcast(has_lanes, args))
         values = [_Value(a, flag) for a, flag in zip(jax.tree.leaves(args), flags, strict=True)]
         return function.unflatten(
             [_spread(v, lanes) for v in _replay(function.closed, values, lanes)]
         )
 
-    return replay
+    return for_all

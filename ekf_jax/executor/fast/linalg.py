@@ -54,7 +54,7 @@ def small_in_line(eqn: core.JaxprEqn) -> Callable[..., Array] | None:
     """
     name, params = eqn.primitive.name, eqn.params
     if name in unrolled.REDUCTIONS and 0 < terms(eqn) <= MAX_SMALL:
-        return lambda a: computed_once(unrolled.reduce(name, tuple(params["axes"]), a))
+        return lambda a: computed_once(unrolled.written_out(eqn)(a))
     if name not in ("cholesky", "triangular_solve", "dot_general"):
         return None
     result = aval(eqn.outvars[0])

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from jax.extend import core
 
 from ekf_jax.executor.rewrite import Rule, rewrite
 from ekf_jax.numerics.varying import varying_axes
+
+Value = TypeVar("Value")
 
 
 def for_platform(platform: str, eqn: core.JaxprEqn) -> Callable[..., Any] | None:
@@ -27,6 +29,36 @@ def for_platform(platform: str, eqn: core.JaxprEqn) -> Callable[..., Any] | None
         return lambda: jnp.int32(fitting[0])
     branch = rewrite(functools.partial(for_platform, platform), eqn.params["branches"][fitting[0]])
     return lambda _, *operands: core.jaxpr_as_fun(branch)(*operands)
+
+
+def live(closed: core.ClosedJaxpr) -> list[core.JaxprEqn]:
+    """The equations that the outputs or an effect depend on, in order."""
+    needed = {id(v) for v in closed.jaxpr.outvars}
+    kept = []
+    for eqn in reversed(closed.jaxpr.eqns):
+        if eqn.effects or any(id(v) in needed for v in eqn.outvars):
+            needed.update(id(v) for v in eqn.invars)
+            kept.append(eqn)
+    return kept[::-1]
+
+
+def replay(
+    closed: core.ClosedJaxpr,
+    arguments: Sequence[Value],
+    constant: Callable[[Any, Any], Value],
+    apply: Callable[[core.JaxprEqn, list[Value]], Sequence[Value]],
+) -> list[Value]:
+    """Its outputs as other values, given `constant(variable, array)` and the operations."""
+    jaxpr = closed.jaxpr
+    known = dict(zip(jaxpr.invars, arguments, strict=True))
+    known |= {v: constant(v, c) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
+
+    def read(variables: Sequence[Any]) -> list[Value]:
+        return [constant(v, v.val) if isinstance(v, core.Literal) else known[v] for v in variables]
+
+    for eqn in live(closed):
+        known.update(zip(eqn.outvars, apply(eqn, read(eqn.invars)), strict=True))
+    return read(jaxpr.outvars)
 
 
 def without_repeated_calls(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:

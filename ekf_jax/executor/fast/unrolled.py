@@ -7,7 +7,10 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend import core
 from jax.typing import DTypeLike
+
+from ekf_jax.executor.rewrite import aval
 
 REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_sum": operator.add,
@@ -36,13 +39,13 @@ def _gather_axes(a: Array, first: Sequence[int], second: Sequence[int] = ()) -> 
 
 
 @jax.jit(static_argnums=(0, 1))
-def reduce(name: str, axes: Sequence[int], a: Array) -> Array:
+def _reduce(name: str, axes: Sequence[int], a: Array) -> Array:
     """The reduction that is the primitive called `name`."""
     return _fold(REDUCTIONS[name], _gather_axes(a, axes))
 
 
 @jax.jit(static_argnums=(0, 1))
-def dot(dimensions: lax.DotDimensionNumbers, dtype: DTypeLike, a: Array, b: Array) -> Array:
+def _dot(dimensions: lax.DotDimensionNumbers, dtype: DTypeLike, a: Array, b: Array) -> Array:
     """`lax.dot_general` in each lane of the last axis."""
     (sum_a, sum_b), (batch_a, batch_b) = dimensions
     left, right = _gather_axes(a, sum_a, batch_a), _gather_axes(b, sum_b, batch_b)
@@ -56,3 +59,12 @@ def dot(dimensions: lax.DotDimensionNumbers, dtype: DTypeLike, a: Array, b: Arra
             for p, q in zip(left, right, strict=True)
         ],
     )
+
+
+def written_out(eqn: core.JaxprEqn, *, in_lanes: bool = False) -> Callable[..., Array]:
+    """For a reduction or a product. With `in_lanes`, its arguments have a further last axis."""
+    name, params = eqn.primitive.name, eqn.params
+    if name in REDUCTIONS:
+        return functools.partial(_reduce, name, tuple(params["axes"]))
+    dot = functools.partial(_dot, params["dimension_numbers"], aval(eqn.outvars[0]).dtype)
+    return dot if in_lanes else lambda a, b: dot(a[..., None], b[..., None])[..., 0]

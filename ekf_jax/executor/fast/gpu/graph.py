@@ -8,6 +8,7 @@ from jax.extend import core
 
 from ekf_jax.executor.fast.admission import CALLS
 from ekf_jax.executor.fast.fusion import is_two_way
+from ekf_jax.executor.fast.traced import replay
 from ekf_jax.executor.rewrite import aval
 from ekf_jax.numerics.branching import EARLY_BRANCH
 
@@ -69,23 +70,10 @@ class Graph:
         return self._seen[key][0]
 
     def _open(self, closed: core.ClosedJaxpr, arguments: tuple[int, ...]) -> tuple[int, ...]:
-        jaxpr = closed.jaxpr
-        known = dict(zip(jaxpr.invars, arguments, strict=True))
-        known |= {
-            v: self._constant(v, c) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)
-        }
+        return tuple(replay(closed, arguments, self._constant, self._add))
 
-        def read(variables: Iterable[Any]) -> tuple[int, ...]:
-            return tuple(
-                self._constant(v, v.val) if isinstance(v, core.Literal) else known[v]
-                for v in variables
-            )
-
-        for eqn in jaxpr.eqns:
-            known.update(zip(eqn.outvars, self._add(eqn, read(eqn.invars)), strict=True))
-        return read(jaxpr.outvars)
-
-    def _add(self, eqn: core.JaxprEqn, inputs: tuple[int, ...]) -> tuple[int, ...]:
+    def _add(self, eqn: core.JaxprEqn, values: list[int]) -> tuple[int, ...]:
+        inputs = tuple(values)
         if eqn.primitive.name in CALLS:
             return self._open(eqn.params[CALLS[eqn.primitive.name]], inputs)
         if self._skip_early and is_two_way(eqn) and EARLY_BRANCH in str(eqn.source_info.name_stack):

@@ -15,8 +15,8 @@ import numpy as np
 from jax.extend import core
 
 from ekf_jax.executor.fast.admission import CALLS, name_of
-from ekf_jax.executor.fast.fusion import live
 from ekf_jax.executor.fast.gpu import functions, moves, simpler
+from ekf_jax.executor.fast.traced import replay
 from ekf_jax.executor.rewrite import aval, shapes
 
 # Compiling takes longer than in proportion, and a larger step keeps a GPU busy without a kernel.
@@ -92,19 +92,13 @@ class Scalars:
         return sorted(needed)
 
     def call(self, closed: core.ClosedJaxpr, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
-        jaxpr = closed.jaxpr
-        known = dict(zip(jaxpr.invars, arguments, strict=True))
-        for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
-            known[variable] = self._constants(value, aval(variable).dtype)
+        def constant(variable: Any, array: Any) -> np.ndarray:
+            return self._constants(array, aval(variable).dtype)
 
-        def read(variable: Any) -> np.ndarray:
-            if isinstance(variable, core.Literal):
-                return self._constants(variable.val, aval(variable).dtype)
-            return np.asarray(known[variable])
+        def apply(eqn: core.JaxprEqn, arrays: list[np.ndarray]) -> list[np.ndarray]:
+            return [*map(np.asarray, self.apply(eqn, arrays))]
 
-        for eqn in live(closed):
-            known.update(zip(eqn.outvars, self.apply(eqn, [*map(read, eqn.invars)]), strict=True))
-        return [*map(read, jaxpr.outvars)]
+        return replay(closed, [*map(np.asarray, arguments)], constant, apply)
 
     def apply(self, eqn: core.JaxprEqn, arrays: list[np.ndarray]) -> list[np.ndarray]:
         name, params = name_of(eqn), eqn.params

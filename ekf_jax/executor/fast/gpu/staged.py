@@ -16,7 +16,7 @@ from ekf_jax.executor.fast.fusion import terms
 from ekf_jax.executor.fast.gpu.branches import only_where_taken
 from ekf_jax.executor.fast.gpu.graph import Operation
 from ekf_jax.executor.fast.gpu.stages import Plan, Stage
-from ekf_jax.executor.rewrite import aval, bind, rewrite
+from ekf_jax.executor.rewrite import bind, rewrite
 
 # A loop is unrolled up to this many operations. More would take too long to compile.
 _UNROLLED = 600
@@ -107,13 +107,8 @@ def _masked_write(is_active: Array, buffer: Array, part: Array, *corner: Array) 
 
 def _short_sum(eqn: core.JaxprEqn) -> Callable[..., Array] | None:
     """A rule that writes it out. XLA then fuses a large step better, and compiles it sooner."""
-    name, params = eqn.primitive.name, eqn.params
-    if name not in SUMS or not 0 < terms(eqn) <= _SHORT:
-        return None
-    if name != "dot_general":
-        return functools.partial(unrolled.reduce, name, tuple(params["axes"]))
-    dot = functools.partial(unrolled.dot, params["dimension_numbers"], aval(eqn.outvars[0]).dtype)
-    return lambda a, b: dot(a[..., None], b[..., None])[..., 0]
+    is_short = eqn.primitive.name in SUMS and 0 < terms(eqn) <= _SHORT
+    return unrolled.written_out(eqn) if is_short else None
 
 
 def _joined(values: Values) -> dict[Any, Array]:
