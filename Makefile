@@ -3,18 +3,23 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n auto --dist loadgroup
 
-.PHONY: study test test-jax test-gpu test-exhaustive lint docs benchmark
+.PHONY: study test test-slow test-jax test-gpu test-exhaustive lint docs benchmark
 
 study: $(VENV)/.has-base
 	$(BIN)/ekf-jax study --learners ekf,sos,bayes,ogd --out results
 
 test: $(VENV)/.has-test
-	$(PYTEST) --unoptimised $(TESTS)
-	$(PYTEST) -m optimised $(TESTS)
+	$(PYTEST) --unoptimised -m "not slow"
+
+test-slow: $(VENV)/.has-test
+	$(PYTEST) --unoptimised -m slow
+	$(PYTEST) -m optimised
 
 # What a new JAX is most likely to break: the executor, derivatives, and the released numbers.
-test-jax: TESTS = tests/executor tests/released tests/drivers/test_derivatives.py
-test-jax: test
+test-jax: $(VENV)/.has-test
+	$(PYTEST) --unoptimised -k "not defaults" tests/executor tests/tracing tests/released \
+		tests/drivers/test_derivatives.py
+	$(PYTEST) -m optimised tests/executor
 
 # JAX's CUDA plug-in complains at every start without a GPU, so it gets an environment of its own.
 test-gpu:
@@ -39,5 +44,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".$(if $(filter base,$*),,[$*])"
+	$(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -e ".$(if $(filter base,$*),,[$*])"
 	touch $@

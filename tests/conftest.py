@@ -9,7 +9,7 @@ import jax
 import pytest
 
 from ekf_jax.cli import main
-from tests.support import forget_programs_if_many, set_cores
+from tests.support import FLOAT32_TOLERANCE, at_least, forget_programs_if_many, set_cores
 
 
 def pytest_addoption(parser):
@@ -30,11 +30,17 @@ def pytest_addoption(parser):
 
 def _group(item):
     """Tests that share programs go to one worker: a file's, or in the contract, a learner's."""
-    learner = item.callspec.params["make"] if item.path.stem == "test_contract" else ""
-    return item.path.stem + learner
+    params = item.callspec.params if hasattr(item, "callspec") else {}
+    return item.path.stem + params.get(
+        "make" if item.path.stem == "test_contract" else "precision", ""
+    )
 
 
 def pytest_generate_tests(metafunc):
+    test, path = metafunc.definition, metafunc.definition.path
+    runs_both_ways = path.parent.name == "drivers" or path.stem == "test_contract"
+    if runs_both_ways and not any(map(test.get_closest_marker, ("default_jax", "float64"))):
+        metafunc.parametrize("precision", ["float64", "defaults"], indirect=True)
     if "program_seed" in metafunc.fixturenames:
         metafunc.parametrize("program_seed", range(90 if metafunc.config.option.exhaustive else 6))
 
@@ -105,16 +111,20 @@ def cli(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def precision(request):
-    """Tests run in 64-bit mode, and with strict broadcasting, unless marked `default_jax`."""
-    if request.node.get_closest_marker("default_jax"):
-        with jax.numpy_rank_promotion("allow"):
+    """Tests run in 64-bit mode, and with strict broadcasting, unless marked `default_jax`.
+
+    The contract's and the drivers' run both ways, unless marked so or `float64`.
+    """
+    is_second_run = getattr(request, "param", None) == "defaults"
+    if is_second_run or request.node.get_closest_marker("default_jax"):
+        with jax.numpy_rank_promotion("allow"), at_least(FLOAT32_TOLERANCE * is_second_run):
             yield
     else:
         with jax.enable_x64(True):
             yield
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def release_programs():
     yield
     forget_programs_if_many()

@@ -1,7 +1,9 @@
 """Data, literal transcriptions of the paper, and other helpers."""
 
 import contextlib
+import ctypes
 import dataclasses
+import gc
 import os
 import subprocess
 import sys
@@ -19,6 +21,7 @@ import ekf_jax as ej
 from ekf_jax.drivers.study import programs
 from ekf_jax.executor import Destination, Team
 from ekf_jax.numerics import limits
+from ekf_jax.tracing import cache
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -30,7 +33,18 @@ def data(steps=40, dim=3, trials=(), seed=0):
     return X, np.where(rng.random(X.shape[:-1]) < expit(X.sum(-1)), 1.0, -1.0)
 
 
+# What `close` allows where a test that was written for float64 is run again in float32.
+FLOAT32_TOLERANCE = 1e-4
+_least_tolerance = 0.0
+
+
+def at_least(tolerance):
+    return mock.patch(f"{__name__}._least_tolerance", tolerance)
+
+
 def close(actual, desired, tolerance=1e-10):
+    """A tolerance of 0 asks for the very same numbers, in any precision."""
+    tolerance = tolerance and max(tolerance, _least_tolerance)
     for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(desired), strict=True):
         np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance, equal_nan=False)
 
@@ -115,11 +129,18 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+def _resident_bytes():
+    status = Path("/proc/self/statm")
+    return int(status.read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") if status.exists() else 0
+
+
 def forget_programs_if_many():
-    """Linux allows a process 65,530 memory maps, and each compiled program takes some."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 20_000:
+    """So that a worker stays below 2 GB, and below Linux's limit on memory maps."""
+    if _resident_bytes() > 1.45e9:
+        cache._records.clear()
         jax.clear_caches()
+        gc.collect()
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
 
 
 def with_path(function, *arguments, **options):

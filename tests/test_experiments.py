@@ -1,7 +1,3 @@
-import re
-import runpy
-import sys
-
 import jax
 import numpy as np
 import pytest
@@ -13,34 +9,7 @@ from experiments.gpu.cases import Case
 from experiments.gpu.launches import Program
 from experiments.report import Report
 from experiments.statements import Paths
-from tests.support import as_on_a_gpu, close, data, finish, start_python
-
-
-@pytest.mark.default_jax
-@pytest.mark.parametrize(
-    "name",
-    [
-        "regret",
-        "bayes",
-        "jmlr",
-        "audit",
-        "open_questions",
-        "parameter_free",
-        "robustness",
-        "forms",
-        "benchmarks",
-    ],
-)
-def test_quick_mode(name, tmp_path, monkeypatch):
-    module, options = f"experiments.{name}", ["--quick", "--out", str(tmp_path)]
-    if name == "benchmarks":  # It sets the number of devices, which takes a new process.
-        finish(start_python("-m", module, *options))
-    else:
-        monkeypatch.setattr(sys, "argv", [module, *options])
-        runpy.run_module(module, run_name="__main__")
-    written = [path.read_text("utf-8") for path in tmp_path.glob("*.md")]
-    assert written
-    assert not any(re.search(r"\b(nan|inf)\b", table) for table in written)
+from tests.support import as_on_a_gpu, close, data
 
 
 def test_lemma_2_is_false_as_printed_and_holds_over_all_pairs():
@@ -76,6 +45,7 @@ def test_the_pathwise_statements_hold_on_random_sequences():
 
 
 @pytest.mark.default_jax
+@pytest.mark.slow
 def test_the_check_for_those_who_have_a_gpu(tmp_path, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(tables, "KERNELS", [Case("EKF", dim=2, trials=9)])

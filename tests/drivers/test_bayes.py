@@ -15,15 +15,18 @@ SIZE = {"trials": 4, "steps": 100, "checkpoints": [1, 3, 10, 30]}
 
 def total_losses(thetas, X, y):
     """For each θ, after each row."""
-    return np.logaddexp(0, -y * (thetas @ X.T)).cumsum(-1)
+    margins = y * (thetas @ X.T)
+    return (np.maximum(-margins, 0) + np.log1p(np.exp(-np.minimum(abs(margins), 50)))).cumsum(-1)
 
 
-def by_quadrature(X, y, variance):
-    """On a grid that is fine near 0 and reaches 8 deviations of the prior."""
+def by_quadrature(X, y, variance, steps):
+    """After so many rows, on a grid that is fine near 0 and reaches 8 deviations of the prior."""
     u = np.linspace(-1, 1, 4000 if X.shape[1] == 1 else 400) * np.arcsinh(8 * variance**0.5)
     log_mass = stats.norm.logpdf(np.sinh(u), 0, variance**0.5) + np.log(np.cosh(u) * (u[1] - u[0]))
     index = np.indices([len(u)] * X.shape[1]).reshape(X.shape[1], -1).T
-    return -logsumexp(log_mass[index].sum(1)[:, None] - total_losses(np.sinh(u)[index], X, y), 0)
+    parts = np.split(np.sinh(u)[index], 400)  # Each then fits in the processor's cache.
+    losses = np.concatenate([total_losses(thetas, X, y)[:, steps - 1] for thetas in parts])
+    return -logsumexp(log_mass[index].sum(1)[:, None] - losses, 0)
 
 
 def errors(stream, variance):
@@ -32,8 +35,9 @@ def errors(stream, variance):
     for X, y in zip(
         *jax.device_get(ej.rows(stream, key=0, trial=range(4), steps=100)), strict=True
     ):
-        exact.append(by_quadrature(X, y, variance) - total_losses(stream.theta, X, y))
-    error = result.regret["it"] - np.array(exact)[:, result.steps - 1]
+        truth = total_losses(stream.theta, X, y)[result.steps - 1]
+        exact.append(by_quadrature(X, y, variance, result.steps) - truth)
+    error = result.regret["it"] - np.array(exact)
     return error, result.diagnostics["it"]["standard_error"]
 
 
@@ -51,7 +55,7 @@ def test_it_equals_quadrature_within_its_own_error(dim):
 
 def test_in_hindsight_on_a_stream_that_never_changes():
     result = study(ej.streams.constant(), ej.bayes(1e4), **SIZE)
-    exact = by_quadrature(np.ones((100, 1)), np.ones(100), 1e4)[result.steps - 1]
+    exact = by_quadrature(np.ones((100, 1)), np.ones(100), 1e4, result.steps)
     close(result.regret["it"], np.tile(exact, (4, 1)), 0.01)  # The best θ loses nothing.
 
 
@@ -139,7 +143,8 @@ def test_its_derivative_in_the_prior():
     stream = ej.streams.logistic([3.0], "gaussian", False)
     slope = jax.jacfwd(lambda p: study(stream, ej.bayes(p), **SIZE).regret["it"][0, -1])(1.0)
     X, y = jax.device_get(ej.rows(stream, key=0, trial=0, steps=100))
-    close(slope, (by_quadrature(X, y, 1.01) - by_quadrature(X, y, 0.99))[-1] / 0.02, 0.02)
+    wider, narrower = (by_quadrature(X, y, variance, np.array([100])) for variance in (1.01, 0.99))
+    close(slope, (wider - narrower)[0] / 0.02, 0.02)
 
 
 def test_a_bad_row_spoils_only_the_checkpoints_after_it():

@@ -9,6 +9,8 @@ import ekf_jax as ej
 from tests.support import SIZE, STREAM, close, data, study
 
 
+@pytest.mark.slow
+@pytest.mark.float64
 @pytest.mark.parametrize(
     ("make", "shape"), [(ej.ekf, (12, 3)), (ej.ekf, (45, 16)), (ej.sos, (12, 3))]
 )
@@ -41,6 +43,7 @@ def test_long_runs_with_padding_equal_the_plain_gradient(dim):
     close(*(jax.grad(loss, range(4))(*arguments, fast) for fast in (True, False)), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [3, 16])
 def test_inside_the_callers_jit_vmap_and_scan(dim):
     X, y = data(10, dim, (2, 3))
@@ -61,6 +64,7 @@ def test_inside_the_callers_jit_vmap_and_scan(dim):
     close(second[1], jax.hessian(whole)(1.5), 1e-8)
 
 
+@pytest.mark.float64
 def test_implicit_derivatives_of_the_comparator():
     X, y = data(30)
     check_grads(jax.jit(lambda X: ej.hindsight(X, y)[:2]), (X,), order=2, eps=1e-6)
@@ -147,6 +151,13 @@ def test_a_zero_that_is_refused_outside_jit_clears_ok_inside(make, prior):
     assert not jax.jit(lambda prior: ej.run(make(prior), *data(), fast=False).ok)(prior)
 
 
+def by_differences(function):
+    """The slope at 1.5, in float64."""
+    with jax.enable_x64(True):
+        return (function(1.5 + 1e-5) - function(1.5 - 1e-5)) / 2e-5
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "options", "kept_bytes"),
     [
@@ -159,7 +170,7 @@ def test_reverse_mode_through_a_study(make, options, kept_bytes, monkeypatch):
     def regret(prior):
         return study(learner=make(prior), **options).mean("it").sum()
 
-    value, slope = regret(1.5), (regret(1.5 + 1e-5) - regret(1.5 - 1e-5)) / 2e-5
+    value, slope = regret(1.5), by_differences(regret)
     monkeypatch.setattr("ekf_jax.executor.plain._KEPT_BYTES", kept_bytes)
     close(jax.value_and_grad(regret)(1.5), (value, slope), 1e-7)
 
@@ -180,7 +191,7 @@ def test_reverse_mode_through_a_sweep():
         learners, grid = {"it": lambda scale: ej.ekf(scale * prior)}, {"scale": [1, 2]}
         return ej.sweep(learners, STREAM, grid, **SIZE).mean("it").sum()
 
-    close(jax.grad(regret)(1.5), (regret(1.5 + 1e-5) - regret(1.5 - 1e-5)) / 2e-5, 1e-7)
+    close(jax.grad(regret)(1.5), by_differences(regret), 1e-7)
 
 
 def test_statistics_of_a_traced_result():

@@ -39,13 +39,18 @@ def test_parts_join_to_the_larger_study_in_any_order():
         ("learners: it", {"learner": ej.ekf(2)}),
         ("learners: it", {"learner": Descent(0.1)}),
         ("stream", {"stream": ej.streams.logistic([1, 1, 1])}),
-        ("dtype", {"dtype": "float32"}),
         ("record: it", {"record": theta}),
     ],
 )
 def test_other_settings_are_refused(part, changes):
     with pytest.raises(ValueError, match=rf"differ in: {part}\)"):
         study().join(study(first_trial=5, **changes))
+
+
+@pytest.mark.float64
+def test_another_dtype_is_refused():
+    with pytest.raises(ValueError, match=r"differ in: dtype\)"):
+        study().join(study(first_trial=5, dtype="float32"))
 
 
 def test_a_users_numbers_are_settings_too():

@@ -35,8 +35,9 @@ def test_a_run_on_a_trials_rows_repeats_it(name):
     close(result.recorded["it"][2], path[result.steps - 1])
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-10), ("float32", 1e-5)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(None, 1e-10), ("float32", 1e-5)])
 def test_the_regret_follows_from_the_rows(dtype, tolerance):
+    dtype = dtype or jnp.zeros(()).dtype
     result, key = study(dtype=dtype), jax.random.key(0)
     X, y = ej.rows(STREAM, key=key, trial=[4, 1], steps=60, dtype=dtype)
     assert (X.shape, X.dtype) == ((2, 60, 3), dtype)

@@ -35,6 +35,7 @@ sys.exit(main(sys.argv[1:]))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.default_jax
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_resuming_goes_on_to_the_identical_result(how, tmp_path):
@@ -213,6 +214,7 @@ print(digest.text, f"is_complete={digest.is_complete}")
 """
 
 
+@pytest.mark.default_jax
 def test_a_trace_has_one_digest_in_every_process():
     processes = [start_python("-c", TRACES, PYTHONHASHSEED=seed) for seed in "12"]
     first, second = map(finish, processes)

@@ -139,6 +139,7 @@ def test_bad_learners_states_and_input_under_jit():
     assert not jax.jit(lambda y: ej.run(ej.ekf(), X, y).ok)(np.resize([-1, 0, 1], 40))
 
 
+@pytest.mark.float64
 def test_hindsight_on_separable_rows_follows_its_rule():
     labels = np.sign(X[:, 0])
     best = ej.hindsight(X, labels)

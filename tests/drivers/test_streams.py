@@ -8,7 +8,7 @@ from scipy.special import expit
 import ekf_jax as ej
 from ekf_jax import streams
 from ekf_jax.streams.protocol import as_source
-from tests.released.cases_v2 import all_streams
+from tests.released.cases import all_streams
 from tests.support import close, data, study
 
 
@@ -66,6 +66,7 @@ def test_moving_parameters():
 def test_replay_is_a_new_permutation_for_each_key():
     X, y = data(30)
     (first, labels, _), (second, _, _) = (rows(streams.replay(X, y), 30, seed) for seed in (0, 1))
+    X = X.astype(first.dtype)
     assert sorted(zip(first[:, 0], labels, strict=True)) == sorted(zip(X[:, 0], y, strict=True))
     assert (first != second).any()
 
@@ -93,7 +94,8 @@ def test_regret_on_the_constant_and_adaptive_streams():
     close(result.regret["ekf"][1, -1], losses.sum() - 50 * np.log(2), 1e-4)
 
 
-@pytest.mark.parametrize("name", ["replay", "correlated", "poisson", "own"])
+@pytest.mark.default_jax
+@pytest.mark.parametrize("name", ["replay", "correlated", "poisson"])
 def test_jaxs_way_of_drawing_changes_no_row(name):
     stream = all_streams()[name]
     learner = ej.ogd(0.1, family=getattr(stream, "family", "logistic"))

@@ -58,6 +58,7 @@ def test_no_learner_of_the_library_is_refused():
         assert path.name != "plain", (name, path)
 
 
+@pytest.mark.slow
 def test_the_commands_studies_run_on_their_tuned_paths(tmp_path, monkeypatch):
     set_cores(monkeypatch, 2)
     monkeypatch.chdir(tmp_path)

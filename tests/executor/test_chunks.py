@@ -20,8 +20,15 @@ from tests.executor import composed
 from tests.executor.composed import ARITHMETIC, DIM, OTHERS, Recipe
 from tests.support import Descent, as_on_a_gpu, close, data, interrupted_after, with_path
 
+pytestmark = pytest.mark.slow
 STREAM = ej.streams.drifting([0.5, -1.0, 1.0], 0.01)
 SIZE = {"key": 0, "trials": 33, "steps": 150, "checkpoints": [3, 40, 41]}
+
+
+@pytest.fixture
+def short_chunks(monkeypatch):
+    """A chunk's steps are unrolled, so a long one takes long to compile."""
+    monkeypatch.setattr(outlook, "_LENGTHS", (1, 2, 4))
 
 
 def agrees(function, *arguments, tolerance=1e-9, name="chunks", **options):
@@ -43,11 +50,13 @@ def agrees(function, *arguments, tolerance=1e-9, name="chunks", **options):
         (ej.auto(), {"tolerance": 1e-7}),
     ],
 )
-def test_studies(learner, options):
+def test_studies(learner, options, request):
+    if "diagnostics" not in options:
+        request.getfixturevalue("short_chunks")
     agrees(ej.study, {"it": learner}, STREAM, **SIZE, **options)
 
 
-def test_a_sweep_that_is_interrupted(tmp_path):
+def test_a_sweep_that_is_interrupted(tmp_path, short_chunks):
     def sweep(**options):
         size = SIZE | {"trials": 3, "steps": 700, "checkpoints": range(5, 700, 5)}
         return ej.sweep({"it": ej.ogd}, STREAM, {"learning_rate": [0.1, 1.0]}, **size, **options)
@@ -69,7 +78,7 @@ def test_blocks_of_a_wide_ekf():
     agrees(ej.run, ej.ekf(), *data(43, 73, (2,)), name="blocks")
 
 
-def test_composed_programs(program_seed):
+def test_composed_programs(program_seed, short_chunks):
     rng = np.random.default_rng(program_seed)
     recipe = Recipe(tuple(rng.choice(ARITHMETIC + OTHERS, 2)))
     if program_seed % 2:
@@ -177,7 +186,7 @@ def test_memory_limits_come_from_the_device(monkeypatch):
 
 
 @pytest.mark.parametrize(("on_a_gpu", "first"), [(False, 256), (True, 4)])
-def test_slices_of_time_start_small_and_grow(on_a_gpu, first, monkeypatch):
+def test_slices_of_time_start_small_and_grow(on_a_gpu, first, monkeypatch, short_chunks):
     lengths, call = [], Team.call
 
     def noting(team, function, static, shared, own):

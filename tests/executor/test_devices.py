@@ -8,6 +8,7 @@ import pytest
 import ekf_jax as ej
 from tests.support import close, finish, start_python
 
+pytestmark = pytest.mark.slow
 START = """
 import functools, sys, jax
 jax.config.update("jax_enable_x64", True)

@@ -7,13 +7,13 @@ import pytest
 from jax import lax
 
 import ekf_jax as ej
-from ekf_jax.executor import spread, team
+from ekf_jax.executor import program, spread, team
 from ekf_jax.executor.fast import admission, choice
 from ekf_jax.executor.fast.linalg import MAX_SMALL
 from ekf_jax.executor.rewrite import all_equations
 from tests.executor import composed
 from tests.executor.composed import ARITHMETIC, DIM, OTHERS, REFUSED, Recipe
-from tests.support import Descent, close, data, forget_programs_if_many, set_cores, with_path
+from tests.support import Descent, close, data, set_cores, with_path
 
 pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("one_core")]
 FEW, MANY = choice.MIN_LANE_TRIALS - 1, choice.MIN_LANE_TRIALS
@@ -24,6 +24,22 @@ X, y = data(9, DIM, (70,))
 def exact_waves(monkeypatch):
     """As in a long study, so that the number of trials decides the path."""
     monkeypatch.setattr(team, "_SHORT_STUDY", 0)
+
+
+@pytest.fixture(autouse=True)
+def quick_references(monkeypatch):
+    """It is the fast paths that are under test, so the plain one is compiled without optimising."""
+    call = program.Program.__call__
+
+    def calling(own, *arguments):
+        is_reference = own.destination.plain_because is not None
+        jax.config.update("jax_disable_most_optimizations", is_reference)
+        try:
+            return call(own, *arguments)
+        finally:
+            jax.config.update("jax_disable_most_optimizations", False)
+
+    monkeypatch.setattr(program.Program, "__call__", calling)
 
 
 def run(recipe, trials, fast=True):
@@ -42,7 +58,6 @@ def first(trials, results):
 
 def test_composed_programs(program_seed):
     """Each seed draws a program, and the trials on both sides of one threshold."""
-    forget_programs_if_many()
     seed, rng = program_seed, np.random.default_rng(program_seed)
     pool = [ARITHMETIC, ARITHMETIC + OTHERS, OTHERS][seed % 3]
     recipe = Recipe(tuple(rng.choice(pool, 3)), int(rng.integers(1, 4)))
@@ -89,7 +104,7 @@ def test_arctangents_which_wide_vectors_would_spoil(dtype):
 
 def test_the_composed_programs_hold_every_admitted_operation():
     learner = composed.Learner(Recipe(ARITHMETIC + OTHERS))
-    program = jax.make_jaxpr(learner.update)(learner.init(DIM), X[0, 0], 1.0)
+    traced = jax.make_jaxpr(learner.update)(learner.init(DIM), X[0, 0], 1.0)
     only_in_older_jax = {"le_to", "lt_to"}
     only_in_newer_jax = {
         "CustomRoot",
@@ -98,7 +113,7 @@ def test_the_composed_programs_hold_every_admitted_operation():
         "polynomial",
         "random_poisson",
     }
-    unused = admission.KNOWN - {*map(admission.name_of, all_equations(program))}
+    unused = admission.KNOWN - {*map(admission.name_of, all_equations(traced))}
     assert unused - {"reshard"} in (only_in_older_jax, only_in_newer_jax)
 
 

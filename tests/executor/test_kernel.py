@@ -28,6 +28,7 @@ from tests.support import (
     with_path,
 )
 
+pytestmark = pytest.mark.slow
 THETA = [0.5, -1.0, 1.0]
 LOGISTIC = ej.streams.logistic(THETA)
 MISSPECIFIED = ej.streams.misspecified([THETA, [-1.0, 0, 2]])

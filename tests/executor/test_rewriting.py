@@ -92,6 +92,7 @@ def test_batches_of_factorisations_become_loops():
     close(looped(A), plain(A))
 
 
+@pytest.mark.slow
 def test_factorisations_on_every_core_do_not_deadlock():
     script = """
 import numpy as np, ekf_jax as ej

@@ -92,4 +92,4 @@ def test_float32_covariance_with_correlated_features(learner):
     P = np.asarray(state.covariance)
     np.testing.assert_array_equal(P, P.T)
     assert np.linalg.eigvalsh(P).min() > 0
-    assert np.isfinite(ej.uncertainty.sample(state, jax.random.key(0))).all()
+    assert np.isfinite(jax.jit(ej.uncertainty.sample)(state, jax.random.key(0))).all()

@@ -10,7 +10,7 @@ import optax
 import pytest
 
 import ekf_jax as ej
-from tests.support import OwnEKF, close, compilations, data, forget_programs_if_many, with_path
+from tests.support import OwnEKF, close, compilations, data, with_path
 
 
 def scaled_auto(h):
@@ -50,8 +50,7 @@ ALL = np.ones(24, bool)
 
 @pytest.fixture(params=LEARNERS, scope="module")
 def make(request):
-    yield LEARNERS[request.param]
-    forget_programs_if_many()
+    return LEARNERS[request.param]
 
 
 def is_representative(request):
@@ -80,6 +79,7 @@ def test_single_steps_equal_run(learner):
     assert fit.ok
 
 
+@pytest.mark.float64
 def test_trials_under_jit_and_vmap_keep_float32(learner):
     Xs, ys = data(24, trials=(13,))
     batched, path = with_path(
@@ -130,9 +130,9 @@ def test_gradient_with_nan_padding_equals_finite_differences(make):
 
     dh, dX = jax.jit(jax.grad(loss, (0, 1)))(1.0, np.where(keep[:, None], X, np.nan))
     step = 1e-4 if make is ej.ftal else 1e-6
-    numeric = (loss(1 + step, X + step * direction) - loss(1 - step, X - step * direction)) / (
-        2 * step
-    )
+    with jax.enable_x64(True):
+        ends = (float(loss(1 + s, X + s * direction)) for s in (step, -step))
+        numeric = (next(ends) - next(ends)) / (2 * step)
     close(dh + (dX * direction).sum(), numeric, 1e-2 if make is ej.ftal else 1e-5)
     assert not dX[~keep].any()
 
@@ -172,6 +172,7 @@ def test_save_load_and_go_on(learner, tmp_path):
     close(run(loaded, X, y, ~half, state).state, run(learner, X, y).state, 1e-8)
 
 
+@pytest.mark.float64
 def test_no_state_is_kept_for_each_step(learner):
     rows = jax.ShapeDtypeStruct((10_000, 500), "float32"), jax.ShapeDtypeStruct((10_000,), bool)
     program = str(jax.make_jaxpr(lambda X, y: ej.run(learner, X, y).losses)(*rows))
@@ -179,6 +180,8 @@ def test_no_state_is_kept_for_each_step(learner):
     assert "10000,500,500" not in program
 
 
+@pytest.mark.slow
+@pytest.mark.float64
 def test_lowers_for_cuda_without_cpu_hints(learner, request):
     def both(key, X, y):
         if not is_representative(request):

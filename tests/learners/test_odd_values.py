@@ -14,14 +14,14 @@ RNG = np.random.default_rng(0)
 GAUSSIAN, UNIFORM, LUCK = RNG.normal(size=SHAPE), RNG.random(SHAPE), RNG.random(SHAPE[:2])
 
 
-def learn(X, seen=None, contradict=(), theta=THETA):
+def learn(X, seen=None, contradict=(), theta=THETA, luck=LUCK):
     """Each regret, and the fit, in float32. Labels follow X, and the learner sees `seen`."""
     logits = X @ theta
-    y = expit(logits) > LUCK
+    y = expit(logits) > luck
     y[:, contradict] = logits[:, contradict] < 0
     fit = ej.run(ej.auto(), (X if seen is None else seen).astype("float32"), y)
     assert fit.ok.all()
-    best = np.logaddexp(0, np.where(expit(logits) > LUCK, -logits, logits))
+    best = np.logaddexp(0, np.where(expit(logits) > luck, -logits, logits))
     return np.asarray(fit.losses).sum(1) - best.sum(1), fit
 
 
@@ -102,7 +102,9 @@ def test_columns_that_are_not_gaussian(X, limit):
 
 
 def test_the_intervals_cover_for_a_rare_class():
-    X, theta = with_cells(GAUSSIAN, range(3000), [0], 1), np.array([-5, 1, -1, 0.5, 0])
-    rates = [coverage(learn(X * signs, theta=theta)[1], theta) for signs in 1 - 2 * np.eye(5)[1:]]
+    rng, theta, rates = np.random.default_rng(1), np.array([-5, 1, -1, 0.5, 0]), []
+    for _ in range(4):
+        X = with_cells(rng.normal(size=SHAPE), range(3000), [0], 1)
+        rates.append(coverage(learn(X, theta=theta, luck=rng.random(SHAPE[:2]))[1], theta))
     assert np.mean(rates) >= 0.9
     assert np.mean(rates, 0).min() >= 0.85

@@ -41,9 +41,10 @@ def test_the_oldest_files_make_room(tmp_path):
 
 
 @pytest.mark.skipif(not hasattr(os, "getuid"), reason="it needs POSIX's permissions")
-def test_a_folder_that_anyone_can_write_to_is_not_used(tmp_path):
+@pytest.mark.parametrize("mode", [0o777, 0o770])
+def test_a_folder_that_others_can_write_to_is_not_used(mode, tmp_path):
     shelf = stocked(tmp_path, {})
-    shelf.folder.chmod(0o777)
+    shelf.folder.chmod(mode)
     assert not shelf.is_private()
 
 
@@ -58,6 +59,7 @@ print(events["cache_misses"], events["cache_hits"])
 """
 
 
+@pytest.mark.slow
 def test_a_command_compiles_only_once(tmp_path):
     (tmp_path / "t.csv").write_text("x,y\n0.5,1\n0.1,0\n0.7,1\n0.4,0\n")
 

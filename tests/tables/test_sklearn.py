@@ -20,6 +20,7 @@ pytestmark = pytest.mark.default_jax
 X, y = data(200)
 
 
+@pytest.mark.slow
 def test_check_estimator():
     results = check_estimator(
         KalmanClassifier(), expected_failed_checks=EXPECTED_FAILED_CHECKS, on_skip=None
