@@ -21,6 +21,11 @@ nav:
   - reference.md
   - changelog.md
   - contributing.md
+hooks:
+  - docs/public_names.py
+exclude_docs: |
+  *.py
+  __pycache__/
 validation:
   anchors: warn
   omitted_files: warn

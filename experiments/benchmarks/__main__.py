@@ -3,7 +3,7 @@
 import jax
 
 from ekf_jax.numerics.limits import cores
-from experiments.benchmarks.growth import files, growth
+from experiments.benchmarks.growth import files, growth, long_files
 from experiments.benchmarks.speed import gradient, grid, headline
 from experiments.benchmarks.waiting import waiting
 from experiments.report import command
@@ -12,4 +12,4 @@ if __name__ == "__main__":
     # The textbook uses several cores only if they are separate devices.
     jax.config.update("jax_num_cpu_devices", cores())
     print(f"JAX {jax.__version__} on {jax.local_device_count()} × {jax.devices()[0].device_kind}\n")
-    command(waiting, headline, grid, gradient, growth, files, doc=__doc__)
+    command(waiting, headline, grid, gradient, growth, files, long_files, doc=__doc__)

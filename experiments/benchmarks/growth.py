@@ -107,3 +107,15 @@ def files(report: Report) -> None:
             figures = f"{baseline / seconds:.1f} ({count / seconds:,.0f} rows/s, {peak:.0f} MB)"
             rows.append({"command": name, "log loss": f"{loss:.4f}", JAX: figures})
     report.table("files", rows, merge=True)
+
+
+def long_files(report: Report) -> None:
+    """The memory of `fit` as the file grows."""
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "table.csv")
+        fit = ("-m", "ekf_jax", "fit", str(path), "--target", "y", "--learner", "ekf")
+        for count in report.size((10**6, 10**7), (100,)):
+            _write(path, count)
+            rows.append({"rows": f"{count:,}", "peak MB": in_new_process(*fit)[1]})
+    report.table("long_files", rows)

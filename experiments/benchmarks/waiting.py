@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import optax
 
 import ekf_jax as ej
 from experiments.benchmarks.timing import JAX, in_new_process, race
@@ -58,6 +59,11 @@ def waiting(report: Report) -> None:
     for name, dim in cases[: report.size(None, 1)]:
         work = f"`predict` and `update`, {name}, d = {dim}: over the same under your `jit`"
         found[work] = _single_steps(getattr(ej, name)(), dim, report.size(20, 1))
+
+    own = ej.from_optax(optax.adam, learning_rate=0.1)
+    work = "`predict` and `update`, optax's Adam, d = 10: over the same under your `jit`"
+    if not report.quick:
+        found[work] = _single_steps(own, 10, 2)
 
     firsts = {}
     for name in report.size(("ekf", "auto"), ("ekf",)):
