@@ -5,8 +5,7 @@ from typing import TypeVar
 import jax
 
 from ekf_jax.numerics import limits
-from ekf_jax.numerics.pytree import is_traced
-from ekf_jax.tracing import setting
+from ekf_jax.tracing import is_transformed, setting
 
 T = TypeVar("T")
 
@@ -46,7 +45,7 @@ def platform_of(arguments: object) -> str:
 
 def memory_for(arguments: object) -> float:
     """The bytes that a call on these arguments can have; the host's, if its place is not known."""
-    if is_traced(arguments) or platform_of(arguments) == "cpu":
+    if is_transformed() or platform_of(arguments) == "cpu":
         return limits.memory()
     return len(_devices_of(arguments)) * memory_of(local_devices()[0])
 

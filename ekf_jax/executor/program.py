@@ -82,7 +82,7 @@ def choose(task: Task, destination: Destination) -> Path:
         return choice.choose(admitted, destination.platform, destination.back_end)
 
     def unless_the_step_is_at_fault(cause: str) -> Path:
-        jax.eval_shape(task.step, *task.examples())
+        task.results_of(task.step)
         return Path("plain", cause)
 
     return with_fallback(fastest, unless_the_step_is_at_fault)
@@ -159,7 +159,7 @@ class Program:
         arguments, transformed = (shared, own, offset), self.destination.platform is None
         # JAX remembers how it transformed a program, and would not choose a path again.
         name = None if transformed and is_recorded() else self
-        record = tracing.record_of(name, self.trace, arguments, transformed=transformed)
+        record = tracing.record_of(name, self.trace, arguments)
         if transformed:
             return record.code(*arguments)
         with contextlib.nullcontext() if record.is_trusted or record.failure else record.lock:

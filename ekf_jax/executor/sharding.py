@@ -7,7 +7,7 @@ import jax
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from ekf_jax.numerics.pytree import is_traced
+from ekf_jax.tracing import is_transformed
 
 T = TypeVar("T")
 
@@ -47,11 +47,11 @@ def _put(tree: T, mesh: Mesh | AbstractMesh, spec: PartitionSpec) -> T:
     return move(tree, NamedSharding(mesh, spec))
 
 
-def _sharding(a: object, transformed: bool) -> NamedSharding | None:
+def _sharding(a: object) -> NamedSharding | None:
     """Under a transformation only explicit axes can be seen. The compiler sees to the others."""
     if not isinstance(a, Array) or jax.typeof(a).sharding.mesh.empty:
         return None
-    if transformed:
+    if is_transformed():
         sharding = jax.typeof(a).sharding
         return sharding if sharding.mesh.explicit_axes else None
     if isinstance(a.sharding, NamedSharding) and (
@@ -61,14 +61,13 @@ def _sharding(a: object, transformed: bool) -> NamedSharding | None:
     return None
 
 
-def find_split(X: Array | None, arguments: object, transformed: bool) -> Split | None:
+def find_split(X: Array | None, arguments: object) -> Split | None:
     """How the caller has divided the trials: as X's first axis is. None if there is no mesh."""
-    if (lead := _sharding(X, transformed)) is not None:
+    if (lead := _sharding(X)) is not None:
         return Split(lead.mesh, PartitionSpec(*lead.spec[:1]))
-    shardings = (_sharding(a, transformed) for a in jax.tree.leaves(arguments))
-    if other := next(filter(None, shardings), None):
+    if other := next(filter(None, map(_sharding, jax.tree.leaves(arguments))), None):
         return Split(other.mesh, PartitionSpec())
-    if transformed:
+    if is_transformed():
         mesh = jax.sharding.get_abstract_mesh()
         return Split(mesh, PartitionSpec()) if mesh.explicit_axes else None
     return None if (ambient := jax.sharding.get_mesh()).empty else Split(ambient, PartitionSpec())
@@ -76,7 +75,6 @@ def find_split(X: Array | None, arguments: object, transformed: bool) -> Split |
 
 def sharded_like_rows(values: Array, X: Array) -> Array:
     """A value for each row of X, on the devices that hold that row."""
-    sharding = _sharding(X, is_traced(values))
-    if sharding is None or not any(sharding.spec[X.ndim - 2 : X.ndim - 1]):
+    if (sharding := _sharding(X)) is None or not any(sharding.spec[X.ndim - 2 : X.ndim - 1]):
         return values  # Its trials are divided as X's already.
     return _put(values, sharding.mesh, PartitionSpec(*sharding.spec[: X.ndim - 1]))

@@ -27,9 +27,9 @@ _STEP_WORK = 200
 
 def is_on_the_host(arguments: object) -> bool:
     """Whether a call would be compiled for the CPU, and NumPy's arrays could stand in for these."""
-    if tracing.is_transformed(arguments) or tracing.setting("disable_jit"):
+    if tracing.is_transformed() or tracing.setting("disable_jit"):
         return False
-    return find_split(None, arguments, False) is None and hardware.is_on_default_cpu(arguments)
+    return find_split(None, arguments) is None and hardware.is_on_default_cpu(arguments)
 
 
 def plainly(function: Callable[[Any, Any], T], shared: object, own: object, *, X: Array) -> T:
@@ -53,7 +53,6 @@ def over_trials(
     fast: bool = False,
     threads: int | None = None,
     continues: bool = False,
-    transformed: bool | None = None,
 ) -> T:
     """`function(share, *static, shared, own)`, wherever the caller and its arrays are.
 
@@ -65,14 +64,11 @@ def over_trials(
         fast: Whether fast paths may be taken.
         threads: The most to divide the work among; by default, one for each core.
         continues: Whether it goes on with a run whose path has been recorded already.
-        transformed: Whether it is part of the caller's transformations, if that is known.
     """
     X = X if X is not None and X.ndim == 3 else None
-    if transformed is None:
-        transformed = tracing.is_transformed((shared, own))
-    if (split := find_split(X, (shared, own), transformed)) is not None:
+    if (split := find_split(X, (shared, own))) is not None:
         shared, own = split.place(shared, own)
-    platform = None if transformed else hardware.platform_of((shared, own))
+    platform = None if tracing.is_transformed() else hardware.platform_of((shared, own))
     program = Program(function, static, Destination.of(platform, split, fast=fast))
     trials, steps = (1, 0) if X is None else X.shape[:2]
     is_divisible = fast and platform == "cpu" and split is None and trials > 1

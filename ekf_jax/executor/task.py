@@ -1,6 +1,7 @@
 """What a driver asks of the executor: a step for one trial, the trials, and their rows."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -116,12 +117,19 @@ class Task(Generic[Settings, Carry, Output]):
         settings = example(map_varying(example, self.settings, self.varying), 0)
         return settings, example(self.carry), self.rows.example
 
+    def results_of(self, function: Callable[..., Any]) -> Any:
+        """The shapes that the step or the snapshot gives. One that is traced already knows them."""
+        if hasattr(function, "results"):
+            return function.results
+        # A new function, or JAX would answer from a trace of users' code as it once was.
+        return jax.eval_shape(functools.partial(function), *self.examples())
+
     def blank_outputs(self) -> Output:
         """Zeros in the shapes of what the task gives beside its last carry."""
         if self.rows.per_trial:
-            shapes = jax.eval_shape(self.step, *self.examples())[1]
+            shapes = self.results_of(self.step)[1]
             return zeros(shapes, self.trials, self.stored.steps)
-        shapes = jax.eval_shape(self.drawn.snapshot, *self.examples())
+        shapes = self.results_of(self.drawn.snapshot)
         return zeros(shapes, self.trials, len(self.drawn.stops) - 1)
 
 

@@ -54,6 +54,9 @@ class _Reader(NamedTuple):
             # Where JAX is in 32-bit mode, float64 stays in NumPy and keeps its digits.
             fits = item["jax"] and jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
             return jax.device_put(array) if fits else array[()] if "scalar" in item else array
+        if "objects" in item:
+            entries = self.value(item["objects"], list(getattr(like, "flat", ())))
+            return np.fromiter(entries, object, len(entries)).reshape(item["shape"])
         if "bytes" in item:
             return bytes.fromhex(item["bytes"])
         if "key" in item:
@@ -69,6 +72,11 @@ class _Reader(NamedTuple):
             return pack(self.value(item["packed"], like.unpack() if type(like) is Packed else None))
         if "object" in item:
             return self._object(item["object"], item["parts"], like)
+        if "tree" in item:
+            if type(like).__qualname__ != item["tree"]:
+                raise _needs_a_model(item["tree"])
+            children, structure = map(self.value, item["parts"], objects.children_of(like))
+            return jax.tree.unflatten(structure, children)
         if "code" in item:
             return _code(item["code"], item["captured"], like)
         if "foreign" in item:

@@ -7,6 +7,7 @@ function to call: those come from a model that the user passes, which is called 
 import copyreg
 import enum
 import inspect
+import types
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -29,11 +30,12 @@ class Parts(NamedTuple):
 
 
 def is_code(value: object) -> bool:
-    """A function, a class or a module; or a function that something like `jax.jit` has wrapped."""
-    if inspect.isroutine(value) or inspect.isclass(value) or inspect.ismodule(value):
-        return True
+    """A function, even a jitted one; a class or a module; or a pytree's structure of classes."""
+    if not jax.tree_util.all_leaves([value]):  # It may be callable, but it has data too.
+        return False
+    kinds = type | types.ModuleType | np.ufunc | jax.tree_util.PyTreeDef
     is_wrapper = callable(value) and hasattr(value, "__wrapped__")
-    return isinstance(value, np.ufunc) or (is_wrapper and jax.tree_util.all_leaves([value]))
+    return inspect.isroutine(value) or isinstance(value, kinds) or is_wrapper
 
 
 def _reduced(value: Any) -> tuple[Any, Parts]:
@@ -54,6 +56,11 @@ def _reduced(value: Any) -> tuple[Any, Parts]:
 
 def parts_of(value: object) -> Parts:
     return _reduced(value)[1]
+
+
+def children_of(tree: object) -> tuple[list[Any], Any]:
+    """One level of a pytree, and the structure that puts it together."""
+    return jax.tree.flatten(tree, is_leaf=lambda part: part is not tree)
 
 
 def built(like: Any, parts: Parts) -> Any:
@@ -88,15 +95,17 @@ def captured(code: object) -> dict[str, Any]:
             yield ".".join(place), describe(part)
         elif id(part) not in seen and len(place) < _DEPTH:
             seen.add(id(part))
-            for name, child in _children(part).items():
+            for name, child in _inner(part).items():
                 yield from inside(child, (*place, str(name)))
 
     return dict(inside(code, ()))
 
 
-def _children(part: Any) -> dict[Any, Any]:
+def _inner(part: Any) -> dict[Any, Any]:
     if inspect.isclass(part) or inspect.ismodule(part):
         return {}
+    if isinstance(part, jax.tree_util.PyTreeDef):
+        return {"structure": (part.node_data() or (None, None))[1], "children": part.children()}
     if hasattr(part, "__wrapped__"):
         return {name_of(part): part.__wrapped__}
     if inspect.ismethod(part):

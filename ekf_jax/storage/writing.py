@@ -26,12 +26,15 @@ class Writer:
         if id(value) in self._outer:
             raise _refusal(value, place, "it holds itself")
         self._outer.append(id(value))
-        item = self._compound(value, place)
-        self._outer.pop()
-        return item
+        try:
+            return self._compound(value, place)
+        finally:
+            self._outer.pop()
 
     def _compound(self, value: Any, place: str) -> dict[str, Any]:
         kind = type(value)
+        if kind is np.ndarray and value.dtype == object:
+            return {"objects": self.item(list(value.flat), place), "shape": value.shape}
         if kind in _ARRAYS or isinstance(value, np.generic | jax.Array):
             return self._array(value, place)
         if kind is bytes:
@@ -48,12 +51,24 @@ class Writer:
             return {"node": layout.name, "fields": fields}
         if objects.is_code(value):
             return {"code": objects.name_of(value), "captured": objects.captured(value)}
+        before = dict(self.arrays)
+        try:
+            return self._object(value, place)
+        except TypeError:
+            if jax.tree_util.all_leaves([value]):
+                raise
+        # A pytree says which of its parts are data. The rest are then taken as its code.
+        self.arrays, (children, structure) = before, objects.children_of(value)
+        parts = self.item(children, f"{place} ({kind.__name__})")
+        return {"tree": kind.__qualname__, "parts": [parts, self.item(structure, place)]}
+
+    def _object(self, value: object, place: str) -> dict[str, Any]:
         try:
             parts = objects.parts_of(value)
         except TypeError as error:
             raise _refusal(value, place, error) from None
-        items = [self.item(part, f"{place} ({kind.__name__})") for part in parts]
-        return {"object": kind.__qualname__, "parts": items}
+        items = [self.item(part, f"{place} ({type(value).__name__})") for part in parts]
+        return {"object": type(value).__qualname__, "parts": items}
 
     def _array(self, value: Any, place: str) -> dict[str, Any]:
         name = f"array{len(self.arrays)}"

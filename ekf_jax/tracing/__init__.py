@@ -7,7 +7,7 @@ Compiled programs, checkpoints, `join` and hosts all compare these digests.
 """
 
 from ekf_jax.tracing.cache import Jitted, Record, is_compiling, record_of
-from ekf_jax.tracing.context import is_transformed, setting, with_these_settings
+from ekf_jax.tracing.context import is_partitionable, is_transformed, setting, with_these_settings
 from ekf_jax.tracing.digest import Digest
 from ekf_jax.tracing.pinned import Pinned, holds_code, pin, pin_code
 
@@ -18,6 +18,7 @@ __all__ = [
     "Record",
     "holds_code",
     "is_compiling",
+    "is_partitionable",
     "is_transformed",
     "pin",
     "pin_code",

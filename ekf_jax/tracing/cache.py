@@ -10,7 +10,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from ekf_jax.numerics.pytree import structure_of
+from ekf_jax.numerics.pytree import is_tracer, structure_of
 from ekf_jax.tracing.context import is_transformed, setting
 from ekf_jax.tracing.pinned import holds_code, pin, pins_in, unpinned
 
@@ -42,19 +42,16 @@ _records: dict[Hashable, Record] = {}  # The one that was used last is last.
 _lock = threading.RLock()
 
 
-def record_of(
-    name: Hashable | None, function: Callable[..., Any], arguments: object, *, transformed: bool
-) -> Record:
+def record_of(name: Hashable | None, function: Callable[..., Any], arguments: object) -> Record:
     """For a function on arguments of these types, in which all users' code is pinned.
 
-    Args:
-        name: Tells the function from all others. Without one, the record is not kept.
-        transformed: Whether the call is part of the caller's transformations.
+    `name` tells the function from all others. Without one, the record is not kept.
     """
     rules: list[object] = []
-    for pinned in pins_in(arguments) if transformed else ():
+    for pinned in pins_in(arguments) if is_transformed() else ():
         rules += pinned.digest.rules
-        name = None if pinned.captured else name  # No later call can have the same tracers.
+        if any(map(is_tracer, pinned.digest.objects)):  # No later call can have the same ones.
+            name = None
 
     def new() -> Record:
         def program(*arguments: object) -> Any:
@@ -102,7 +99,7 @@ class Jitted(Generic[P, R]):
             return use((owner, *arrays))
         pinned = pin((owner, *arrays), use)
         name = self, *fixed.items()
-        return record_of(name, use, pinned, transformed=is_transformed(pinned)).code(pinned)
+        return record_of(name, use, pinned).code(pinned)
 
     def eval_shape(self, owner: object, /, *arrays: P.args, **fixed: P.kwargs) -> R:
         if not holds_code(owner):

@@ -5,9 +5,6 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-from jax import Array
-
-from ekf_jax.numerics.pytree import is_traced
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -41,14 +38,19 @@ def with_these_settings(function: Callable[P, R]) -> Callable[P, R]:
     return call
 
 
-@jax.jit
-def _constant() -> Array:
-    return jax.lax.iota("int32", 1)
+def is_partitionable(eqn: Any) -> bool:
+    """`jax_threefry_partitionable` as an equation was traced. It acts only in compiling."""
+    with eqn.ctx.manager:
+        return setting("threefry_partitionable")
 
 
-def is_transformed(arguments: object = None) -> bool:
-    """Whether a call on these arguments would be part of the caller's `jit`, `grad` or `vmap`.
+def is_transformed() -> bool:
+    """Whether the caller is inside `jit`, `grad`, `vmap` or the like.
 
-    Under `jit` even a constant is traced. The others touch only what depends on their inputs.
+    JAX has no stable name for this question, but it refuses to give its mesh exactly there.
     """
-    return is_traced(arguments) or is_traced(_constant())
+    try:
+        jax.sharding.get_mesh()
+    except ValueError:
+        return True
+    return False

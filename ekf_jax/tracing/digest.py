@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from ekf_jax.numerics.pytree import is_traced, key_as_words
+from ekf_jax.tracing.context import is_partitionable
 
 # Parameters that only name things or devices, or say again what a trace beside them says.
 _IGNORED = frozenset({"name", "debug_info", "ctx_mesh", "out_trees", "computation"})
@@ -96,8 +97,8 @@ class _Reader:
         words += map(variable, [*jaxpr.constvars, *jaxpr.invars])
         for eqn in jaxpr.eqns:
             words.append(self._operation(eqn.primitive.name, eqn.params))
-            if eqn.primitive.name.startswith("random_"):  # This setting acts only in compiling.
-                words.append(str(getattr(eqn.ctx, "threefry_partitionable", None)))
+            if eqn.primitive.name.startswith("random_"):
+                words.append(str(is_partitionable(eqn)))
             words += map(variable, [*eqn.invars, *eqn.outvars])
         words += map(variable, jaxpr.outvars)
         self._programs[id(trace)] = _hashed(";".join(words).encode())

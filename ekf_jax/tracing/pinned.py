@@ -11,7 +11,7 @@ import numpy as np
 
 from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.packed import Packed
-from ekf_jax.numerics.pytree import is_traced, node, static, structure_of
+from ekf_jax.numerics.pytree import node, static, structure_of
 from ekf_jax.storage import names
 from ekf_jax.tracing.context import with_these_settings
 from ekf_jax.tracing.digest import Digest
@@ -49,14 +49,9 @@ class _Code:
 
 @node
 class Pinned:
-    """An object with users' code. Inside a program of `record_of` it is that object again.
-
-    Attributes:
-        captured: The values of the caller's transformations that the code closes over.
-    """
+    """An object with users' code. Inside a program of `record_of` it is that object again."""
 
     leaves: list[Any]
-    captured: list[Any]
     code: _Code = static()
 
     @property
@@ -95,7 +90,7 @@ def pin(value: object, use: Callable[..., Any], *examples: object) -> Pinned:
 
     digest, thread = Digest.of(traced), threading.get_ident()
     code = _Code(digest, structure_of(results), results, structure, thread, text_now)
-    return Pinned(leaves, [*filter(is_traced, traced.consts)], code)
+    return Pinned(leaves, code)
 
 
 def pin_code(value: T, use: Callable[..., Any], *examples: object) -> T:

@@ -55,7 +55,7 @@ def test_runs_of_twenty_lengths(make, longest):
     with compilations() as seen:
         for steps in np.geomspace(1, longest, 20).astype(int):
             close(ej.run(make(), X[:steps], y[:steps]).logits, whole[:steps], 1e-9)
-    assert len([name for name in seen if name not in ("jit(count)", "jit(_constant)")]) <= 4
+    assert len([name for name in seen if name != "jit(count)"]) <= 4
 
 
 @pytest.mark.parametrize(

@@ -105,6 +105,7 @@ def round_trip(value, like, folder):
         (Counted(2.5, 7), Counted(0.0, 0)),
         ({Colour.BLUE: b"bytes", np.int64(3): 1 + 2j}, {Colour.RED: None, 3: 0j}),
         (collections.OrderedDict(a=1, b="x"), collections.OrderedDict()),
+        (np.array([["a", None, Slotted(1)]], object), np.array([0, 0, Slotted(0)], object)),
         (collections.deque([1, 2], 5), collections.deque()),
         (
             ({1, 2}, datetime.date(2020, 1, 2), Path("a"), np.dtype("f4")),
@@ -132,7 +133,7 @@ def test_learners_and_estimators_inside_other_objects(tmp_path):
 
 
 def equinox_layer(seed):
-    return equinox.nn.MLP(3, 1, 2, 1, key=jax.random.key(seed))
+    return equinox.filter_jit(equinox.nn.MLP(3, 1, 2, 1, key=jax.random.key(seed)))
 
 
 def holding_itself():
@@ -146,7 +147,7 @@ def holding_itself():
     [
         (lambda: Bundle({"guard": threading.Lock()}), r"lock at .*Bundle.*'state'.*'guard'"),
         (lambda: [np.ma.masked_less([1.0, 2], 2)], r"MaskedArray at value\[0\]"),
-        (lambda: {"a": np.array([{}])}, r"value\['a'\].*dtype object"),
+        (lambda: {"a": np.zeros(1, "i,i")}, r"value\['a'\].*has the dtype"),
         (lambda: Progress(np.random.default_rng(0), 1), "Generator at"),
         (holding_itself, "holds itself"),
     ],

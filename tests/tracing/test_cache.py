@@ -46,7 +46,7 @@ def test_the_program_that_was_used_longest_ago_goes(monkeypatch):
     monkeypatch.setattr(cache, "_records", {})
 
     def record(name):
-        return cache.record_of(name, abs, (X,), transformed=False)
+        return cache.record_of(name, abs, (X,))
 
     first, second = record("first"), record("second")
     assert record("first") is first

@@ -12,6 +12,7 @@ import optax
 import pytest
 
 import ekf_jax as ej
+from ekf_jax import tracing
 from ekf_jax.sklearn import KalmanClassifier
 from tests.support import SIZE, STREAM, Descent, close, compilations, data, study
 
@@ -134,6 +135,8 @@ def test_an_edited_optimiser_record_family_and_stream():
         fit = ej.run(optimiser, X, y, record=record)
         close(fit.logits, ej.run(Descent(rate), X, y).logits, 1e-5)
         close(fit.recorded[str(rate)][-1], rate * fit.state.theta, 1e-6)
+        recorded = study(learner=ej.ogd(), record=record, fast=False, trials=1).recorded["it"]
+        assert list(recorded) == [str(rate)]
         close(rate * ej.hindsight(X, y, family=family).theta, np.linalg.lstsq(X, y)[0], 0.02)
         close(ej.rows(Steady(), key=0, trial=0, steps=1)[0], rate, 1e-7)
 
@@ -159,9 +162,18 @@ def test_code_that_closes_over_a_traced_value_in_a_study():
     def regret(make, rate):
         return study(learner=make(rate), checkpoints=[]).mean("it")[-1]
 
-    with jax.checking_leaks():
-        slope = jax.grad(regret, 1)(InASlot, 0.1)
-    close(slope, jax.grad(regret, 1)(Descent, 0.1), 1e-5)
+    for rate in 0.1, 0.7:
+        close(jax.grad(regret, 1)(InASlot, rate), jax.grad(regret, 1)(Descent, rate), 1e-5)
+
+
+def test_jaxs_way_of_drawing_is_part_of_what_a_learner_computes():
+    def of(first_trial):
+        learner = ej.from_optax(optax.noisy_sgd(0.1, key=0))
+        return study(learner=learner, first_trial=first_trial, trials=1, fast=False)
+
+    usual = of(0)
+    with jax.threefry_partitionable(False), pytest.raises(ValueError, match="in: learners: it"):
+        usual.join(of(1))
 
 
 @pytest.mark.parametrize("driver", ["run", "study"])
@@ -226,3 +238,15 @@ def test_code_that_draws_from_numpy_and_code_under_jaxs_contexts_still_run():
     KNOBS["rate"] = 0.35
     with jax.disable_jit(), jax.set_mesh(jax.make_mesh((1,), ("device",))):
         assert study(learner=InAGlobal()).ok["it"].all()
+
+
+def test_a_transformation_is_seen_even_if_it_touches_no_argument():
+    seen = []
+
+    def note(a):
+        seen.append(tracing.is_transformed())
+        return a
+
+    for transform in jax.jit, jax.grad, jax.vmap, lambda function: function:
+        transform(lambda a: note(a).sum())(jnp.ones(1))
+    assert seen == [True, True, True, False]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from ekf_jax import executor
+from ekf_jax import executor, tracing
 from ekf_jax.drivers.diagnostics import Diagnostics, resolve
 from ekf_jax.drivers.run import pieces
 from ekf_jax.drivers.run.fast import fast_fit
@@ -23,7 +23,7 @@ from ekf_jax.learners.contract import (
     state_shapes,
 )
 from ekf_jax.numerics import checks
-from ekf_jax.numerics.pytree import is_traced, repeated, size
+from ekf_jax.numerics.pytree import repeated, size
 from ekf_jax.numerics.rows import Rows
 
 
@@ -145,7 +145,7 @@ def run(
             fast=True,
             threads=threads,
         )
-    if not is_traced(fit.ok) and not jax.device_get(fit.ok).all():
+    if not tracing.is_transformed() and not jax.device_get(fit.ok).all():
         check_input(learner, rows, fit)
         _warn_of_breakdown(rows, fit)
     logits, losses = (executor.sharded_like_rows(a, rows.X) for a in (fit.logits, fit.losses))

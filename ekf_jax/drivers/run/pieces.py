@@ -84,7 +84,6 @@ def in_pieces(
             fast=True,
             threads=threads,
             continues=start > 0,
-            transformed=False,
         )
 
     def by_row(fit: Fit) -> tuple[Any, ...]:

@@ -20,7 +20,7 @@ from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.history import History
 from ekf_jax.numerics.newton import BestFit, best_fit
-from ekf_jax.numerics.pytree import cast, is_traced
+from ekf_jax.numerics.pytree import cast
 from ekf_jax.numerics.rows import Rows
 
 
@@ -55,7 +55,7 @@ def hindsight(
     if not rows.X.size:
         raise ValueError("the fit in hindsight needs at least one row")
     pinned = tracing.pin_code(family, family_answers, _label_shape(rows))
-    if eager := not tracing.is_transformed((pinned, rows)):
+    if eager := not tracing.is_transformed():
         rows.check(family)
     fit = executor.over_trials(_hindsight, (), pinned, rows, X=rows.X)
     if eager and not np.all(fit.converged):
@@ -135,6 +135,6 @@ def smooth(
     pinned = dataclasses.replace(learner, family=family)
     theta, covariance = executor.over_trials(_backward, (), pinned, (fit.recorded, rows), X=rows.X)
     ok = fit.ok & jnp.isfinite(covariance).all((-1, -2, -3))
-    if not is_traced(ok) and np.any(fit.ok & ~ok):
+    if not tracing.is_transformed() and np.any(fit.ok & ~ok):
         warnings.warn("the smoother broke down: use float64", checks.BreakdownWarning, stacklevel=2)
     return Smoothed(theta, covariance, ok)

@@ -132,7 +132,6 @@ def in_one_call(cells: Cells, design: Design) -> dict[str, Numbers]:
         cells.of_trials(design, np.arange(len(cells.numbers) * design.trials)),
         X=None,
         fast=design.fast,
-        transformed=True,
     )
     return dict(outputs)
 
@@ -166,5 +165,5 @@ def survey(
     # Beyond this many trials any width of tile wastes little, so one survey serves them all.
     fixed = horizon, np.dtype(dtype), destination, min(trials, 1024)
     function = functools.partial(_survey, *fixed)
-    record = tracing.record_of((_survey, *fixed), function, setup, transformed=False)
+    record = tracing.record_of((_survey, *fixed), function, setup)
     return record.code.eval_shape(setup)

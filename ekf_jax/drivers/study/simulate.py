@@ -24,7 +24,6 @@ from ekf_jax.drivers.study.plan import SHARED_FIT, Work, plan
 from ekf_jax.drivers.study.programs import in_one_call
 from ekf_jax.drivers.study.result import Result
 from ekf_jax.drivers.study.resume import Checkpoint
-from ekf_jax.numerics.pytree import is_traced
 from ekf_jax.storage.fingerprint import describe
 from ekf_jax.streams.protocol import Stream
 
@@ -83,12 +82,12 @@ def _simulate(
 ) -> Result:
     """`streams`, and each learner's list, have an entry for each cell of the axes."""
     # Inside the caller's transformations, each host computes all the trials by itself.
-    is_alone = tracing.is_transformed((learners, streams, design.root))
+    is_alone = tracing.is_transformed()
     with contextlib.nullcontext() if is_alone else executor.before_meeting():
         work = plan(learners, streams, design, options)
     named = {name: groups for name, groups in work.items() if name != SHARED_FIT}
     settings = common_settings(named, design)
-    if is_alone or is_traced(work):  # Users' code may close over a traced value.
+    if is_alone:
         outputs = {name: [in_one_call(c, design) for c in groups] for name, groups in work.items()}
         return assemble(work, outputs, design, axes, settings)
     settings |= settings_of(named, design)

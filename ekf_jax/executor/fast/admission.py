@@ -15,7 +15,7 @@ from ekf_jax.executor.fast.unrolled import REDUCTIONS
 from ekf_jax.executor.rewrite import all_equations, aval
 from ekf_jax.executor.task import Carry, Output, Settings, Task, example
 from ekf_jax.numerics.pytree import is_key, is_traced
-from ekf_jax.tracing import setting
+from ekf_jax.tracing import is_partitionable, setting
 
 
 def _names(text: str) -> frozenset[str]:
@@ -111,7 +111,7 @@ def _unknown(eqn: core.JaxprEqn) -> str | None:
     if name == "bitcast_convert_type" and arrays[0].shape != arrays[1].shape:
         return f"{name} to another width"
     # A replay would draw by the present setting, and so give other numbers.
-    if name in _RANDOM and eqn.ctx.threefry_partitionable != setting("threefry_partitionable"):
+    if name in _RANDOM and is_partitionable(eqn) != setting("threefry_partitionable"):
         return "random numbers under another jax_threefry_partitionable"
     return None
 
