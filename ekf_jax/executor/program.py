@@ -1,6 +1,5 @@
 """Compiles a driver's function, and sends the tasks inside it down a path."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterable
@@ -162,24 +161,22 @@ class Program:
         record = tracing.record_of(name, self.trace, arguments)
         if transformed:
             return record.code(*arguments)
-        with contextlib.nullcontext() if record.is_trusted or record.failure else record.lock:
-            if not record.is_trusted and not record.failure:
-                return self._first_call(record, *arguments)
-        if record.failure:
-            return self._plain(record.failure)(*arguments)
-        return record.code(*arguments)
+        if record.is_trusted or record.failure:
+            return self._call(record, *arguments)
+        with record.lock:
+            return self._call(record, *arguments)
 
     def _plain(self, cause: str) -> "Program":
         return dataclasses.replace(self, destination=self.destination._replace(plain_because=cause))
 
-    def _first_call(
+    def _call(
         self, record: tracing.Record, shared: object, own: object, offset: Any
     ) -> tuple[Any, Choices]:
         arguments = shared, own, offset
 
         def as_chosen() -> tuple[Any, Choices]:
             result, choices = record.code(*arguments)
-            if any(choice.path.name == "kernel" for choice in choices.made):
+            if not record.is_trusted and any(c.path.name == "kernel" for c in choices.made):
                 # A study's first call is a short one: see `Team.first_steps`.
                 reference = functools.partial(self._plain("it is a check"), shared, offset=offset)
                 check_agreement(result, lambda trials: reference(trials)[0], own)
@@ -187,12 +184,8 @@ class Program:
             return result, choices
 
         def quickly() -> tuple[Any, Choices]:
-            from ekf_jax.executor.fast.admission import takes_wide_vectors
-
-            is_cpu = self.destination.platform == "cpu"
-            if is_cpu and takes_wide_vectors(record.code.trace(*arguments).jaxpr):
-                options = available().cpu_options
-                record.code = jax.jit(record.code.__wrapped__, compiler_options=options)
+            if not record.is_trusted and self.destination.platform == "cpu":
+                record.code = _with_cpu_options(record.code, arguments)
             return as_chosen()
 
         def from_now_on_plainly(cause: str) -> tuple[Any, Choices]:
@@ -202,6 +195,8 @@ class Program:
 
         if self.destination.plain_because is not None:
             return as_chosen()
+        if record.failure:
+            return self._plain(record.failure)(*arguments)
         return with_fallback(quickly, from_now_on_plainly)
 
     @full_precision
@@ -221,3 +216,12 @@ class Program:
         split = destination.split
         result = (on_a_device if split is None else split.divide(on_a_device))(shared, own)
         return result, Choices(tuple(choices))
+
+
+def _with_cpu_options(jitted: Any, arguments: tuple[object, ...]) -> Any:
+    """With wide vectors, if they are right for its trace. The new `jit` shares that trace."""
+    from ekf_jax.executor.fast.admission import takes_wide_vectors
+
+    if not takes_wide_vectors(jitted.trace(*arguments).jaxpr):
+        return jitted
+    return jax.jit(jitted.__wrapped__, compiler_options=available().cpu_options)
