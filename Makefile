@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n auto --dist loadgroup
 
+# The tests start many processes, and each would compile the same sources again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: study test test-slow test-jax test-gpu test-exhaustive lint docs benchmark
 
 study: $(VENV)/.has-base
@@ -17,9 +20,9 @@ test-slow: $(VENV)/.has-test
 
 # What a new JAX is most likely to break: the executor, derivatives, and the released numbers.
 test-jax: $(VENV)/.has-test
-	$(PYTEST) --unoptimised -k "not defaults" tests/executor tests/tracing tests/released \
-		tests/drivers/test_derivatives.py
-	$(PYTEST) -m optimised tests/executor
+	$(PYTEST) --unoptimised -m "not slow" -k "not defaults" \
+		tests/executor tests/tracing tests/released tests/drivers/test_derivatives.py
+	$(PYTEST) -m "optimised and not slow" tests/executor
 
 # JAX's CUDA plug-in complains at every start without a GPU, so it gets an environment of its own.
 test-gpu:
@@ -44,5 +47,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -e ".$(if $(filter base,$*),,[$*])"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".$(if $(filter base,$*),,[$*])"
 	touch $@

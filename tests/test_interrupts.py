@@ -9,6 +9,7 @@ import pytest
 import ekf_jax as ej
 from tests.support import FIXTURES, finish, start_python
 
+pytestmark = pytest.mark.slow
 # The command, with a fault put in. It sends the signal to itself, at a moment that is hard to hit.
 COMMAND = """
 import os, signal, sys, threading, time

@@ -26,7 +26,7 @@ def test_both_modes_to_second_order(make, shape):
     check_grads(outputs, arguments, order=2, eps=1e-6, atol=1e-5, rtol=1e-5)
 
 
-@pytest.mark.parametrize("dim", [20, 80])
+@pytest.mark.parametrize("dim", [20, pytest.param(80, marks=pytest.mark.slow)])
 def test_long_runs_with_padding_equal_the_plain_gradient(dim):
     X, y = data(301, dim, (2,))
     mask = np.arange(301) < np.array([[150], [301]])

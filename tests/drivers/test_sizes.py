@@ -121,6 +121,7 @@ def test_a_state_may_hold_plain_numbers(short_pieces):
     close(ej.run(Counting(0.0), *data(70), state=5.0).logits, 5 + np.arange(70))
 
 
+@pytest.mark.default_jax
 def test_threads_compile_a_program_once():
     X, y = data(40, 6)
     barrier, learner = threading.Barrier(3), ej.ogd(radius=2.0)

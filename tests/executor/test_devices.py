@@ -8,7 +8,6 @@ import pytest
 import ekf_jax as ej
 from tests.support import close, finish, start_python
 
-pytestmark = pytest.mark.slow
 START = """
 import functools, sys, jax
 jax.config.update("jax_enable_x64", True)
@@ -46,6 +45,7 @@ def alone(tmp_path_factory):
     return ej.load(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("devices", [pytest.param(2, marks=pytest.mark.exhaustive), 5])
 def test_devices_change_nothing(alone, devices, tmp_path):
     finish(start_python("-c", SCRIPT, tmp_path / "result", JAX_NUM_CPU_DEVICES=str(devices)))
@@ -73,6 +73,7 @@ def on_two_hosts(script, folder, **environment):
     return [ej.load(folder / str(rank)) for rank in range(2)]
 
 
+@pytest.mark.slow
 def test_two_hosts_change_nothing(alone, tmp_path):
     close(on_two_hosts(SCRIPT, tmp_path), [alone] * 2, 1e-8)
 

@@ -56,6 +56,7 @@ def first(trials, results):
     return jax.tree.map(lambda a: a[:trials], results)
 
 
+@pytest.mark.slow
 def test_composed_programs(program_seed):
     """Each seed draws a program, and the trials on both sides of one threshold."""
     seed, rng = program_seed, np.random.default_rng(program_seed)
@@ -131,6 +132,7 @@ def test_under_a_mesh_whose_constants_are_resharded(trials):
     close(fast, regret(False))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("operation", "driver"),
     [*((operation, run) for operation in REFUSED), (composed.kept_key, study)],

@@ -28,7 +28,6 @@ from tests.support import (
     with_path,
 )
 
-pytestmark = pytest.mark.slow
 THETA = [0.5, -1.0, 1.0]
 LOGISTIC = ej.streams.logistic(THETA)
 MISSPECIFIED = ej.streams.misspecified([THETA, [-1.0, 0, 2]])
@@ -61,6 +60,7 @@ COVERED = {
 STREAMS = {"logistic": LOGISTIC, "misspecified": MISSPECIFIED, "drifting": DRIFTING}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("learner", "stream"),
     [
@@ -73,6 +73,7 @@ def test_the_covered_learners_and_streams(learner, stream):
     agrees(COVERED[learner], STREAMS[stream])
 
 
+@pytest.mark.slow
 @pytest.mark.default_jax
 def test_float32_in_eleven_dimensions():
     agrees(ej.ekf(), ej.streams.drifting(ej.streams.WS2, 0.001), 5e-5)
@@ -94,6 +95,7 @@ class OwnStream(NamedTuple):
         return state[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("learner", "stream"),
     [
@@ -120,6 +122,7 @@ def algebra(v, memory):
     return powers + slope + sums + total + chosen + parts.imag * v.prod() + whole // 2, {}
 
 
+@pytest.mark.slow
 def test_the_operations_of_composed_programs():
     recipe = composed.Recipe(
         (algebra, composed.integers, composed.shapes, composed.sums, composed.plain_branches)

@@ -59,6 +59,7 @@ def test_a_result():
     assert repr(result) == repr(again)
 
 
+@pytest.mark.slow
 def test_a_key_gives_each_stream_the_same_rows():
     saved = ej.load(FIXTURES / "studies-v1.npz")
     for name, stream in cases.all_streams().items():
