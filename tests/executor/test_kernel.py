@@ -136,7 +136,9 @@ def test_a_sweeps_settings_are_inputs():
         stream = lambda variance: ej.streams.drifting(THETA, variance)  # noqa: E731
         return run(ej.sweep, {"it": ej.ekf}, stream, grid, **SIZE | {"trials": 5} | options)
 
-    sweep([1.0, 2.0])
+    # A process's first kernel makes JAX 0.12 import a setting that is part of every program's key.
+    for _ in range(2):
+        sweep([1.0, 2.0])
     with compilations() as seen:
         fast = sweep([0.1, 30.0])
     assert not seen
