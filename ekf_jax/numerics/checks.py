@@ -35,7 +35,8 @@ def as_array(name: str, value: Any) -> Any:
         array = np.asarray(value)
         kind = array.dtype.kind
         is_kept = kind in "bfV" or (kind in "iu" and array.itemsize < 8)
-        return array if is_kept else array.astype(float)
+        # A view, since JAX remembers the dtype that it gave an array even when its mode changes.
+        return array.view() if is_kept else array.astype(float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
 

@@ -21,6 +21,18 @@ def test_trials_go_on_from_their_own_states_or_from_one():
     close(ej.run(ej.sos(), Xs, ys, state=ej.sos().init(3, horizon=40)).state, whole.state)
 
 
+@pytest.mark.float64
+def test_the_same_rows_can_be_traced_in_both_precisions():
+    def logits(prior_variance):
+        return ej.run(ej.ekf(prior_variance), X, y).logits
+
+    wide = jax.jit(logits)(1.0)
+    with jax.enable_x64(False):
+        narrow = jax.jit(logits)(1.0)
+    assert (wide.dtype, narrow.dtype) == (np.float64, np.float32)
+    np.testing.assert_allclose(narrow, literal(X, y, np.zeros(3), np.eye(3))[0], atol=1e-5)
+
+
 def test_no_rows():
     fit = ej.run(ej.ekf(), X[:0], y[:0])
     assert fit.ok

@@ -21,8 +21,9 @@ class Recorded:
     dim = 3
 
     def draw(self, state, noise):
-        x = jnp.asarray(X)[noise.step]
-        return state, ej.streams.Row(x, jnp.asarray(y)[noise.step], jax.nn.sigmoid(x.sum()))
+        # Copies, since JAX remembers the dtype that it gave an array even when its mode changes.
+        x, label = (jnp.asarray(rows.copy())[noise.step] for rows in (X, y))
+        return state, ej.streams.Row(x, label, jax.nn.sigmoid(x.sum()))
 
     def comparator(self, state):
         return jnp.ones(3)
