@@ -8,6 +8,8 @@ from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.one_vs_rest import OneVsRest
 from ekf_jax.learners.scale_free import ScaleFree
 from ekf_jax.learners.scale_mixture import Auto
+from ekf_jax.learners.several_classes import SeveralClasses
+from ekf_jax.learners.softmax import Softmax
 from ekf_jax.numerics.families import LOGISTIC, Logistic, Multinomial, resolve
 from ekf_jax.numerics.family import Family
 
@@ -32,6 +34,12 @@ _DRIFTING_MEMBERS = [
     *[(6.25, False, fading) for fading in _FADINGS],
 ]
 _SWITCHING = 1e-4
+# For several classes the variance is that of a gap between two logits, and the weights are equal.
+# A large problem takes only the first few. Classes in a row need the widest: their slopes add up.
+_SOFTMAX_MEMBERS = [
+    *[(3.0, False), (0.3, True), (0.015, False), (40.0, False), (1.2, True)],
+    *[(0.5, False), (0.07, True), (12.0, True), (400.0, False), (0.002, False), (2e4, False)],
+]
 
 
 def _two_classes(drift: bool, compensated: bool) -> Auto:
@@ -46,6 +54,13 @@ def _two_classes(drift: bool, compensated: bool) -> Auto:
     return Auto(
         ScaleFree(variances, fadings, wary, compensated), weights / weights.sum(), switching
     )
+
+
+def _softmax(family: Family, compensated: bool) -> Softmax:
+    as_array: Any = np.array
+    variances, wary = map(as_array, zip(*_SOFTMAX_MEMBERS, strict=True))
+    members = ScaleFree(variances, None, wary, compensated)
+    return Softmax(members, as_array([1 / len(wary)] * len(wary)), family)
 
 
 def auto(
@@ -65,7 +80,8 @@ def auto(
     Args:
         drift: Also mix over rates of forgetting, for a θ that moves. About three times the work.
         compensated: As for `ej.ekf`.
-        family: Logistic, or multinomial, where each class is learnt against the rest.
+        family: Logistic, or multinomial for a softmax model. With `drift`, or with more than five
+            classes and 2000 coefficients, each class is learnt against the rest instead.
 
     Examples:
         >>> learner = auto()
@@ -81,4 +97,7 @@ def auto(
             "auto supports the logistic and multinomial families; use ej.ekf(family=...)"
         )
     binary = _two_classes(drift, bool(compensated))
-    return OneVsRest(binary, family) if isinstance(family, Multinomial) else binary
+    if not isinstance(family, Multinomial):
+        return binary
+    apart = OneVsRest(binary, family)
+    return apart if drift else SeveralClasses(_softmax(family, bool(compensated)), apart)

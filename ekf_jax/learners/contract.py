@@ -145,6 +145,10 @@ class Learner(Generic[State]):
         """
         raise ValueError(f"{type(self).__name__} cannot take more features than it began with")
 
+    def continuing(self, state: object) -> "Learner":
+        """The learner whose `start` gives states built as this one is; by default, itself."""
+        return self
+
     def kept_rows(self, state: State) -> list[tuple[Array, int]]:
         """For each buffer of past rows in the state: the rows seen so far, and its horizon.
 

@@ -18,14 +18,14 @@ from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.pytree import alike, node, stack, static
 
 
-def _map(function: Callable[..., Any], stacked: bool, *members: Any) -> Any:
+def map_members(function: Callable[..., Any], stacked: bool, *members: Any) -> Any:
     """The results of `function` on each member, held as the members are."""
     return jax.vmap(function)(*members) if stacked else tuple(map(function, *members))
 
 
-def _each(function: Callable[..., Any], stacked: bool, *members: Any) -> Any:
+def along_members(function: Callable[..., Any], stacked: bool, *members: Any) -> Any:
     """The same, along a new first axis."""
-    results = _map(function, stacked, *members)
+    results = map_members(function, stacked, *members)
     return results if stacked else stack(list(results))
 
 
@@ -100,7 +100,7 @@ class MixtureState(MixedPosterior):
     stacked: bool = static()
 
     def for_each_member(self, function: Callable[[Any], Any]) -> Any:
-        return _each(function, self.stacked, self.members)
+        return along_members(function, self.stacked, self.members)
 
 
 def reweighted(
@@ -125,11 +125,11 @@ class Mixture(Learner[MixtureState]):
     stacked: bool = static()
 
     def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> MixtureState:
-        members = _map(lambda m: m.start(dim, horizon, dtype), self.stacked, self.members)
+        members = map_members(lambda m: m.start(dim, horizon, dtype), self.stacked, self.members)
         return MixtureState(jnp.log(self.weights), members, self.stacked)
 
     def _logits(self, state: MixtureState, x: Array) -> Array:
-        return _each(
+        return along_members(
             lambda member, s: member.logit(s, x), self.stacked, self.members, state.members
         )
 
@@ -139,19 +139,19 @@ class Mixture(Learner[MixtureState]):
     def step(self, state: MixtureState, x: Array, target: Array, weight: Array) -> MixtureState:
         losses = self.family.loss(self._logits(state, x), target[None])
         log_weights = reweighted(state.log_weights, losses, weight, self.weights, self.switching)
-        members = _map(
+        members = map_members(
             lambda m, s: m.step(s, x, target, weight), self.stacked, self.members, state.members
         )
         return MixtureState(log_weights, members, self.stacked)
 
     def is_sound(self, state: MixtureState) -> Array:
-        sound = _each(
+        sound = along_members(
             lambda member, s: member.is_sound(s), self.stacked, self.members, state.members
         )
         return sound.all() & jnp.isfinite(state.log_weights).all()
 
     def with_features(self, state: MixtureState, dim: int) -> MixtureState:
-        members = _map(
+        members = map_members(
             lambda m, s: m.with_features(s, dim), self.stacked, self.members, state.members
         )
         return MixtureState(state.log_weights, members, self.stacked)

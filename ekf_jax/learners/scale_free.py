@@ -32,7 +32,7 @@ _TOLERANCE = 1.5
 _TIE_BREAK = 1e-5
 
 
-def _shrinkage(logit: Array) -> Array:
+def shrinkage(logit: Array) -> Array:
     """The factor that brings a logit within `_LARGEST_LOGIT`, smoothly and keeping its order."""
     size, room = jnp.maximum(magnitude(logit), _BEND), _LARGEST_LOGIT - _BEND
     return (_LARGEST_LOGIT - room**2 / (size - _BEND + room)) / size
@@ -56,7 +56,7 @@ class Member:
 
     def features(self, columns: Columns, x: Array) -> Array:
         features = jnp.where(self.wary, columns.tamed_features(x), columns.features(x))
-        return features * jnp.where(self.capped, _shrinkage(self.filter.theta @ features), 1)
+        return features * jnp.where(self.capped, shrinkage(self.filter.theta @ features), 1)
 
     def logit(self, columns: Columns, x: Array) -> Array:
         return predictive_logit(*self.filter.logit_moments(self.features(columns, x)))
@@ -110,15 +110,18 @@ class ScaleFree:
     wary: Array
     compensated: bool = static()
 
-    def _wanted(self, columns: Columns, varied: Array | int | None = None) -> Array:
+    def wanted_precision(self, columns: Columns, varied: Array | int | None = None) -> Array:
         """The prior precisions. The intercept is the logit at the origin, so it varies more."""
         if varied is None:
             varied = columns.varied.astype(columns.unit.dtype).sum()
         intercept = 1 / (4 + self.variance * (1 + 2 * varied))
         return jnp.concatenate([intercept[None], columns.spread**2 / self.variance])
 
+    def first_precision(self, columns: Columns) -> Array:
+        return self.wanted_precision(columns, _USUAL_COLUMNS)
+
     def start(self, columns: Columns) -> Member:
-        precision = self._wanted(columns, _USUAL_COLUMNS)
+        precision = self.first_precision(columns)
         prior = Prior(0 * precision, 1 / precision, "square_root", None, self.compensated)
         return Member(prior.gaussian(precision.shape), precision, self.wary, jnp.bool_(True))
 
@@ -149,19 +152,24 @@ class ScaleFree:
         belief = Gaussian(member.filter.mean, member.filter.form.stretch(growth))
         return dataclasses.replace(member, filter=belief, precision=member.precision / growth**2)
 
-    def prior_is_off(self, member: Member, columns: Columns) -> Array:
-        wanted, precision = self._wanted(columns), member.precision
+    def prior_is_off(self, precision: Array, columns: Columns) -> Array:
+        wanted = self.wanted_precision(columns)
         return ((wanted > _TOLERANCE * precision) | (precision > _TOLERANCE * wanted)).any()
 
-    def with_prior_moved(self, member: Member, columns: Columns, skipped: Array) -> Member:
-        """Correct the one prior precision that is furthest from what it should be."""
-        belief, wanted, precision = member.filter, self._wanted(columns), member.precision
+    def prior_change(self, precision: Array, columns: Columns) -> tuple[Array, Array]:
+        """A mask of the one prior precision that is furthest off, and the change to all of them."""
+        wanted = self.wanted_precision(columns)
         error = magnitude(wanted - precision) / jnp.minimum(wanted, precision)
         worst = is_largest(error / (1 + _TIE_BREAK * jnp.arange(len(error), dtype=error.dtype)))
         # A precision falls to a quarter at most in one step: subtracting nearly all of it would
         # leave only rounding error.
         change = jnp.clip(wanted, precision / 4, precision * 1e4) - precision
-        change = jnp.where(worst & ~skipped, change, 0)
+        return worst, jnp.where(worst, change, 0)
+
+    def with_prior_moved(self, member: Member, columns: Columns, skipped: Array) -> Member:
+        belief, precision = member.filter, member.precision
+        worst, change = self.prior_change(precision, columns)
+        change = jnp.where(skipped, 0, change)
         pull = -change @ belief.theta
         if self.fading is not None:
             pull = jnp.where(self.fading > 0, 0, pull)

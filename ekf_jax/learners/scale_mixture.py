@@ -101,7 +101,7 @@ class Auto(Learner[AutoState]):
 
         if self.members.fading is not None:  # Fading wears the priors away at every step.
             return move(members)
-        off = each(ScaleFree.prior_is_off, members, columns)
+        off = each(lambda own, member: own.prior_is_off(member.precision, columns), members)
         # Two short reductions, since the fast paths do not unroll a long one.
         return lax.cond(off.any(-1).any(), move, lambda members: members, members)
 

@@ -1,6 +1,7 @@
 """Ways to store a covariance matrix P, each with the rank-one update P⁻¹ ← P⁻¹ + w x xᵀ."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
@@ -23,6 +24,17 @@ class Projection(NamedTuple):
     whitened: Array | None = None  # Sᵀ x, in the square-root form
 
 
+class Seen(NamedTuple):
+    """P seen along the rows of a matrix X."""
+
+    image: Array  # X P, or X S in the square-root form
+    covariance: Array  # X P Xᵀ
+
+    def combined(self, rows: Array) -> "Seen":
+        """Along these combinations of X's rows."""
+        return Seen(rows @ self.image, rows @ self.covariance @ rows.T)
+
+
 def as_matrix(value: Array, dim: int) -> Array:
     """A scalar, a diagonal or a matrix, as a matrix."""
     return value if value.ndim == 2 else jnp.eye(dim, dtype=value.dtype) * value.reshape(1, -1)
@@ -41,6 +53,46 @@ def gain_ratio(w: Array, variance: Array, reach: int) -> Array:
     limit = float(jnp.finfo(variance.dtype).eps) ** -reach
     sound = (variance >= 0) & (w * variance < limit)
     return 1 / jnp.where(sound, 1 + w * variance, jnp.nan)
+
+
+def _potter_step(w: Array, ratio: Array) -> Array:
+    """The multiple of P x xᵀS that an update adds to the square root S."""
+    return -w * ratio / (1 + jnp.sqrt(ratio))
+
+
+class _Block(NamedTuple):
+    """Row by row, what a block's updates do, as combinations of its rows from before them all."""
+
+    directions: Array  # Of the rows of X P, for each row's P x in its turn.
+    whitened: Array  # Of the rows of X S, for its Sᵀx.
+    ratios: Array
+    move: Array  # Of the rows of X P, for the change of θ.
+
+    @classmethod
+    def of(cls, covariance: Array, w: Array, r: Array, reach: int) -> "_Block":
+        def add(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+            covariance, directions, whitened, residuals = carry
+            shared = covariance[k]
+            ratio = gain_ratio(w[k], shared[k], reach)
+            gains, move = w[k] * ratio * shared, residuals[k] * ratio
+            carry = (
+                covariance - jnp.outer(gains, shared),
+                directions - jnp.outer(gains, directions[k]),
+                whitened + jnp.outer(_potter_step(w[k], ratio) * shared, whitened[k]),
+                residuals - w * shared * move,
+            )
+            return carry, (directions[k], whitened[k], ratio, directions[k] * move)
+
+        identity = jnp.eye(len(w), dtype=w.dtype)
+        first = varying_like((covariance, w, r), (covariance, identity, identity, r))
+        *rows, moves = lax.scan(add, first, jnp.arange(len(w)))[1]
+        return cls(rows[0], rows[1], rows[2], moves.sum(0))
+
+
+def _outer_products(left: Array, right: Array, factors: Array) -> Array:
+    """Their weighted sum. Written out, it is added in place, unlike a product of matrices."""
+    terms = (jnp.outer(a, b) * c for a, b, c in zip(left, right, factors, strict=True))
+    return functools.reduce(jnp.add, terms)
 
 
 class Form:
@@ -83,6 +135,14 @@ class Form:
 
         return P, lambda r: lax.scan(move, jnp.zeros_like(X[0]), (X, w, r, gains))[0]
 
+    def seen_along(self, times: Callable[[Array], Array]) -> Seen:
+        """For the matrix X with which `times` multiplies from the left, and may have structure."""
+        raise NotImplementedError
+
+    def add_block(self, seen: Seen, w: Array, r: Array) -> tuple[Self, Array]:
+        """`add_precision` for the rows that were `seen`, and its gain at r. P is written once."""
+        raise NotImplementedError
+
     def project(self, x: Array) -> Projection:
         raise NotImplementedError
 
@@ -100,7 +160,7 @@ class Form:
 
     def extended_by(self, larger: Self) -> Self:
         """`larger`, with this P for its first variables, which are independent of the rest."""
-        raise ValueError('only the "square_root" form can take more features')
+        raise ValueError('only the "covariance" and "square_root" forms can take more features')
 
     def sample(self, key: Array, count: int) -> Array:
         """`count` rows drawn from N(0, P)."""
@@ -131,6 +191,19 @@ class Dense(Form):
     def shrink(self, along: Projection, w: Array, ratio: Array) -> "Dense":
         # Multiplying by the scalar after the outer product keeps the change exactly symmetric.
         return Dense(self.entries.add(jnp.outer(along.direction, along.direction) * (-w * ratio)))
+
+    def seen_along(self, times: Callable[[Array], Array]) -> Seen:
+        image = times(self.entries.value)
+        return Seen(image, times(image.T))
+
+    def add_block(self, seen: Seen, w: Array, r: Array) -> tuple["Dense", Array]:
+        block = _Block.of(seen.covariance, w, r, self.reach)
+        directions = block.directions @ seen.image
+        change = _outer_products(directions, directions, -w * block.ratios)
+        return Dense(self.entries.add(change)), block.move @ seen.image
+
+    def extended_by(self, larger: "Dense") -> "Dense":
+        return Dense(self.entries.laid_over(larger.entries))
 
     def stretch(self, factors: Array) -> "Dense":
         return Dense(self.entries.scale(jnp.outer(factors, factors)))
@@ -163,8 +236,21 @@ class SquareRoot(Form):
 
     def shrink(self, along: Projection, w: Array, ratio: Array) -> "SquareRoot":
         assert along.whitened is not None
-        step = along.direction * (-w * ratio / (1 + jnp.sqrt(ratio)))
+        step = along.direction * _potter_step(w, ratio)
         return SquareRoot(self.root.add(jnp.outer(step, along.whitened)))
+
+    def seen_along(self, times: Callable[[Array], Array]) -> Seen:
+        image = times(self.root.value)
+        return Seen(image, image @ image.T)
+
+    def add_block(self, seen: Seen, w: Array, r: Array) -> tuple["SquareRoot", Array]:
+        # Squared anew: a combination of covariances can round to a variance below 0.
+        block = _Block.of(seen.image @ seen.image.T, w, r, self.reach)
+        directions = seen.image @ self.root.value.T
+        change = _outer_products(
+            block.directions @ directions, block.whitened @ seen.image, _potter_step(w, block.ratios)
+        )
+        return SquareRoot(self.root.add(change)), block.move @ directions
 
     def stretch(self, factors: Array) -> "SquareRoot":
         return SquareRoot(self.root.scale(factors[:, None]))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ekf_jax.numerics.arithmetic import Sum
-from ekf_jax.numerics.covariance import Form
+from ekf_jax.numerics.covariance import Form, Seen
 from ekf_jax.numerics.pytree import node
 
 G = TypeVar("G", bound="Gaussian")
@@ -54,6 +54,11 @@ class Gaussian:
         """P⁻¹ ← P⁻¹ + w x xᵀ, and then θ ← θ + P x r with the new P. `x` may hold several rows."""
         P, gain = self.form.add_precision(x, w)
         return self.moved(gain(r), P)
+
+    def absorb_block(self, seen: Seen, w: Array, r: Array) -> Self:
+        """The same, for rows along which P has been `seen`."""
+        P, change = self.form.add_block(seen, w, r)
+        return self.moved(change, P)
 
     def moved(self, change: Array, P: Form) -> Self:
         """With `change` added to θ, which it has flattened, and with a new P."""

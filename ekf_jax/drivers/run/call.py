@@ -117,6 +117,7 @@ def run(
     room = (steps or 1) if horizon is None else checks.count("horizon", horizon)
     threads = None if threads is None else checks.count("threads", threads)
     if state is not None:
+        learner = learner.continuing(state)
         room = _horizon_of(learner, state, room)
     shapes = state_shapes(learner, dim, room, dtype, copies, lambda: executor.memory_for(rows))
     if state is not None:

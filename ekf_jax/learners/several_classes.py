@@ -1,0 +1,68 @@
+"""`ej.auto` for several classes: as much of the softmax model as the size of the problem allows."""
+
+import dataclasses
+
+import jax
+from jax import Array
+from jax.typing import DTypeLike
+
+from ekf_jax.learners.contract import Learner
+from ekf_jax.learners.one_vs_rest import OneVsRest, PerClass
+from ekf_jax.learners.softmax import Softmax, SoftmaxState, coefficient_count
+from ekf_jax.numerics.family import Family
+from ekf_jax.numerics.pytree import node
+
+# The members' covariances hold about this many numbers together, unless that leaves too few.
+_ENTRIES, _FEWEST_MEMBERS = 2**20, 3
+# Beyond this many coefficients, a covariance among all of them is kept only for a few classes.
+_MOST_COEFFICIENTS, _FEW_CLASSES = 2000, 5
+# The time of a row grows with the cube of the classes.
+_MOST_CLASSES = 32
+
+State = SoftmaxState | PerClass
+
+
+@node
+class SeveralClasses(Learner[State]):
+    """The size decides how a state begins. From then on, the state decides how it is learnt.
+
+    So one that has gained features goes on as it began, as does one saved by `OneVsRest` alone.
+    """
+
+    together: Softmax
+    apart: OneVsRest
+
+    @property
+    def family(self) -> Family:  # type: ignore[override]
+        return self.together.family
+
+    def _with_members(self, count: int) -> Softmax:
+        members, weights = jax.tree.map(
+            lambda a: a[:count], (self.together.members, self.together.weights)
+        )
+        return dataclasses.replace(self.together, members=members, weights=weights / weights.sum())
+
+    def continuing(self, state: object) -> Learner:
+        if not isinstance(state, SoftmaxState):
+            return self.apart
+        return self._with_members(state.log_weights.shape[-1])
+
+    def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> State:
+        (classes,) = self.family.shape
+        count = coefficient_count(classes, dim)
+        if classes > _MOST_CLASSES or (count > _MOST_COEFFICIENTS and classes > _FEW_CLASSES):
+            return self.apart.start(dim, horizon, dtype)
+        members = max(_ENTRIES // count**2, _FEWEST_MEMBERS)
+        return self._with_members(members).start(dim, horizon, dtype)
+
+    def logit(self, state: State, x: Array) -> Array:
+        return self.continuing(state).logit(state, x)
+
+    def step(self, state: State, x: Array, target: Array, weight: Array) -> State:
+        return self.continuing(state).step(state, x, target, weight)
+
+    def with_features(self, state: State, dim: int) -> State:
+        return self.continuing(state).with_features(state, dim)
+
+    def feature_count(self, state: State) -> int:
+        return state.columns.origin.shape[-1]
