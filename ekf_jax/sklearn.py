@@ -1,5 +1,7 @@
 """A scikit-learn estimator. It needs the `sklearn` extra."""
 
+import copy
+import dataclasses
 import functools
 import warnings
 from collections.abc import Iterator
@@ -27,18 +29,21 @@ except ImportError as error:
     ) from error
 
 from ekf_jax import families
-from ekf_jax.drivers.run import batches
+from ekf_jax.drivers.run import batches, counts
 from ekf_jax.learners.adaptor import as_learner
 from ekf_jax.learners.auto import auto
+from ekf_jax.learners.ftl import FTL
+from ekf_jax.numerics.checks import unmasked
+from ekf_jax.numerics.weights import too_heavy
 from ekf_jax.tables import frames, order
-from ekf_jax.tables.schema import Schema
+from ekf_jax.tables.bends import Bends, described
 
 __all__ = ["EXPECTED_FAILED_CHECKS", "KalmanClassifier"]
 
 EXPECTED_FAILED_CHECKS = {
     f"check_sample_weight_equivalence_on_{kind}_data": (
-        "The check shuffles the weighted rows. An online learner depends on their order, and one "
-        "update of weight 2 is not two updates."
+        "The repeated rows are learnt one by one, and the weighted ones all at once. These are two "
+        "approximations of one posterior, and the first depends on the order."
     )
     for kind in ("dense", "sparse")
 }
@@ -46,21 +51,32 @@ EXPECTED_FAILED_CHECKS = {
 _BLOCK = 4096
 
 
-def _is_frame(X: object) -> bool:
-    return hasattr(X, "columns") and hasattr(X, "dtypes")
-
-
 def _breakdown(rows: np.ndarray, place: int) -> Exception:
     return batches.BreakdownError(int(rows[place]))
 
 
 def _weights(sample_weight: ArrayLike | None, rows: int) -> np.ndarray:
-    weights = np.asarray(1.0 if sample_weight is None else sample_weight, float)
+    weights = np.asarray(1.0 if sample_weight is None else unmasked(sample_weight), float)
     if weights.shape not in ((), (rows,)):
         raise ValueError(f"sample_weight must have shape ({rows},); got {weights.shape}")
     if not (np.isfinite(weights) & (weights >= 0)).all():
         raise ValueError("sample_weight must be finite and not negative")
     return np.broadcast_to(weights, rows)
+
+
+@dataclasses.dataclass
+class _Past:
+    """What the warnings need to know of the earlier calls. Each is given once."""
+
+    weight: float = 0.0
+    runs: order.Runs = dataclasses.field(default_factory=order.Runs)
+    bends: Bends = dataclasses.field(default_factory=Bends)
+    topics: set[str] = dataclasses.field(default_factory=set)
+
+    def warn(self, message: str, topic: str = "") -> None:
+        if topic not in self.topics:
+            self.topics.add(topic)
+            warnings.warn(message, stacklevel=4)
 
 
 class KalmanClassifier(ClassifierMixin, BaseEstimator):
@@ -76,9 +92,11 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         fit_intercept: Add a constant feature. `ej.auto()` fits an intercept either way.
         horizon: Room for rows in a learner that keeps them; by default, those of the first call.
         shuffle: Whether `fit` takes the rows in a random order. With "auto" it does if they come
-            in a few long blocks of one class, unless `drift` is set. `partial_fit` never does.
+            in a few long blocks of one class, unless `drift` is set or a frame's dates rise.
+            `partial_fit` never does.
         random_state: The seed of that order.
-        class_weight: Multiplies the rows' weights: a dict by class, or "balanced" for `fit`.
+        class_weight: Multiplies the rows' weights: a dict by class, or for `fit` "balanced",
+            which gives every class the same total weight.
 
     Attributes:
         classes_: The labels, sorted.
@@ -119,17 +137,23 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _features(self, X: Any, *, first: bool, learn: bool) -> tuple[Any, Schema | None]:
-        """A dense or sparse matrix, and the schema of a data frame."""
-        schema = None if first else self._schema
-        is_plain = schema is None or schema.is_plain(self.n_features_in_)
-        if not _is_frame(X) and not is_plain:
+    def _features(
+        self, X: Any, codes: np.ndarray | None, *, first: bool
+    ) -> tuple[Any, frames.Encoding | None, bool]:
+        """A dense or sparse matrix, a data frame's encoding, and whether its dates rise."""
+        known, is_frame = None if first else self._encoding, frames.is_frame(X)
+        is_plain = known is None or known.schema.is_plain(self.n_features_in_)
+        if not is_frame and not is_plain:
             raise TypeError("this model encodes the columns of a data frame, and X must be one too")
-        if _is_frame(X) and (first or schema) and not (is_plain and frames.is_all_numbers(X)):
+        is_dated = frames.has_rising_dates_for_an_index(X)
+        if is_frame and (first or known) and not (is_plain and frames.is_all_numbers(X)):
             validate_data(self, X, reset=first, skip_check_array=True)
-            return frames.encoded(X, schema, learn=learn)
-        matrix = validate_data(self, X, dtype=np.float64, accept_sparse="csr", reset=first)
-        return matrix, frames.plain_schema(X) if first and _is_frame(X) else schema
+            matrix, encoding, has_rising_dates = frames.encoded(X, known, codes)
+            return matrix, encoding, is_dated or has_rising_dates
+        matrix = validate_data(
+            self, unmasked(X), dtype=np.float64, accept_sparse="csr", reset=first
+        )
+        return matrix, frames.Encoding.plain(X) if first and is_frame else known, is_dated
 
     def _blocks(self, X: Any, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some of these rows at a time: their indices, and their dense features."""
@@ -137,7 +161,7 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
             block = X[own].toarray() if scipy.sparse.issparse(X) else X[own]
             yield own, np.column_stack([np.ones(len(own)), block]) if self.fit_intercept else block
 
-    def _order(self, codes: np.ndarray) -> np.ndarray | None:
+    def _order(self, codes: np.ndarray, *, is_dated: bool, refits: bool) -> np.ndarray | None:
         """That of `fit`; None for the order given."""
         if self.shuffle not in (True, False, "auto"):
             raise ValueError(f'shuffle must be True, False or "auto"; got {self.shuffle!r}')
@@ -145,10 +169,11 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         if shuffles == "auto":
             runs = order.Runs()
             runs.add(range(codes.max() + 1), codes)
-            shuffles = runs.call_for_a_shuffle(follows_drift=self.drift)
-            if runs.are_few and not shuffles:
+            shuffles = runs.are_few and not (self.drift or is_dated)
+            if runs.are_few and not (shuffles or refits):
+                reason = "drift=True keeps" if self.drift else "their rising dates keep"
                 warnings.warn(
-                    "the rows are sorted by class, and drift=True keeps their order, so the model "
+                    f"the rows are sorted by class, and {reason} their order, so the model "
                     "leans to the last class: set shuffle=True or shuffle=False",
                     stacklevel=4,
                 )
@@ -165,7 +190,9 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         with jax.enable_x64(True):
             if first:
                 return whole.init(width, horizon=self.horizon or rows)
-            if self._schema is None or width == self._schema.width - (not self.fit_intercept):
+            if self._encoding is None or width == self._encoding.schema.width - (
+                not self.fit_intercept
+            ):
                 return self.state_
             return batches.with_features(whole, self.state_, dim=width)
 
@@ -183,23 +210,17 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
             )
         return self.learner
 
-    def _learn(
-        self, X: Any, y: Any, classes: Any, sample_weight: ArrayLike | None, *, partial: bool
-    ) -> Self:
-        first = not (partial and hasattr(self, "state_"))
-        if partial and self.class_weight == "balanced":
-            raise ValueError(
-                'partial_fit cannot know the weights of class_weight="balanced": pass a dict'
-            )
+    def _labels(
+        self, y: Any, classes: Any, sample_weight: ArrayLike | None, *, first: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The classes, and each row's position among them and weight."""
         if y is None:
             raise ValueError("KalmanClassifier requires y to be passed, but the target y is None")
-        X, schema = self._features(X, first=first, learn=True)
-        y = column_or_1d(y, warn=True)
-        check_consistent_length(X, y)
+        y = column_or_1d(unmasked(y), warn=True)
         assert_all_finite(y, input_name="y")
         check_classification_targets(y)
         weights = _weights(sample_weight, len(y))
-        if classes is None and not weights.any():
+        if classes is None and len(y) and not weights.any():
             raise ValueError("sample_weight is zero for every row")
         classes = unique_labels(y if classes is None else classes)
         if not first and not np.array_equal(classes, self.classes_):
@@ -208,25 +229,75 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
             )
         if not (known := np.isin(y, classes)).all():
             raise ValueError(f"the label {y[~known][0]!r} is not among the classes {classes}")
-        learner = self._new_learner(len(classes)) if first else self.learner_
         codes = np.searchsorted(classes, y)
-        if self.class_weight is not None:
+        if self.class_weight == "balanced":  # Before 1.7, scikit-learn's function counts only rows.
+            totals = np.bincount(codes, weights)
+            weights = weights * totals.sum() / len(classes) / np.where(totals > 0, totals, 1)[codes]
+        elif self.class_weight is not None:
             weights = weights * compute_class_weight(self.class_weight, classes=classes, y=y)[codes]
-            weights = _weights(weights, len(y))
-        rows = None if partial else self._order(codes)
-        state = self._state_for(learner, *X.shape, first=first)
-        for own, block in self._blocks(X, np.arange(len(y)) if rows is None else rows):
+        return classes, codes, _weights(weights, len(y))
+
+    def _learn(
+        self, X: Any, y: Any, classes: Any, sample_weight: ArrayLike | None, *, partial: bool
+    ) -> Self:
+        first = not (partial and hasattr(self, "state_"))
+        if partial and self.class_weight == "balanced":
+            raise ValueError(
+                'partial_fit cannot know the weights of class_weight="balanced": pass a dict'
+            )
+        classes, codes, weights = self._labels(y, classes, sample_weight, first=first)
+        if frames.is_frame(X):
+            check_consistent_length(X, codes)
+        X, encoding, is_dated = self._features(X, codes, first=first)
+        check_consistent_length(X, codes)
+        learner = self._new_learner(len(classes)) if first else self.learner_
+        whole, past = as_learner(learner), _Past() if first else copy.deepcopy(self._past)
+        state = before = self._state_for(learner, *X.shape, first=first)
+        refits = not partial and counts.call_for_a_refit(whole, state, weights.max())
+        shuffled = None if partial else self._order(codes, is_dated=is_dated, refits=refits)
+        rows = np.arange(len(codes)) if shuffled is None else shuffled
+        taken = counts.first_pass_weights(weights) if refits else weights
+        for own, block in self._blocks(X, rows):
             with batches.located(functools.partial(_breakdown, own)):
-                state = batches.learn(learner, state, block, codes[own] * 1.0, weights[own])[0]
+                state = batches.learn(learner, state, block, codes[own] * 1.0, taken[own])[0]
+            past.bends.add(state, block[weights[own] > 0])
+        if refits:
+            state = counts.Refit(whole, before, state).fit(
+                lambda: (
+                    (block, codes[own], weights[own])
+                    for own, block in self._blocks(X, rows[weights[rows] > 0])
+                )
+            )
+        if not (refits or isinstance(whole, FTL)) and (
+            problem := too_heavy(weights[rows], past.weight)
+        ):
+            past.warn(
+                f"{problem}. Give counts to fit, without drift; rescale other weights", "heavy"
+            )
+        past.weight += weights.sum()
+        if partial:
+            past.runs.add(range(len(classes)), codes[weights > 0])
+            if past.runs.are_few:
+                past.warn(
+                    "the rows have come in long blocks of one class, so the model leans to the last "
+                    "class: mix the batches, or use fit"
+                )
+        names = encoding.schema.features[1:] if encoding else [f"x{j}" for j in range(X.shape[1])]
+        if bent := [names[j - self.fit_intercept] for j in past.bends.features(whole, state)]:
+            past.warn(described(bent), "bent")
         self.state_: Any = state
         self.learner_: Any = learner
         self.classes_: np.ndarray = classes
-        self.shuffled_ = rows is not None
-        self._schema: Schema | None = schema
+        self.shuffled_ = shuffled is not None
+        self._encoding: frames.Encoding | None = encoding
+        self._past: _Past = past
         return self
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Start afresh, and take one pass over the rows."""
+        """Start afresh, and take one pass over the rows.
+
+        Weights are counts. If any is above 2, further passes fit them all at once.
+        """
         return self._learn(X, y, None, sample_weight, partial=False)
 
     def partial_fit(
@@ -242,10 +313,10 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
 
     @property
     def encoded_features_(self) -> list[str]:
-        if getattr(self, "_schema", None) is None:
+        if getattr(self, "_encoding", None) is None:
             raise AttributeError("only a model that was fitted to a data frame names its features")
-        assert self._schema is not None
-        return self._schema.features[1:]
+        assert self._encoding is not None
+        return self._encoding.schema.features[1:]
 
     def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         check_is_fitted(self)
@@ -253,6 +324,8 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
             state = jax.device_put(self.state_)
             theta, offset = np.atleast_2d(state.theta), np.asarray(getattr(state, "intercept", 0.0))
         own = int(self.fit_intercept)
+        if self._encoding is not None:
+            offset = offset - theta[:, own:] @ self._encoding.schema.offsets[1:]
         return theta[:, own:], theta[:, :own].sum(1) + offset
 
     @property
@@ -266,7 +339,7 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
     def decision_function(self, X: ArrayLike) -> np.ndarray:
         """The logits. Those of `ej.auto()` shrink towards 0 where it is unsure."""
         check_is_fitted(self)
-        features, logits = self._features(X, first=False, learn=False)[0], []
+        features, logits = self._features(X, None, first=False)[0], []
         for own, block in self._blocks(features, np.arange(features.shape[0])):
             with batches.located(functools.partial(_breakdown, own)):
                 logits.append(batches.predict(self.learner_, self.state_, block))

@@ -1,8 +1,11 @@
 """`ekf-jax fit`."""
 
 import argparse
+import contextlib
 import functools
 import json
+import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +14,17 @@ import numpy as np
 import ekf_jax as ej
 from ekf_jax import executor
 from ekf_jax.cli import common, files, report
+from ekf_jax.drivers.run import counts
 from ekf_jax.numerics import checks
-from ekf_jax.numerics.pytree import alike
+from ekf_jax.numerics.weights import too_heavy
+from ekf_jax.tables.bends import Bends, described
 from ekf_jax.tables.chunk import Notices, TableError, fold
 from ekf_jax.tables.dataset import Batch, Dataset
 from ekf_jax.tables.model import TableModel
 from ekf_jax.tables.options import Reading
 from ekf_jax.tables.scores import Scores
 from ekf_jax.tables.source import Source
+from ekf_jax.tables.spool import Spool
 from ekf_jax.tables.table import Table
 
 # For each learner, roughly the seconds that a row takes on one core, for each logit and each
@@ -42,7 +48,7 @@ def register(commands: Any) -> None:
     parser.add_argument(
         "--resume", action="store_true", help="go on from the saved model with these new rows"
     )
-    parser.add_argument("--weight", metavar="COLUMN", help="a column of row weights")
+    parser.add_argument("--weight", metavar="COLUMN", help="a column of counts or other weights")
     parser.add_argument(
         "--rescale-weights", action="store_true", help="to a mean of 1, as survey weights need"
     )
@@ -73,11 +79,9 @@ def _learner(name: str | None, classes: int) -> ej.Learner:
 
 
 def _name_of(model: TableModel) -> str:
-    classes = len(model.labels.classes)
-    autos = (
-        name for name in ("auto", "auto-drift") if alike([model.learner, _learner(name, classes)])
-    )
-    return next(autos, "ekf")
+    if (settings := counts.member_settings(model.learner.continuing(model.state))) is None:
+        return "ekf"
+    return "auto" if settings.fading is None else "auto-drift"
 
 
 def _resumed(arguments: argparse.Namespace) -> TableModel:
@@ -159,7 +163,9 @@ def _weight_scale(dataset: Dataset, arguments: argparse.Namespace, notice: Notic
 
 
 def _shuffles(dataset: Dataset, wish: bool | None, follows_drift: bool, notice: Notices) -> bool:
-    if wish is None and dataset.survey.runs.call_for_a_shuffle(follows_drift=follows_drift):
+    """To follow drift is to trust the order, as it is if the dates rise."""
+    survey = dataset.survey
+    if wish is None and survey.runs.are_few and not (follows_drift or survey.clock.column):
         notice(
             "The rows are sorted by the target, so they are shuffled: learnt in a random order, "
             "which --seed sets. --no-shuffle would keep the file's."
@@ -168,24 +174,52 @@ def _shuffles(dataset: Dataset, wish: bool | None, follows_drift: bool, notice: 
     return bool(wish)
 
 
+def _tell_of_the_order(dataset: Dataset, notice: Notices) -> None:
+    """Once rows that are sorted by the target have been learnt in that order."""
+    if dates := dataset.survey.clock.column:
+        notice(
+            f"Warning: the target comes in long blocks, but the order is kept, since {dates!r} "
+            "rises. The model leans to the last class. --shuffle would mend that, but its scores "
+            "would see the future."
+        )
+    else:
+        notice(
+            "Warning: the rows are sorted by the target, and were learnt in that order. The scores "
+            "flatter the model, which leans to the last class. Use --shuffle."
+        )
+
+
 def _learn(
-    model: TableModel, dataset: Dataset, seed: int | None, rows: int | None, threads: int | None
-) -> None:
-    model.make_room(dataset.width)
+    model: TableModel,
+    batches: Iterable[Batch],
+    rows: int | None,
+    spool: Spool | None,
+    threads: int | None,
+    notice: Notices,
+) -> Bends:
+    bends, before = Bends(), model.state
+    remedy = "Give the counts in a file, without auto-drift; for survey weights, --rescale-weights."
     with common.progress_bar() as bar:
         task, read = bar.add_task("fit", total=rows), 0
 
         def learn(batch: Batch) -> None:
             nonlocal read
-            model.learn(batch)
+            problem = too_heavy(batch.weights * model.weight_scale, model.scores.classes.sum())
+            if problem and spool is None:
+                notice(f"Warning: {problem}. {remedy}", "heavy")
+            model.learn(batch, bends, spool)
             read += len(batch.y)
             bar.update(task, completed=read, description=f"{read:,} rows")
 
-        executor.one_behind(learn, dataset.batches(seed), threads)
+        executor.one_behind(learn, batches, threads)
+        if spool is not None:
+            bar.update(task, description="fitting the weights")
+            model.refit(before, spool)
+    return bends
 
 
 def _fit(arguments: argparse.Namespace, source: Source) -> tuple[TableModel, dict[str, Any]]:
-    """The model, and the part of the report that is about this file."""
+    """The model, and the report."""
     model, notice = _resumed(arguments) if arguments.resume else None, files.notices()
     kept = {"target": model.labels.column, "weight": model.weight} if model else {}
     request = files.request(arguments, saved=model.reading if model else Reading(), **kept)
@@ -211,31 +245,36 @@ def _fit(arguments: argparse.Namespace, source: Source) -> tuple[TableModel, dic
         model.weight_scale = scale
 
     shuffled = is_file and _shuffles(dataset, arguments.shuffle, learner == "auto-drift", notice)
-    before = model.scores.rows
-    _learn(model, dataset, arguments.seed if shuffled else None, rows, arguments.threads)
+    before, heaviest = model.scores.rows, dataset.survey.largest_weight * model.weight_scale
+    model.make_room(dataset.width)
+    refits = is_file and counts.call_for_a_refit(model.learner, model.state, heaviest)
+    with tempfile.TemporaryFile() if refits else contextlib.nullcontext() as file:
+        batches, spool = dataset.batches(arguments.seed if shuffled else None), file and Spool(file)
+        bends = _learn(model, batches, rows, spool, arguments.threads, notice)
     model.reading, new_rows = dataset.reading, model.scores.rows - before
-    if dataset.survey.runs.are_few and not shuffled:
-        notice(
-            "Warning: the rows are sorted by the target, and were learnt in that order. The scores "
-            "flatter the model, which leans to the last class. Use --shuffle."
-        )
+    if dataset.survey.runs.are_few and not (shuffled or refits):
+        _tell_of_the_order(dataset, notice)
     if not model.scores.rows:
         raise TableError(f"no row has both a label in {model.labels.column!r} and a weight above 0")
+    bent = [model.schema.features[j] for j in bends.features(model.learner, model.state)]
+    if bent:
+        notice(described(bent))
+    constant = [] if before else dataset.survey.constant
     return model, {
         "new_rows": new_rows,
         "skipped_rows": dataset.survey.rows - new_rows,
         "shuffled": shuffled,
         "left_out": dataset.left_out,
-    }
+        "far_values_held_back": bent,
+    } | report.of(model, constant, notice)
 
 
 def run(arguments: argparse.Namespace) -> None:
     _check(arguments)
     with Source(arguments.path) as source:
-        model, about_the_file = _fit(arguments, source)
+        model, found = _fit(arguments, source)
     if arguments.model:
         model.save(arguments.model)
-    found = about_the_file | report.of(model)
     if arguments.json:
         print(json.dumps(found, indent=2))
     else:

@@ -9,17 +9,29 @@ import numpy as np
 import ekf_jax as ej
 from ekf_jax.cli import common
 from ekf_jax.tables import effects
-from ekf_jax.tables.chunk import counted
+from ekf_jax.tables.chunk import Notices, counted, listed
 from ekf_jax.tables.model import TableModel
 
 _SHOWN, _CLASSES_SHOWN = 60, 20
+_LEFT_OUT = (
+    "The weights were fitted all at once. Each observation is scored by the model of all the "
+    "others, approximately; with --rescale-weights, each row is."
+)
 
 
-def of(model: TableModel) -> dict[str, Any]:
-    """The part that is about all the rows that the model has learnt."""
+def of(model: TableModel, constant: list[str], notice: Notices) -> dict[str, Any]:
+    """The part that is about all the rows that the model has learnt.
+
+    `constant` names columns that are known to be. Under `ej.auto`, a deviation of 0 shows it too.
+    """
     scores, labels = model.scores, model.labels
+    rows = effects.coefficients(model.state, model.schema, labels)
+    unlearnt = (row["feature"] for row in rows if row["sd"] == 0 and not _is_reference(row))
+    if constant := list(dict.fromkeys([*constant, *unlearnt])):
+        notice(f"Nothing can be learnt of {listed(constant)}: there is one value in all the rows.")
     return {
         "rows": scores.rows,
+        "scores": "leave-one-out" if scores.left_out else "progressive",
         "log_loss": scores.log_loss,
         "base_rate_log_loss": scores.base_rate_loss,
         "accuracy": scores.accuracy,
@@ -28,7 +40,8 @@ def of(model: TableModel) -> dict[str, Any]:
         "classes": labels.classes,
         "class_counts": dict(zip(labels.classes, scores.counts, strict=True)),
         "positive": labels.classes[1] if len(labels.classes) == 2 else None,
-        "coefficients": effects.coefficients(model.state, model.schema, labels),
+        "coefficients": rows,
+        "constant": constant,
     }
 
 
@@ -52,24 +65,32 @@ def show(report: dict[str, Any]) -> None:
     counts = [f"{name!r} {count:,}" for name, count in report["class_counts"].items()]
     more = [f"and {len(counts) - _CLASSES_SHOWN} more"] * (len(counts) > _CLASSES_SHOWN)
     common.say(f"Rows by class: {', '.join(itertools.chain(counts[:_CLASSES_SHOWN], more))}")
+    kind = report["scores"].capitalize()
+    if report["scores"] != "progressive":
+        common.say(_LEFT_OUT)
     common.say(
-        f"Progressive log loss: {report['log_loss']:.4f} (base rate: "
-        f"{report['base_rate_log_loss']:.4f})"
+        f"{kind} log loss: {report['log_loss']:.4f} (base rate: {report['base_rate_log_loss']:.4f})"
     )
     common.say(
-        f"Progressive accuracy: {report['accuracy']:.2%} (majority class: "
+        f"{kind} accuracy: {report['accuracy']:.2%} (majority class: "
         f"{report['majority_accuracy']:.2%})"
     )
     by_class, rows = report["positive"] is None, report["coefficients"]
     if (count := len(rows) - sum(map(_is_reference, rows))) > _SHOWN:
         common.say(f"The {_SHOWN} clearest of {count} coefficients; --json gives them all")
         rows = _clearest(rows)
+
+    def word(row: dict[str, Any]) -> str:
+        return "reference" * _is_reference(row) or "constant" * (
+            row["feature"] in report["constant"]
+        )
+
     table = [
         {
             **({"class": row["class"]} if by_class else {}),
             "feature": row["feature"],
-            "coefficient": "reference" if _is_reference(row) else f"{row['estimate']:.4g}",
-            "± sd": "" if _is_reference(row) else f"{row['sd']:.2g}",
+            "coefficient": word(row) or f"{row['estimate']:.4g}",
+            "± sd": "" if word(row) else f"{row['sd']:.2g}",
         }
         for row in rows
     ]
@@ -80,9 +101,10 @@ def plot(model: TableModel, path: Path) -> None:
     scores, (figure, (left, right)) = model.scores, ej.plots.panels(2, (4.6, 3.8))
     left.plot(*np.transpose([*scores.curve, [scores.rows, scores.log_loss]]), label="model")
     left.axhline(scores.base_rate_loss, color="0.3", ls=":", label="base rate")
-    left.set(
-        xscale="log", xlabel="Rows", ylabel="Mean progressive log loss", title="Learning curve"
-    )
+    kind, title = ("progressive", "Learning curve")
+    if scores.left_out:
+        kind, title = "leave-one-out", "Loss of the first rows"
+    left.set(xscale="log", xlabel="Rows", ylabel=f"Mean {kind} log loss", title=title)
     weight, predicted, observed = scores.calibration[:, scores.calibration[0] > 0]
     right.plot(predicted / weight, observed / weight, "o-", label="model, by tenths")
     right.plot([0, 1], [0, 1], ":", color="0.3", label="perfect")

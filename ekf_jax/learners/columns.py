@@ -1,9 +1,11 @@
 """What `ej.auto` knows of its columns, and the features that it makes of a row."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -21,6 +23,8 @@ _FIRST_SPREAD = 0.7
 _MEAN_PULL, _SPREAD_PULL = 1, 4
 # In spreads: where a tamed value stops growing, and from where it fades back to the mean.
 _FENCE, _ABSURD = 3, 100
+# The share of a value by which a short computation can miss it, in float32 and in float64.
+_ROUNDING_32, _ROUNDING_64 = 4e-7, 4e-15
 
 
 def _inverse(value: Array) -> Array:
@@ -89,9 +93,20 @@ class Columns:
             jnp.where(distances > fence, self.mean + jnp.where(offsets < 0, -kept, kept), values)
         )
 
+    def _without_rounding(self, x: Array) -> Array:
+        """The row, with a constant column's value for one that only rounding sets apart from it.
+
+        A sum of shares is such a column. It may have been computed in float32, and widened since.
+        """
+        distance, size = magnitude(x - self.origin), magnitude(self.origin)
+        is_narrow = (x.astype(jnp.float32).astype(x.dtype) == x) & (distance < 1)
+        near = distance <= jnp.where(is_narrow, _ROUNDING_32 * size, _ROUNDING_64 * size)
+        return jnp.where(near & (distance > 0) & ~self.varied, self.origin, x)
+
     @jax.jit  # So that a prediction and the update after it share the call.
     def meeting(self, x: Array) -> tuple["Columns", Array]:
         """The columns in which to read the row `x`, and which of them took it as a first value."""
+        x = self._without_rounding(x)
         candidates = self.first.may_take(x, self.count)
         return early_branch(candidates.any(), lambda: self._reframed(x), lambda: (self, candidates))
 
@@ -117,7 +132,7 @@ class Columns:
     def reading(self, x: Array, weight: Array) -> tuple["Columns", "Columns"]:
         """The columns in which to read a row, and those after it. A weight of 0 skips the row."""
         met, taken = self.meeting(x)
-        return met, select(weight == 0, self, met._after(x, taken))
+        return met, select(weight == 0, self, met._after(self._without_rounding(x), taken))
 
     def _after(self, x: Array, taken: Array) -> "Columns":
         """With the row counted. Where it is a first value, `meeting` has set the statistics."""
@@ -132,6 +147,18 @@ class Columns:
         spread = self.spread + jnp.where(changed & usable, surprise / jnp.maximum(changes, 2), 0)
         code, first = jnp.where(absurd, x, self.code), self.first.after(x != self.origin)
         return Columns(self.origin, self.unit, x, mean, spread, changes, count, code, first)
+
+    def settled(self, count: float) -> "Columns":
+        """NumPy's, after rows that stand for `count`. No frame in which they were learnt will move."""
+        departures: Any = np.where(self.varied, SETTLING_ROWS, self.first.departures)
+        first = dataclasses.replace(self.first, departures=departures)
+        rows: Any = np.asarray(max(count, self.count, SETTLING_ROWS), self.count.dtype)
+        return dataclasses.replace(self, count=rows, first=first)
+
+    def fences(self) -> tuple[Array, Array]:
+        """In the caller's units, the values of each column between which none is tamed."""
+        centre, reach = self.origin + self.unit * self.mean, self.unit * _FENCE * self.spread
+        return centre - reach, centre + reach
 
     def in_callers_units(self, coefficients: Array) -> tuple[Array, Array]:
         """The θ and the intercept that give the logits of these coefficients of the features.
@@ -148,5 +175,5 @@ class Columns:
     def linear_features(self, x: Array) -> Array:
         """The features in the present frames. A column's first deviation is one unit."""
         origin = jnp.where(self.count == 0, x, self.origin)
-        unit = jnp.where(self.varied, self.unit, magnitude(x - origin))
+        unit = jnp.where(self.varied, self.unit, magnitude(self._without_rounding(x) - origin))
         return dataclasses.replace(self, origin=origin, unit=unit).features(x)

@@ -22,7 +22,7 @@ from ekf_jax.numerics.pytree import node, static
 # column that never varies would change the predictions.
 _USUAL_COLUMNS = 16
 # A logit is left as it is up to the first size, and then bends towards the second.
-_BEND, _LARGEST_LOGIT = 15, 16
+_BEND, LARGEST_LOGIT = 15, 16
 # The first rows are learnt around a poor θ, and claim too much precision, above all for a rare
 # class. They fade by exp(-0.7) in all, half of that exponent within this many rows.
 _EARLY_FADING, _EARLY_ROWS = 0.7, 500
@@ -33,9 +33,9 @@ _TIE_BREAK = 1e-5
 
 
 def shrinkage(logit: Array) -> Array:
-    """The factor that brings a logit within `_LARGEST_LOGIT`, smoothly and keeping its order."""
-    size, room = jnp.maximum(magnitude(logit), _BEND), _LARGEST_LOGIT - _BEND
-    return (_LARGEST_LOGIT - room**2 / (size - _BEND + room)) / size
+    """The factor that brings a logit within `LARGEST_LOGIT`, smoothly and keeping its order."""
+    size, room = jnp.maximum(magnitude(logit), _BEND), LARGEST_LOGIT - _BEND
+    return (LARGEST_LOGIT - room**2 / (size - _BEND + room)) / size
 
 
 @node

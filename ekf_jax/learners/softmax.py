@@ -1,7 +1,7 @@
 """`ej.auto`'s softmax model: a mixture of filters that each learn all the classes together.
 
 The softmax does not change when all logits move alike. So a filter learns one coefficient fewer
-than there are classes for each feature: those of orthonormal contrasts between the classes.
+than there are classes for each feature: those of orthogonal contrasts between the classes.
 """
 
 import functools
@@ -37,11 +37,11 @@ def coefficient_count(classes: int, dim: int) -> int:
     return (classes - 1) * ((dim | 3) + 1)
 
 
-def contrasts(classes: int, dtype: DTypeLike) -> Array:
-    """Helmert's, a column each, of length 1/√2: a gap between two logits has a contrast's variance."""
+def contrasts(classes: int, dtype: DTypeLike = float) -> Any:
+    """Helmert's, a column each, of length 1/√2: a gap between logits has a contrast's variance."""
     order = np.arange(1, classes)
     steps = np.triu(np.ones((classes, classes - 1))) - np.eye(classes, classes - 1, -1) * order
-    return jnp.asarray(steps / np.sqrt(2 * order * (order + 1)), dtype)
+    return (steps / np.sqrt(2 * order * (order + 1))).astype(dtype)
 
 
 def _seen(belief: Gaussian, features: Array) -> Seen:

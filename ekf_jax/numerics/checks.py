@@ -21,10 +21,20 @@ class TooLargeError(ValueError, MemoryError):
     """A request needs more memory or time than it can be given."""
 
 
+def unmasked(value: Any) -> Any:
+    """A NumPy masked array with NaN for what it hides. Any other value stays as it is."""
+    # Looking up `np.ma` imports it, which a plain array should not cost.
+    if type(value) is np.ndarray or not isinstance(value, np.ndarray) or not np.ma.is_masked(value):
+        return value
+    dtype = {"f": value.dtype, "U": object, "O": object}.get(value.dtype.kind, float)
+    return np.ma.filled(value.astype(dtype), np.nan)
+
+
 def as_array(name: str, value: Any) -> Any:
     """A numeric array: JAX's if it is one or holds tracers, else NumPy's, which loses no digits.
 
-    NumPy's 64-bit integers become floats, since JAX would silently cut them to 32 bits.
+    NumPy's 64-bit integers become floats, since JAX would silently cut them to 32 bits. What a
+    masked array hides becomes NaN.
     """
     if not isinstance(value, np.ndarray):
         if isinstance(value, jax.Array):
@@ -32,7 +42,7 @@ def as_array(name: str, value: Any) -> Any:
         if is_traced(value):
             return jnp.asarray(value)
     try:
-        array = np.asarray(value)
+        array = np.asarray(unmasked(value))
         kind = array.dtype.kind
         is_kept = kind in "bfV" or (kind in "iu" and array.itemsize < 8)
         # A view, since JAX remembers the dtype that it gave an array even when its mode changes.

@@ -248,7 +248,9 @@ class SquareRoot(Form):
         block = _Block.of(seen.image @ seen.image.T, w, r, self.reach)
         directions = seen.image @ self.root.value.T
         change = _outer_products(
-            block.directions @ directions, block.whitened @ seen.image, _potter_step(w, block.ratios)
+            block.directions @ directions,
+            block.whitened @ seen.image,
+            _potter_step(w, block.ratios),
         )
         return SquareRoot(self.root.add(change)), block.move @ directions
 

@@ -37,6 +37,8 @@ class Rows(NamedTuple):
                 )
             return array
 
+        if isinstance(mask, np.ndarray):  # A hidden entry of a masked array skips its row.
+            mask = np.ma.filled(mask, 0)
         optional = {"weights": weights, "mask": mask}
         return cls(
             features,

@@ -55,6 +55,8 @@ _DATE = (
     r"|\d\d?[ -][^ -@]{3,9}\.?[ -]\d{2,4}"
     r"|[^ -@]{3,9}\.? \d\d?,? \d{4}|\d\d?:\d\d(:\d\d)?)([T ,.].*)?$"
 )
+_MONTH_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec"
+_MONTHS = {name: str(number) for number, name in enumerate(_MONTH_NAMES.split(), 1)}
 
 
 def texts(some: Iterable[str]) -> Column:
@@ -82,6 +84,19 @@ def is_missing_number(text: str) -> bool:
 
 def are_dates(column: Column) -> np.ndarray:
     return matches(column, _DATE)
+
+
+def date_numbers(text: str) -> list[int]:
+    """The first three as they are written, with 0 for any that it lacks, and then the time's."""
+    words = re.findall(r"[0-9]+|[a-z]+", text.lower())
+    known = (_MONTHS.get(word[:3], word) for word in words)
+    numbers = [int(word) for word in known if word.isdigit()]
+    if re.match(r"\d\d?:", text):  # A time of day alone.
+        numbers = [0, 0, 0, *numbers]
+    numbers += [0] * (4 - len(numbers))
+    if "am" in words or "pm" in words:
+        numbers[3] = numbers[3] % 12 + 12 * ("pm" in words)
+    return numbers
 
 
 def distinct(column: Column) -> tuple[list[str], np.ndarray]:
@@ -203,11 +218,21 @@ def are_truths(levels: Collection[str]) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Conventions:
-    """How the cells of one file are read: `Reading`, as far as it concerns them."""
+    """How the cells of one file are read: `Reading`, as far as it concerns them.
+
+    In a column that the file has `declared` a category, the usual marks are levels like any other.
+    """
 
     decimal: str | None = None
     missing: Sequence[str] | None = None
     exact: Sequence[str] = ()
+    declared: Sequence[str] = ()
+
+    def of(self, name: str) -> "Conventions":
+        """For the categories or the classes of one column."""
+        if name in self.declared and self.is_exact(name):
+            return dataclasses.replace(self, missing=self.missing or ())
+        return self
 
     def numbers(self, column: Column) -> np.ndarray:
         return numbers(column, self.decimal or ".", self.missing or ())

@@ -103,6 +103,7 @@ class Contents:
         may_group_by_points: Whether 1.234 may well be a thousand and more, as beside semicolons.
         unreadable: Columns of neither text nor numbers, with what they hold. It may grow later.
         row_count: If the format states it.
+        declared: The columns that it states to be categories.
     """
 
     names: list[str]
@@ -112,3 +113,4 @@ class Contents:
     may_group_by_points: bool = False
     unreadable: dict[int, str] = dataclasses.field(default_factory=dict)
     row_count: int | None = None
+    declared: frozenset[int] = frozenset()

@@ -10,6 +10,7 @@ import numpy as np
 
 from ekf_jax.tables import cells, order
 from ekf_jax.tables.chunk import Chunk, Column, Notices, TableError, counted, listed
+from ekf_jax.tables.kinds import EMPTY
 from ekf_jax.tables.labels import MAX_CLASSES, Labels
 from ekf_jax.tables.options import Reading, Request
 from ekf_jax.tables.sample import Sample
@@ -31,7 +32,8 @@ class Batch(NamedTuple):
 class Dataset:
     """The columns' kinds come from a saved `schema`, or else from the first rows.
 
-    To learn from it, call `look_through` before `batches`.
+    To learn from it, call `look_through` before `batches`. If the target is not in the table,
+    `classes` numbers each row's class.
 
     Attributes:
         survey: Of the first rows; of all, once they have been looked through or learnt.
@@ -46,8 +48,10 @@ class Dataset:
         notice: Notices,
         schema: Schema | None = None,
         labels: Labels | None = None,
+        classes: np.ndarray | None = None,
     ) -> None:
         self.table, self._request, self._notice = table, request, notice
+        self._given_classes, self._has_encoded = classes, schema is not None
         self._is_new, self._learns = schema is None, schema is None or bool(request.target)
         self._target, self._weight = (
             table.names[table.index(name)] if name else ""
@@ -55,23 +59,29 @@ class Dataset:
         )
         for name in schema.kinds if schema else ():
             table.index(name)
+        declared = [table.names[index] for index in sorted(table.contents.declared)]
         exact = request.merged.exact or ()
         if self._is_new and "*" not in exact:
-            exact = [table.names[table.index(name)] for name in exact]
-        self._conventions = cells.Conventions(None, request.merged.missing, exact)
+            exact = [table.names[table.index(name)] for name in dict.fromkeys([*exact, *declared])]
+        self._conventions = cells.Conventions(None, request.merged.missing, exact, declared)
 
         self._sample = Sample(table, request, notice)
-        kinds = schema.kinds if schema else self._sample.kinds(self._conventions)
-        numeric = [name for name, kind in kinds.items() if kind == "number"]
+        self.left_out, self.unseen = self._sample.left_out, Counter[str]()
+        first_rows = self._sample.rows
+        if schema:
+            found = schema.kinds
+        else:
+            found = self._sample.kinds(self._conventions, self._classes(first_rows)[1])
+        numeric = [name for name, kind in found.items() if kind == "number"]
         decimal = self._sample.decimal_mark([*numeric, *filter(None, [self._weight])])
         self._conventions = dataclasses.replace(self._conventions, decimal=decimal)
-        self.schema, self.labels = schema or Schema(kinds, {}, []), labels
-        for name in (name for name in kinds if self._is_new and kinds[name] != "category"):
-            values = self._values(self._sample.rows, name)
-            self.schema.fills[name] = float(next(iter(values[~np.isnan(values)]), 0.0))
+        self.schema, self.labels = schema or Schema({}, {}, []), labels
+        if self._is_new:
+            self.schema.waiting = [name for name, why in self.left_out.items() if why == EMPTY]
+            for name, kind in found.items():
+                self._add_column(name, kind, first_rows)
 
-        self.left_out, self.unseen = self._sample.left_out, Counter[str]()
-        self.survey, self.width = Survey(), self.schema.width
+        self.survey, self.width = Survey(table.names), self.schema.width
         self._reopen: Callable[[], Table] | None = None
         if self._learns:
             for chunk in self._sample.chunks:
@@ -82,13 +92,15 @@ class Dataset:
     def reading(self) -> Reading:
         """How this file was read, for a model to keep."""
         given, conventions = self._request.merged, self._conventions
-        positions = [len(self.table.names), self.table.index(self._target)]
+        positions = None
+        if given.header is False and self._is_new:
+            positions = [len(self.table.names), self.table.index(self._target)]
         return Reading(
             encoding=given.encoding or self.table.encoding,
             # A file with plain decimal points says nothing of what 1,234 would mean in another.
             decimal="," if conventions.decimal == "," else None,
             exact=list(conventions.exact) or None,
-            positions=positions if given.header is False and self._is_new else None,
+            positions=positions,
         ).over(given)
 
     def _column(self, chunk: Chunk, name: str) -> Column:
@@ -99,9 +111,9 @@ class Dataset:
             cell = str(self._column(chunk, name)[row := int(wrong.argmax())].as_py())
             raise TableError(f"{chunk.place(row)}, column {name!r}: {cell[:60]!r} {problem}")
 
-    def _values(self, chunk: Chunk, name: str) -> np.ndarray:
+    def _values(self, chunk: Chunk, name: str, kind: str | None = None) -> np.ndarray:
         column, conventions = self._column(chunk, name), self._conventions
-        if self.schema.kinds.get(name) == "boolean":
+        if (kind or self.schema.kinds.get(name)) == "boolean":
             values, due = conventions.truths(column), "yes or no"
         else:
             values = conventions.numbers(column)
@@ -110,31 +122,63 @@ class Dataset:
         self._refuse(chunk, name, np.isinf(values), f"is not {due}. Correct the cell, {remedies}")
         return values
 
-    def _look_at(self, chunk: Chunk) -> None:
-        """It also finds the cells that do not fit, before any time is spent on learning."""
-        survey, conventions = self.survey, self._conventions
+    def _classes(self, chunk: Chunk) -> tuple[list[str], np.ndarray]:
+        """The labels that these rows have, and each row's position among them; -1 for none."""
+        if not self._target:
+            given = self._given_classes
+            return [], np.full(len(chunk), -1) if given is None else given[chunk.rows - 1]
+        conventions = self._conventions.of(self._target)
 
         def label(text: str) -> str:
             is_missing = conventions.is_missing(text) and text not in self._request.classes
             return "" if is_missing else cells.level(text, exact=conventions.is_exact(self._target))
 
+        spellings, positions = cells.distinct(self._column(chunk, self._target))
+        labels, merged = np.unique(["", *map(label, spellings)], return_inverse=True)
+        return labels[1:].tolist(), merged[1:][positions] - 1
+
+    def _add_column(self, name: str, kind: str, chunk: Chunk) -> None:
+        values = np.zeros(1) if kind == "category" else self._values(chunk, name, kind)
+        first = float(next(iter(values[~np.isnan(values)]), 0.0))
+        self.schema.add_column(name, kind, first, is_late=self._has_encoded)
+
+    def _admit_columns(self, chunk: Chunk) -> None:
+        """Those that were empty, and have their first values here."""
+        for name in [name for name in self.schema.waiting if self.table.names.count(name) == 1]:
+            index, classes = self.table.index(name), self._classes(chunk)[1]
+            kind = self._sample.kind(index, chunk, self._conventions, classes)
+            if self.left_out.get(name) != EMPTY:
+                self.schema.waiting.remove(name)
+            if kind == "number" and self._conventions.decimal is None:
+                mark = cells.mark_shown([cells.Votes.of(chunk.columns[index])])
+                self._conventions = dataclasses.replace(self._conventions, decimal=mark)
+            if kind is not None:
+                self._add_column(name, kind, chunk)
+
+    def _look_at(self, chunk: Chunk) -> None:
+        """It also finds the cells that do not fit, before any time is spent on learning."""
+        survey = self.survey
+        self._admit_columns(chunk)
         survey.count_rows(chunk)
         for name, kind in self.schema.kinds.items():
-            if kind != "category" and np.isnan(self._values(chunk, name)).any():
-                survey.gaps.add(name)
+            if kind != "category":
+                survey.count_values(name, self._values(chunk, name))
             if kind != "number":
                 survey.count_spellings(name, self._column(chunk, name))
         if self._weight:
             survey.count_weights(self._values(chunk, self._weight))
         if self._target:
-            survey.count_labels(self._target, self._column(chunk, self._target), label)
+            survey.count_spellings(self._target, self._column(chunk, self._target))
+            labels, classes = self._classes(chunk)
+            survey.runs.add(labels, classes[classes >= 0])
 
     def _decide(self) -> None:
         """A new model's classes and pooling, from the survey so far."""
         request, survey = self._request, self.survey
         if self._is_new and self._target:
             counts, options = survey.spellings[self._target], (request.classes, request.positive)
-            self.labels = Labels.infer(self._target, counts, *options, self._conventions)
+            conventions = self._conventions.of(self._target)
+            self.labels = Labels.infer(self._target, counts, *options, conventions)
         if self._is_new:
             self.width = self.schema.pool(survey.spellings, len(survey.gaps), self._conventions)
 
@@ -147,6 +191,8 @@ class Dataset:
                 self._decide()  # It refuses too many classes now, and not at the file's end.
         self._decide()
         self._tell()
+        for name in self.schema.waiting if self._is_new else ():
+            self._notice(f"Column {name!r} is left out until it has values: it is empty.")
         if self.labels is not None and len(self.labels.classes) < 2:
             remedy = "" if reopen else ", or use --shuffle if the rows are sorted"
             raise TableError(
@@ -179,7 +225,8 @@ class Dataset:
         if self.labels is None:
             return np.full(len(chunk), np.nan), weights
         spellings, positions = cells.distinct(self._column(chunk, self._target))
-        y = np.array([self.labels.code(own, self._conventions) for own in spellings])[positions]
+        conventions = self._conventions.of(self._target)
+        y = np.array([self.labels.code(own, conventions) for own in spellings])[positions]
         problem = f"is not one of the classes {listed(self.labels.classes, 20)}. If it is another"
         self._refuse(chunk, self._target, np.isinf(y), f"{problem}, list them all with --classes")
         is_wrong = ~(weights >= 0) & ~np.isnan(y)
@@ -194,6 +241,9 @@ class Dataset:
         chunks = self._chunks()
         for whole in chunks if seed is None else order.shuffled(chunks, self.survey.size, seed):
             for chunk in (whole[at : at + _BATCH] for at in range(0, len(whole), _BATCH)):
+                if grow:
+                    self._admit_columns(chunk)
+                self._has_encoded = True
                 y, weights = self._labels_and_weights(chunk)
                 X, unseen = self.schema.encode(
                     len(chunk),

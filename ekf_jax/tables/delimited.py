@@ -25,19 +25,25 @@ def read(
     first: str, lines: Lines, wanted: Sequence[str], request: Request, notice: Notices
 ) -> Contents:
     """`first` is the first block of the lines."""
+    between_singles = quoting.single_quoted(first, wanted)
+
+    def usual(text: str) -> str:
+        return quoting.with_double_quotes(text, between_singles) if between_singles else text
+
+    first = usual(first)
     separator, layout = dialect.find_separator(first, wanted)
     names, skipped = dialect.names_of(layout, wanted, request.reading, request.saved, notice)
     parser = _Parser(separator, len(names), skipped + 1)
 
     def blocks() -> Iterator[tuple[list[Column], np.ndarray]]:
         size = BLOCK * -(-len(names) // _COLUMNS_IN_A_BLOCK)
-        text = "".join(first.split("\n", skipped)[skipped:]) or lines.read(size)
+        text = "".join(first.split("\n", skipped)[skipped:]) or usual(lines.read(size))
         while text:
             text, strays = quoting.strict(text, separator, lambda: lines.read(size // 16))
             if strays:
                 notice("Some cells begin with a quote that closes no cell. It is read as text.")
             yield parser.parse(text)
-            text = lines.read(size)
+            text = usual(lines.read(size))
 
     return Contents(
         names,

@@ -7,6 +7,7 @@ coefficient. They tell only the differences between levels.
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -32,13 +33,15 @@ def _moments(state: Any, contrasts: Array) -> tuple[Array, Array]:
     """Of each row of `contrasts` times θ, for each logit."""
 
     def of_one(own: Any) -> tuple[Array, Array]:
-        width = contrasts.shape[1]
-        variances = (contrasts @ own.covariance[:width, :width] * contrasts).sum(1)
-        return contrasts @ own.theta[:width], variances
+        theta, width = jnp.atleast_2d(own.theta), contrasts.shape[1]
+        blocks = jnp.einsum("kikj->kij", own.covariance.reshape(2 * theta.shape))[:, :width, :width]
+        return theta[:, :width] @ contrasts.T, jnp.einsum(
+            "ri,kij,rj->kr", contrasts, blocks, contrasts
+        )
 
     if hasattr(state, "for_each_class"):
-        return state.for_each_class(of_one)
-    return jax.tree.map(lambda a: a[None], of_one(state))
+        return jax.tree.map(lambda a: a[:, 0], state.for_each_class(of_one))
+    return of_one(state)
 
 
 def coefficients(state: Any, schema: Schema, labels: Labels) -> list[dict[str, Any]]:
@@ -55,6 +58,7 @@ def coefficients(state: Any, schema: Schema, labels: Labels) -> list[dict[str, A
             contrasts[first + index, first + reference] -= 1
             contrasts[0, first + reference] = 1
             described[-1]["reference"] = features[first + reference]
+    contrasts[0] -= schema.offsets
     with jax.enable_x64(True):
         estimates, variances = jax.device_get(_moments(state, contrasts))
 

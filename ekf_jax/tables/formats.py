@@ -34,7 +34,8 @@ def _rows_in_a_block(width: int) -> int:
 def _plain(column: Column) -> tuple[Column, str | None]:
     """As numbers or text, and what it holds if that is neither."""
     if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
+        levels, holds = _plain(column.dictionary)  # Arrow cannot take from every kind of text.
+        return levels.take(column.indices), holds
     kind = column.type
     if pa.types.is_integer(kind):
         return column, None
@@ -51,16 +52,17 @@ def _plain(column: Column) -> tuple[Column, str | None]:
         return texts, _NESTED if pa.types.is_nested(kind) else "binary data"
 
 
-def from_arrow(names: Sequence[str], batches: Iterable[Any], rows: int | None = None) -> Contents:
+def from_arrow(schema: Any, batches: Iterable[Any], rows: int | None = None) -> Contents:
     def blocks() -> Iterator[tuple[list[Column], None]]:
-        length = _rows_in_a_block(len(names))
+        length = _rows_in_a_block(len(schema))
         for batch in batches:
             for start in range(0, len(batch), length):
                 found = [*map(_plain, batch.slice(start, length).columns)]
                 contents.unreadable |= {i: what for i, (_, what) in enumerate(found) if what}
                 yield [column for column, _ in found], None
 
-    contents = Contents([*map(tidy, names)], blocks(), row_count=rows)
+    declared = frozenset(i for i, own in enumerate(schema.types) if pa.types.is_dictionary(own))
+    contents = Contents([*map(tidy, schema.names)], blocks(), row_count=rows, declared=declared)
     return contents
 
 
@@ -76,7 +78,7 @@ def _batches_of(file: Any) -> Iterator[Any]:
 
 def parquet(stream: Stream) -> Contents:
     file = _parquet_file(stream)
-    return from_arrow(file.schema_arrow.names, _batches_of(file), file.metadata.num_rows)
+    return from_arrow(file.schema_arrow, _batches_of(file), file.metadata.num_rows)
 
 
 def _is_parquet(path: Path) -> bool:
@@ -92,10 +94,11 @@ def parquet_folder(folder: Path, notice: Notices) -> Contents:
         raise TableError(f"{folder} is a folder without Parquet files: name one file in it")
     if others := sorted(map(str, set(files) - set(parts))):
         notice(f"Left out as not Parquet: {counted(len(others), 'file')}, {listed(others)}.")
-    schemas, rows = [], 0
+    schemas, rows, categories = [], 0, set()
     for part in parts:
         with _parquet_file(folder / part) as file:
             schemas.append(_schema_of_part(file.schema_arrow, _partition(part)))
+            categories |= {f.name for f in file.schema_arrow if pa.types.is_dictionary(f.type)}
             rows += file.metadata.num_rows
     try:
         schema = pa.unify_schemas(schemas, promote_options="permissive")
@@ -108,7 +111,9 @@ def parquet_folder(folder: Path, notice: Notices) -> Contents:
                 for batch in _batches_of(file):
                     yield _completed(batch, schema, _partition(part))
 
-    return from_arrow(schema.names, batches(), rows)
+    contents = from_arrow(schema, batches(), rows)
+    contents.declared = frozenset(map(schema.names.index, categories))
+    return contents
 
 
 def _partition(part: Path) -> dict[str, str | None]:
@@ -135,12 +140,12 @@ def feather(head: bytes, stream: Stream) -> Contents:
 
     if head.startswith(b"FEA1"):
         table = pyarrow.feather.read_table(stream)
-        return from_arrow(table.schema.names, table.to_batches(), len(table))
+        return from_arrow(table.schema, table.to_batches(), len(table))
     if not head.startswith(b"ARROW1"):
         reader = pa.ipc.open_stream(stream)
-        return from_arrow(reader.schema.names, reader)
+        return from_arrow(reader.schema, reader)
     file = pa.ipc.open_file(stream)
-    return from_arrow(file.schema.names, map(file.get_batch, range(file.num_record_batches)))
+    return from_arrow(file.schema, map(file.get_batch, range(file.num_record_batches)))
 
 
 def _text(value: object) -> str:

@@ -2,7 +2,8 @@
 
 import copy
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +11,7 @@ import pyarrow as pa
 from ekf_jax.tables import formats
 from ekf_jax.tables.chunk import Notices
 from ekf_jax.tables.dataset import Dataset
-from ekf_jax.tables.options import Request
+from ekf_jax.tables.options import Reading, Request
 from ekf_jax.tables.schema import Schema
 from ekf_jax.tables.table import Table
 
@@ -30,38 +31,64 @@ def _as_arrow(frame: Any) -> Any:
     return pa.table([column(own) for _, own in frame.items()], [*map(str, frame.columns)])
 
 
+def is_frame(X: object) -> bool:
+    return isinstance(X, pa.Table | pa.RecordBatch) or (
+        hasattr(X, "columns") and hasattr(X, "dtypes")
+    )
+
+
 def is_all_numbers(frame: Any) -> bool:
-    """Whether it is a plain matrix, with no text, categories or missing cells."""
-    if any(str(dtype).lower().startswith(("categor", "date")) for dtype in frame.dtypes):
-        return False
-    try:
-        return not np.isnan(np.asarray(frame, float)).any()
-    except (TypeError, ValueError):
-        return False
+    """Whether it is a plain matrix: its columns' types are of numbers, and no cell is missing."""
+    if hasattr(frame, "iloc"):
+        types = frame.infer_objects().dtypes
+        return all(own.kind in "biuf" for own in types) and not frame.isna().any(axis=None)
+    kinds = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean
+    return all(
+        any(is_kind(own.type) for is_kind in kinds) and not np.isnan(np.asarray(own, float)).any()
+        for own in _as_arrow(frame).columns
+    )
 
 
-def plain_schema(frame: Any) -> Schema:
-    """For a matrix of numbers: every column is a feature as it is."""
-    names = [*map(str, frame.columns)]
-    fills = dict(zip(names, np.asarray(frame[:1], float).ravel().tolist(), strict=False))
-    return Schema(dict.fromkeys(names, "number"), fills, [])
+def has_rising_dates_for_an_index(frame: Any) -> bool:
+    index = frame.index if hasattr(frame, "iloc") else None
+    return index is not None and index.dtype.kind == "M" and index.is_monotonic_increasing
 
 
-def encoded(frame: Any, schema: Schema | None, *, learn: bool) -> tuple[np.ndarray, Schema]:
-    """The features but the constant one, and the schema: a new one, or one grown in learning."""
+class Encoding(NamedTuple):
+    """How a model's columns become features. `exact` names the declared categories."""
+
+    schema: Schema
+    exact: Sequence[str] = ()
+
+    @classmethod
+    def plain(cls, frame: Any) -> "Encoding":
+        """For a matrix of numbers: every column is a feature as it is."""
+        first = _as_arrow(frame[:1])
+        fills = {
+            name: float(own[0].as_py())
+            for name, own in zip(first.schema.names, first.columns, strict=True)
+        }
+        return cls(Schema(dict.fromkeys(fills, "number"), fills, []))
+
+
+def encoded(
+    frame: Any, known: Encoding | None, classes: np.ndarray | None
+) -> tuple[np.ndarray, Encoding, bool]:
+    """The features but the constant one, their encoding, and whether a new one saw rising dates.
+
+    Rows that have `classes` are to be learnt, and a copy of the encoding grows with them.
+    """
     arrow, notice = _as_arrow(frame), Notices(warnings.warn, advises=False)
-    table = Table(formats.from_arrow(arrow.schema.names, arrow.to_batches(), len(arrow)), notice)
-    declared = [
-        name
-        for name, field in zip(table.names, arrow.schema, strict=True)
-        if pa.types.is_dictionary(field.type)
-    ]
-    schema = copy.deepcopy(schema) if learn else schema
-    dataset = Dataset(table, Request(categorical=declared), notice, schema)
-    if schema is None:
-        dataset.look_through(
-            lambda: Table(formats.from_arrow(table.names, arrow.to_batches()), notice)
-        )
-    X = dataset.whole(grow=learn)[0]
+    learns, (schema, exact) = classes is not None, known or (None, ())
+
+    def table() -> Table:
+        return Table(formats.from_arrow(arrow.schema, arrow.to_batches(), len(arrow)), notice)
+
+    schema = copy.deepcopy(schema) if learns else schema
+    dataset = Dataset(table(), Request(saved=Reading(exact=exact)), notice, schema, classes=classes)
+    if known is None:
+        dataset.look_through(table)
+    X = dataset.whole(grow=learns)[0]
     dataset.tell_of_unseen()
-    return X[:, 1:], dataset.schema
+    encoding = Encoding(dataset.schema, dataset.reading.exact or ())
+    return X[:, 1:], encoding, dataset.survey.clock.column is not None

@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ekf_jax.tables import cells
-from ekf_jax.tables.chunk import Column
+from ekf_jax.tables.chunk import Column, as_option
 
 _ID = r"(?i:(.*[ _.-])?(id|uuid|guid))|.*[a-z]I[dD]"
-_COUNTER = r"(?i:(.*[ _.-])?(index|idx|row|key|no\.?|nr\.?)|#|serial|obs)"
+_COUNTER = r"(?i:(.*[ _.-])?(idx|row|key|no\.?|nr\.?)|(row[ _.-])?index|#|serial|obs)"
 # These say so whatever they hold: R gives rows names such as 1.1 and 1.2.
 _ROW_NAMES = r"(?i)row[ _.]?(names?|num(ber)?)|unnamed: \d+|__index_level_\d+__"
 # Without a telling name, fewer rows than this show nothing: 1, 2, 3, 4 may be a measurement.
@@ -27,6 +27,7 @@ class Verdict(NamedTuple):
 
     kind: str | None
     remark: str = ""
+    advice: str = ""
 
 
 def _is_evenly_spread(ordered: np.ndarray) -> bool:
@@ -45,44 +46,79 @@ def _repeats_too_seldom(count: int, different: np.ndarray) -> bool:
     return bool(3 * repeats < expected and pdtr(repeats, expected) < 1e-3)
 
 
-def _why_a_leak(values: np.ndarray) -> str | None:
-    """What gives away row numbers and identifiers that are whole numbers, whatever their name."""
-    count, different, steps = len(values), np.unique(values), np.diff(values)
-    if count < _ENOUGH or len(different) < _ENOUGH:
-        return None
+def _is_a_counter(values: np.ndarray, different: np.ndarray) -> bool:
+    """Whether whole numbers go up or down by one, or never repeat where chance would."""
+    count, steps = len(values), np.diff(values)
+    if len(different) < _ENOUGH:
+        return False
     by_one = max((steps == 1).mean(), (steps == -1).mean())
-    if (
-        by_one >= 0.8
-        and 4 * len(different) >= count
-        and (by_one >= 0.98 or len(different) > 0.8 * count)
-    ):
-        return "it looks like row numbers"
-    if len(different) < 0.8 * count:
-        return None
+    if len(different) < 0.8 * count:  # Several files may have been joined.
+        return bool(by_one >= 0.98 and 4 * len(different) >= count)
+    return bool(by_one >= 0.8) or _repeats_too_seldom(count, different)
+
+
+def _may_be_an_identifier(values: np.ndarray, different: np.ndarray) -> bool:
+    """Whether they rise evenly through the file, or are long codes. So may a dose, or a time."""
+    if len(different) < max(0.8 * len(values), _FEW):
+        return False
+    steps = np.diff(values)
     in_order = max((steps >= 0).mean(), (steps <= 0).mean()) >= 0.95
     is_long_code = different[0] >= 1e7 and len(f"{different[0]:.0f}") == len(f"{different[-1]:.0f}")
-    if (in_order or is_long_code) and count >= _FEW and _is_evenly_spread(different):
-        return "it looks like row numbers or an identifier"
-    return "it looks like an identifier" if _repeats_too_seldom(count, different) else None
+    return bool(in_order or is_long_code) and _is_evenly_spread(different)
 
 
-def _is_named_as_an_identifier(name: str, different: int, count: int) -> bool:
-    """A few may repeat."""
-    return count > 2 and different >= 0.7 * count and bool(re.fullmatch(f"{_ID}|{_COUNTER}", name))
+def _predicts_like_a_measurement(values: np.ndarray, classes: np.ndarray) -> bool:
+    """Whether the classes differ in it beyond chance, by Kruskal and Wallis' test at 1%.
+
+    But not if it puts them in unbroken blocks, as the row numbers of a sorted table do.
+    """
+    from scipy.special import chdtrc
+
+    is_labelled = classes >= 0
+    ordered = classes[is_labelled][np.argsort(values[is_labelled], kind="stable")]
+    _, ordered, sizes = np.unique(ordered, return_inverse=True, return_counts=True)
+    count = len(ordered)
+    if len(sizes) < 2 or np.count_nonzero(np.diff(ordered)) < len(sizes) + count // 100:
+        return False
+    rank_sums = np.bincount(ordered, np.arange(count) - (count - 1) / 2)
+    statistic = 12 / (count * (count + 1)) * (rank_sums**2 / sizes).sum()
+    return bool(chdtrc(len(sizes) - 1, statistic) < 0.01)
 
 
-def _of_numbers(name: str, column: Column, values: np.ndarray) -> Verdict:
-    values = values[np.isfinite(values)]
+def _is_named(pattern: str, name: str, different: int, count: int) -> bool:
+    """As an identifier, of which a few may repeat."""
+    return count > 2 and different >= 0.7 * count and bool(re.fullmatch(pattern, name))
+
+
+def _has_meaningful_zeros(column: Column) -> bool:
+    """Whether leading zeros do more than pad whole numbers to one width, as in 042 and 0042."""
+    padded = column.filter(pa.array(cells.matches(column, r"^0\d+$")))
+    whole = column.filter(pa.array(cells.matches(column, r"^\d+$")))
+    lengths = [pc.utf8_length(own).to_numpy() for own in (padded, whole)]
+    return bool(len(padded) and lengths[0].max() > lengths[1].min())
+
+
+def _of_numbers(name: str, column: Column, values: np.ndarray, classes: np.ndarray) -> Verdict:
+    values, classes = values[is_finite := np.isfinite(values)], classes[is_finite]
     if not len(values) or (values % 1).any() or abs(values).max() > 1e30:
         return Verdict("number")
-    different = len(np.unique(values))
+    different, count = np.unique(values), len(values)
+    is_padded = cells.is_text(column) and cells.matches(column, r"^0\d").any()
     # The number of a subject with several rows is no measurement either.
-    names_groups = different > _FEW and re.fullmatch(_ID, name)
-    has_leading_zeros = cells.is_text(column) and cells.matches(column, r"^0\d{3}").any()
-    is_code = has_leading_zeros and different > max(0.8 * len(values), _FEW)
-    if names_groups or is_code or _is_named_as_an_identifier(name, different, len(values)):
+    names_groups = len(different) > _FEW and re.fullmatch(_ID, name)
+    is_code = is_padded and len(different) > max(0.8 * count, _FEW)
+    if names_groups or _is_named(_ID, name, len(different), count):
         return Verdict(None, "it looks like an identifier")
-    return Verdict(None, why) if (why := _why_a_leak(values)) else Verdict("number")
+    is_suspect = is_code or _is_named(_COUNTER, name, len(different), count)
+    if _is_a_counter(values, different) or (
+        (is_suspect or _may_be_an_identifier(values, different))
+        and not _predicts_like_a_measurement(values, classes)
+    ):
+        return Verdict(None, "it looks like row numbers or an identifier")
+    if is_padded and not is_code and _has_meaningful_zeros(column):
+        advice = f"{as_option('--numeric', name)} would read them as numbers."
+        return Verdict("category", "its leading zeros vary, as those of codes do", advice)
+    return Verdict("number")
 
 
 def _of_text(name: str, column: Column, exact: bool) -> Verdict:
@@ -94,13 +130,19 @@ def _of_text(name: str, column: Column, exact: bool) -> Verdict:
     if cells.are_dates(column).mean() > 0.5:
         return Verdict(None, "it holds dates or times")
     is_free = len(spellings) > max(0.8 * count, _FEW) or len(spellings) == count >= _ENOUGH
-    if is_free or _is_named_as_an_identifier(name, len(spellings), count):
+    if is_free or _is_named(f"{_ID}|{_COUNTER}", name, len(spellings), count):
         return Verdict(None, "it looks like an identifier or free text")
     return Verdict("category")
 
 
-def infer(name: str, column: Column, votes: cells.Votes, conventions: cells.Conventions) -> Verdict:
-    """From a column's first cells, in the file's order."""
+def infer(
+    name: str,
+    column: Column,
+    votes: cells.Votes,
+    conventions: cells.Conventions,
+    classes: np.ndarray,
+) -> Verdict:
+    """From some of a column's cells, in the file's order, and their rows' classes; -1 for none."""
     if re.fullmatch(_ROW_NAMES, name):
         return Verdict(None, "it holds the rows' names or numbers")
     values = cells.numbers(column, cells.mark_shown([votes]) or ".", conventions.missing or ())
@@ -110,7 +152,7 @@ def infer(name: str, column: Column, votes: cells.Votes, conventions: cells.Conv
         )
         return Verdict(None, EMPTY) if is_blank else Verdict("category")
     if not cells.is_text(column) or not (is_odd := np.isinf(values)).any():
-        return _of_numbers(name, column, values)
+        return _of_numbers(name, column, values, classes)
     present = column.filter(pa.array(is_present))
     if 2 * is_odd.sum() > len(present):
         return _of_text(name, present, conventions.is_exact(name))
@@ -121,5 +163,6 @@ def infer(name: str, column: Column, votes: cells.Votes, conventions: cells.Conv
     if is_short_list or len(pc.unique(words)) > max(_ENOUGH, different / 10):
         verdict = _of_text(name, present, conventions.is_exact(name))
         remark = f"it mixes numbers and text, such as {words[0].as_py()[:40]!r}"
-        return Verdict("category", remark) if verdict.kind == "category" else verdict
-    return _of_numbers(name, column, values)
+        advice = "If that marks a missing number, list it with --missing."
+        return Verdict("category", remark, advice) if verdict.kind == "category" else verdict
+    return _of_numbers(name, column, values, classes)

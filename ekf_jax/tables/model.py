@@ -7,16 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from ekf_jax.drivers.run import batches
+from ekf_jax.drivers.run import batches, counts
 from ekf_jax.learners.contract import Learner
 from ekf_jax.storage import archive
 from ekf_jax.storage.atomic import PathLike
+from ekf_jax.tables.bends import Bends
 from ekf_jax.tables.chunk import TableError
 from ekf_jax.tables.dataset import Batch
 from ekf_jax.tables.labels import Labels
 from ekf_jax.tables.options import Reading
 from ekf_jax.tables.schema import Schema
 from ekf_jax.tables.scores import Scores
+from ekf_jax.tables.spool import Spool
 
 
 def _breakdown(batch: Batch, row: int) -> TableError:
@@ -58,13 +60,34 @@ class TableModel:
     def _padded(self, X: np.ndarray) -> np.ndarray:
         return np.pad(X, ((0, 0), (0, self.make_room(X.shape[1]) - X.shape[1])))
 
-    def learn(self, batch: Batch) -> None:
+    def learn(self, batch: Batch, bends: Bends, spool: Spool | None = None) -> None:
+        """With a `spool`, this is the first pass of a `refit`, which the rows are kept for."""
         X, weights = self._padded(batch.X), batch.weights * self.weight_scale
+        taken = weights if spool is None else counts.first_pass_weights(weights)
         with batches.located(functools.partial(_breakdown, batch)):
-            self.state, logits, losses = batches.learn(
-                self.learner, self.state, X, batch.y, weights
+            self.state, logits, losses = batches.learn(self.learner, self.state, X, batch.y, taken)
+        bends.add(self.state, X[weights > 0])
+        if spool is None:
+            self.scores.add(batches.probabilities(logits), losses, batch.y, weights)
+        else:
+            spool.add(batch.X, batch.y, weights)
+
+    def refit(self, before: Any, spool: Spool) -> None:
+        """From the state `before` the first pass. A count is scored without one observation, and
+        a rescaled weight without its whole row."""
+        with jax.enable_x64(True):
+            width = self.make_room(0)
+            if self.learner.feature_count(before) != width:
+                before = batches.with_features(self.learner, before, dim=width)
+        refit = counts.Refit(self.learner, before, self.state)
+        self.state = refit.fit(lambda: counts.with_weight(spool.blocks(width)))
+        for X, y, weights in counts.with_weight(spool.blocks(width)):
+            own = counts.first_pass_weights(weights) if self.weight_scale == 1 else weights
+            logs = refit.left_out(X, y, own)
+            self.scores.add(
+                np.exp(logs), -weights * logs[np.arange(len(y)), y.astype(int)], y, weights
             )
-        self.scores.add(batches.probabilities(logits), losses, batch.y, weights)
+        self.scores.left_out = True
 
     def predict(self, batch: Batch) -> np.ndarray:
         """Each class's probability."""

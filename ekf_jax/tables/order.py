@@ -1,9 +1,10 @@
-"""Order: whether rows are sorted by their target, and how to shuffle them in flat memory.
+"""Order: whether rows are sorted by their target or by time, and how to shuffle them in flat memory.
 
 An online learner follows its latest rows. On sorted ones it predicts well as it goes, and ends as
 a model of the last class.
 """
 
+import itertools
 import tempfile
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Sequence
@@ -11,10 +12,14 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
+from ekf_jax.tables import cells
 from ekf_jax.tables.chunk import Chunk
 
 # A shuffle holds about this many bytes of cells at a time.
 BUCKET_BYTES = 2**24
+_DATES_A_CHUNK, _FEW_DATES = 100, 10
+# The places that these may have among a date's numbers.
+_YEAR_MONTH_DAY = [(0, 1, 2), (2, 1, 0), (2, 0, 1)]
 
 
 class Runs:
@@ -39,9 +44,37 @@ class Runs:
         most = max(min(by_chance / 4, 20 * len(self._counts)), by_chance / 20)
         return self.changes <= most and by_chance - self.changes >= 5
 
-    def call_for_a_shuffle(self, *, follows_drift: bool) -> bool:
-        """Unless the user has said. To follow drift is to trust the order, so that is then kept."""
-        return self.are_few and not follows_drift
+
+class Clock:
+    """Finds the columns whose dates rise through a table. Its order then has a meaning."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self._names, self._rises = names, Counter[tuple[int, tuple[int, ...]]]()
+        # For each column, and each way to read its dates that they have risen by: the last one.
+        self._last: dict[tuple[int, tuple[int, ...]], list[int]] | None = None
+
+    def add(self, chunk: Chunk) -> None:
+        rows = chunk[np.unique(np.linspace(0, len(chunk) - 1, _DATES_A_CHUNK).astype(int))]
+        if self._last is None:
+            texts = ((i, own) for i, own in enumerate(rows.columns) if cells.is_text(own))
+            dated = [index for index, own in texts if cells.are_dates(own).mean() > 0.5]
+            self._last = {way: [] for way in itertools.product(dated, _YEAR_MONTH_DAY)}
+        for way, last in list(self._last.items()):
+            column = rows.columns[way[0]]
+            dates = column.filter(pa.array(cells.are_dates(column))).to_pylist()
+            for date in map(cells.date_numbers, dates):
+                date = [date[place] for place in way[1]] + date[3:]
+                if date < last or date[1] > 12 or date[2] > 31:
+                    del self._last[way]
+                    break
+                self._rises[way] += date > last
+                self._last[way] = last = date
+
+    @property
+    def column(self) -> str | None:
+        """The name of one. A few dates may be those of batches that hold one class each."""
+        rising = (way for way in self._last or () if self._rises[way] > _FEW_DATES)
+        return next((self._names[index] for index, _ in rising), None)
 
 
 def permutation(count: int, seed: int | None) -> np.ndarray:

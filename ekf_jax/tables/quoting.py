@@ -6,7 +6,7 @@ quote, as in `5" nail` or `"big`, is a character like the rest.
 
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ekf_jax.tables import cells
@@ -33,6 +33,25 @@ def _patterns(separator: str) -> _Patterns:
         re.compile(rf'{spaces}"(?:[^"]++|"")*+\Z'),
         re.compile(plain),
     )
+
+
+def single_quoted(text: str, wanted: Sequence[str]) -> str | None:
+    """The separator, if the first line is of names in single quotes, and none is `wanted` so."""
+    header = re.match(r"\s*'[^'\n]*'(?:([\t;|, ]) *'[^'\n]*')* *\n", text)
+    if header is None or any(name.startswith("'") for name in wanted):
+        return None
+    return header[1] or ","
+
+
+def with_double_quotes(text: str, separator: str) -> str:
+    """In place of single ones around cells. An apostrophe inside may be doubled, or not."""
+
+    def doubled(cell: re.Match[str]) -> str:
+        inside = cell[1].replace("''", "'").replace("\\'", "'").replace('"', '""')
+        return f'"{inside}"'
+
+    end = rf"\n{re.escape(separator)}"
+    return re.sub(rf"(?<![^{end}]) *'((?:''|[^\n])*?)' *?(?=[{end}])", doubled, text)
 
 
 def _swallows_rows(text: str, cell: re.Match[str], separator: str) -> bool:

@@ -3,6 +3,8 @@
 import functools
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from ekf_jax.tables import cells, kinds
 from ekf_jax.tables.chunk import Chunk, Column, Notices, TableError, as_option, listed
 from ekf_jax.tables.options import Request
@@ -36,43 +38,49 @@ class Sample:
     def column(self, name: str) -> Column:
         return self.rows.columns[self._table.index(name)]
 
-    def kinds(self, conventions: cells.Conventions) -> dict[str, str]:
-        """Of the columns that are used."""
+    def kinds(self, conventions: cells.Conventions, classes: np.ndarray) -> dict[str, str]:
+        """Of the columns that are used. `classes` are those of its rows, as for `kinds.infer`."""
         table, request, found = self._table, self._request, dict[str, str]()
         named = filter(None, [request.target, request.weight, *request.ignore])
         apart = set(map(table.index, named))
-        forced = {table.index(name): "category" for name in request.categorical}
+        forced = dict.fromkeys(
+            [*table.contents.declared, *map(table.index, request.categorical)], "category"
+        )
         forced |= {table.index(name): "number" for name in request.numeric}
-        for index, name in enumerate(table.names):
-            if index not in apart and (kind := forced.get(index) or self._kind(index, conventions)):
-                table.index(name)  # It refuses two columns of one name.
-                found[name] = kind
+        for index in (index for index in range(len(table.names)) if index not in apart):
+            if kind := forced.get(index) or self.kind(index, self.rows, conventions, classes):
+                table.index(table.names[index])  # It refuses two columns of one name.
+                found[table.names[index]] = kind
             if len(found) >= MAX_FEATURES:
                 raise too_many_features(len(found) + 1)
         return found
 
-    def _kind(self, index: int, conventions: cells.Conventions) -> str | None:
-        table, votes = self._table, self._votes(index)
+    def kind(
+        self, index: int, rows: Chunk, conventions: cells.Conventions, classes: np.ndarray
+    ) -> str | None:
+        """Of one column, by these rows. A notice tells of any surprise."""
+        table, column = self._table, rows.columns[index]
+        votes = self._votes(index) if rows is self.rows else cells.Votes.of(column)
         name, content = table.names[index], table.contents.unreadable.get(index)
         if content is not None:
-            kind, remark = None, f"it holds {content}"
+            verdict = kinds.Verdict(None, f"it holds {content}")
         else:
-            kind, remark = kinds.infer(name, self.rows.columns[index], votes, conventions)
+            verdict = kinds.infer(name, column, votes, conventions, classes)
         if index in table.unnamed:
-            if remark == kinds.EMPTY:  # A separator ends each line.
+            if verdict.remark == kinds.EMPTY:  # A separator ends each line.
                 return None
-            kind, remark = None, "it has no name"
+            verdict = kinds.Verdict(None, "it has no name")
+        kind, remark, advice = verdict
+        self.left_out.pop(name, None)
         if kind is None:
             self.left_out[name] = remark
             option = as_option("--numeric" if votes.share == 1 else "--categorical", name)
-            self._notice(
-                f"Column {name!r} is left out: {remark}.", advice=f"{option} would keep it."
-            )
+            if remark != kinds.EMPTY:  # It may have values later.
+                self._notice(
+                    f"Column {name!r} is left out: {remark}.", advice=f"{option} would keep it."
+                )
         elif remark:
-            self._notice(
-                f"Column {name!r} is taken as categories: {remark}.",
-                advice="If that marks a missing number, list it with --missing.",
-            )
+            self._notice(f"Column {name!r} is taken as categories: {remark}.", advice=advice)
         return kind
 
     def decimal_mark(self, numeric: Sequence[str]) -> str | None:

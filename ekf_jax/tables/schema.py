@@ -15,6 +15,8 @@ MAX_FEATURES = 1000
 MAX_CATEGORIES, _KEPT_IF_POOLED = 200, 100
 # The level of the pooled ones. No cell is read as it, since cells are trimmed.
 POOLED = " rare"
+# In place of a level, for the value of a numeric column that was empty at first.
+VALUE = " value"
 
 
 def too_many_features(count: int) -> TableError:
@@ -41,6 +43,9 @@ class Schema:
         spellings: For each indicator, its level as the file first spelt it.
         counts: For each indicator, the rows that have had it.
         kept: For each pooled column, the levels that are not pooled.
+        waiting: The columns that have been empty so far, and have no features yet.
+        late: Those that were, with their first values. Their features come among the indicators,
+            less `offsets`, so that they are 0 for a missing cell, as they were in the earlier rows.
     """
 
     kinds: dict[str, str]
@@ -49,6 +54,8 @@ class Schema:
     spellings: list[str] = dataclasses.field(default_factory=list)
     counts: list[int] = dataclasses.field(default_factory=list)
     kept: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    waiting: list[str] = dataclasses.field(default_factory=list)
+    late: dict[str, float] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         """Models of format 1 have only the levels."""
@@ -63,6 +70,25 @@ class Schema:
     def width(self) -> int:
         return self.first_indicator + len(self.indicators)
 
+    @property
+    def offsets(self) -> np.ndarray:
+        """What is subtracted from each feature."""
+        offsets = np.zeros(self.width)
+        for index, (name, level) in enumerate(self.indicators if self.late else ()):
+            if name in self.late and level in ("", VALUE):
+                offsets[self.first_indicator + index] = self.late[name] if level else 1
+        return offsets
+
+    def add_column(self, name: str, kind: str, first_value: float, *, is_late: bool) -> None:
+        """It `is_late` if rows have been learnt without it."""
+        self.kinds[name] = kind
+        if is_late:
+            self.late[name] = first_value
+            for level in [""] if kind == "category" else [VALUE, ""]:
+                self._admit(name, level, level)
+        elif kind != "category":
+            self.fills[name] = first_value
+
     def is_plain(self, columns: int) -> bool:
         """Whether a table of this many columns gives features that are just its numbers."""
         return (
@@ -74,14 +100,15 @@ class Schema:
     @property
     def features(self) -> list[str]:
         def name(indicator: list[str], spelling: str) -> str:
-            endings = {"": "is missing", POOLED: "= (rare levels)"}
-            return f"{indicator[0]} {endings.get(indicator[1], f'= {spelling}')}"
+            endings = {"": " is missing", POOLED: " = (rare levels)", VALUE: ""}
+            return indicator[0] + endings.get(indicator[1], f" = {spelling}")
 
         return ["(intercept)", *self.fills, *map(name, self.indicators, self.spellings)]
 
     def levels(self, name: str, spellings: list[str], conventions: cells.Conventions) -> list[str]:
         """Of a category's cells, before any pooling. A level that the model has is not missing."""
         known, exact = self._levels_of(name), conventions.is_exact(name)
+        conventions = conventions.of(name)
         return [
             level if level in known or not conventions.is_missing(text) else ""
             for text in spellings
@@ -144,21 +171,23 @@ class Schema:
 
         The rows that are to be `learnt` are counted, and their new levels become features.
         """
-        numeric, flags = [np.ones(length)], {}
+        numeric, flags = {}, {}
         for name, kind in self.kinds.items():
             if kind == "category":
                 spellings, positions = cells.distinct(column(name))
                 flags[name] = self.levels(name, spellings, conventions), spellings, positions
             else:
                 missing = np.isnan(own := values(name))
-                numeric.append(np.where(missing, self.fills[name], own))
+                numeric[name] = np.where(missing, self.late.get(name, self.fills.get(name)), own)
                 if missing.any():
                     flags[name] = [""], [""], missing - 1
         if learnt is not None:
             self._grow(flags, learnt)
         slots = {tuple(own): self.first_indicator + i for i, own in enumerate(self.indicators)}
         X, unseen = np.zeros((length, self.width)), Counter[str]()
-        X[:, : self.first_indicator] = np.column_stack(numeric)
+        X[:, : self.first_indicator] = np.column_stack(
+            [np.ones(length), *map(numeric.get, self.fills)]
+        )
         for name, (levels, _, positions) in flags.items():
             pooled = slots.get((name, POOLED), -1)
             # The last entry is for the position -1, of a number that is not missing.
@@ -168,7 +197,9 @@ class Schema:
         if learnt is not None:
             added = X[learnt, self.first_indicator :].sum(0)
             self.counts = [int(count) for count in self.counts + added]
-        return Encoded(X, unseen)
+        for name in self.late.keys() & numeric.keys():
+            X[:, slots[name, VALUE]] = numeric[name]
+        return Encoded(X - self.offsets if self.late else X, unseen)
 
     def _grow(
         self, flags: Mapping[str, tuple[list[str], list[str], np.ndarray]], learnt: np.ndarray

@@ -18,6 +18,7 @@ class Scores:
             probability and of the outcome. With more than two classes, all are pooled.
         curve: [rows, mean loss so far], at log-spaced numbers of rows.
         counts: Each class's number of rows.
+        left_out: Whether some were not predicted from the rows before them, but from all others.
     """
 
     rows: int
@@ -27,6 +28,7 @@ class Scores:
     calibration: np.ndarray
     curve: list[list[float]]
     counts: list[int] = dataclasses.field(default_factory=list)
+    left_out: bool = False
 
     def __post_init__(self) -> None:
         """Models of format 1 have only the weights, which are the counts unless rows had others."""

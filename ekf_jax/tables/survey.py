@@ -1,7 +1,7 @@
 """What a pass over the rows finds: their number, the labels and their order, and the levels."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -22,32 +22,40 @@ class Survey:
         gaps: The numeric columns that have a missing cell.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, names: Sequence[str]) -> None:
+        self.clock, self._ranges = order.Clock(names), dict[str, tuple[float, float]]()
         self.rows, self.size, self.runs, self.gaps = 0, 0, order.Runs(), set[str]()
         self.spellings: dict[str, Counter[str]] = defaultdict(Counter)
-        self._weight, self._weighted_rows = 0.0, 0
+        self.largest_weight, self._weight, self._weighted_rows = 0.0, 0.0, 0
 
     def count_rows(self, chunk: Chunk) -> None:
         self.rows, self.size = self.rows + len(chunk), self.size + order.size_of(chunk)
+        self.clock.add(chunk)
 
-    def count_spellings(self, name: str, column: Column) -> tuple[list[str], np.ndarray]:
-        """It gives them too, with each cell's position among them."""
+    def count_values(self, name: str, values: np.ndarray) -> None:
+        if np.isnan(values).any():
+            self.gaps.add(name)
+        low, high = self._ranges.get(name, (np.nan, np.nan))
+        self._ranges[name] = (
+            np.fmin.reduce(values, initial=low),
+            np.fmax.reduce(values, initial=high),
+        )
+
+    @property
+    def constant(self) -> list[str]:
+        """The numeric columns that have had only one value."""
+        return [name for name, (low, high) in self._ranges.items() if low == high]
+
+    def count_spellings(self, name: str, column: Column) -> None:
         (spellings, positions), counts = cells.distinct(column), self.spellings[name]
         for spelling, count in zip(spellings, np.bincount(positions).tolist(), strict=True):
             counts[spelling] += count
         if len(counts) > 2 * _SPELLINGS:
             self.spellings[name] = Counter(dict(counts.most_common(_SPELLINGS)))
-        return spellings, positions
-
-    def count_labels(self, name: str, column: Column, label: Callable[[str], str]) -> None:
-        """`label` is "" for a missing one, and the same for all the spellings of a class."""
-        spellings, positions = self.count_spellings(name, column)
-        labels, merged = np.unique([*map(label, spellings)], return_inverse=True)
-        positions = merged[positions]
-        self.runs.add(labels.tolist(), positions[(labels != "")[positions]])
 
     def count_weights(self, weights: np.ndarray) -> None:
         self._weight += float(weights[weights > 0].sum())
+        self.largest_weight = np.fmax.reduce(weights, initial=self.largest_weight)
         self._weighted_rows += int((weights > 0).sum())
 
     @property
@@ -62,7 +70,7 @@ class Survey:
         for name, counts in self.spellings.items():
             spellings = list(counts)
             if labels is not None and name == labels.column:
-                codes = np.array([labels.code(own, conventions) for own in spellings])
+                codes = np.array([labels.code(own, conventions.of(name)) for own in spellings])
                 marks = [
                     own for own, c in zip(spellings, codes, strict=True) if own and np.isnan(c)
                 ]

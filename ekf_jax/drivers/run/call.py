@@ -22,9 +22,12 @@ from ekf_jax.learners.contract import (
     first_state,
     state_shapes,
 )
+from ekf_jax.learners.ftl import FTL
 from ekf_jax.numerics import checks
+from ekf_jax.numerics.families import Normal
 from ekf_jax.numerics.pytree import repeated, size
 from ekf_jax.numerics.rows import Rows
+from ekf_jax.numerics.weights import too_heavy
 
 
 def _horizon_of(learner: Learner[State], state: State, default: int) -> int:
@@ -71,6 +74,17 @@ def _warn_of_breakdown(rows: Rows, fit: Fit) -> None:
     warnings.warn(message, checks.BreakdownWarning, stacklevel=3)
 
 
+def _warn_of_weights(learner: Learner, rows: Rows) -> None:
+    is_exact = isinstance(learner, FTL) or isinstance(learner.family, Normal)
+    if is_exact or not all(getattr(a, "is_fully_addressable", True) for a in rows):
+        return
+    y, weights, mask = jax.device_get(rows[1:])
+    is_used = ~np.isnan(y.astype(float)) & (True if mask is None else mask != 0)
+    if problem := too_heavy(np.where(is_used, weights, 0)):
+        remedy = "Rescale weights that are not counts, and fit counts with KalmanClassifier.fit"
+        warnings.warn(f"{problem}. {remedy}", stacklevel=3)
+
+
 def run(
     learner: object,
     X: ArrayLike,
@@ -96,7 +110,8 @@ def run(
         y: Labels: -1/+1, 0/1, booleans or probabilities. A row labelled NaN is only predicted.
         state: The state to continue from: one for each trial, or one for all.
         mask: False for rows to skip. They may hold anything, and count as features of 0.
-        weights: Multiply the rows' losses.
+        weights: Multiply the rows' losses. One above 10 plus a twentieth of those before it in
+            this call is too large for one update, and gets a warning.
         horizon: Room for rows in a new state that keeps them; by default, those of this call.
         record: A function of the state, to be kept after every row.
         diagnostics: True, or `ej.diagnostics(...)`, to record what `ej.bounds` needs.
@@ -149,5 +164,7 @@ def run(
     if not tracing.is_transformed() and not jax.device_get(fit.ok).all():
         check_input(learner, rows, fit)
         _warn_of_breakdown(rows, fit)
+    if rows.weights is not None and not tracing.is_transformed():
+        _warn_of_weights(learner, rows)
     logits, losses = (executor.sharded_like_rows(a, rows.X) for a in (fit.logits, fit.losses))
     return dataclasses.replace(fit, logits=logits, losses=losses)

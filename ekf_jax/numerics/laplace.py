@@ -1,0 +1,120 @@
+"""The Laplace approximation of a softmax model's posterior, from rows that come in blocks.
+
+It is in NumPy, since the blocks have any length and are too many to hold. `newton.py` has the fit
+that can be traced.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# The search ends once a step promises to lower the loss by less than this, or than its rounding.
+_NEGLIGIBLE, _ROUNDING = 1e-8, 1e-13
+
+
+class Belief(NamedTuple):
+    """A Gaussian over coefficients of shape (features, contrasts). P is root rootᵀ."""
+
+    mean: np.ndarray
+    root: np.ndarray
+
+    def with_precision(self, added: np.ndarray) -> "Belief":
+        """Times a Gaussian about 0, which has for each feature a precision of either sign."""
+        added = np.repeat(added, self.mean.shape[1])
+        root = _narrowed(self.root, self.root.T @ (added[:, None] * self.root))[0]
+        move = root @ (root.T @ (added * self.mean.ravel()))
+        return Belief(self.mean - move.reshape(self.mean.shape), root)
+
+
+def _narrowed(root: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The root R of (I + curvature)⁻¹, after `root` and by itself."""
+    from scipy.linalg import solve_triangular
+
+    # Large counts round the curvature by more than a wide prior adds to collinear features.
+    identity = np.eye(len(root))
+    factor = np.linalg.cholesky(
+        identity + curvature + np.diag(_ROUNDING * abs(curvature.diagonal()))
+    )
+    own = solve_triangular(factor, identity, lower=True).T
+    return root @ own, own
+
+
+def _terms(logits: np.ndarray, y: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each row's loss, and its residual and curvature among the contrasts."""
+    scores = logits @ basis.T
+    scores -= scores.max(1, keepdims=True)
+    scores -= np.log(np.exp(scores).sum(1, keepdims=True))
+    chances = np.exp(scores)
+    centred = basis[None] - (chances @ basis)[:, None]
+    rows = np.arange(len(y))
+    curvatures = (centred * chances[..., None]).swapaxes(1, 2) @ centred
+    return -scores[rows, y], centred[rows, y], curvatures
+
+
+class Search:
+    """Newton's method. Each round, give all the rows to `add`, and then call `advance`.
+
+    The classes' logits are `features @ coefficients @ basis.T`. The search moves the coefficients'
+    whitened offset from the prior's mean, so a prior variance may be 0.
+
+    Attributes:
+        posterior: About the best point so far.
+        log_evidence: Of the rows, by that posterior.
+    """
+
+    def __init__(self, prior: Belief, start: np.ndarray, basis: np.ndarray) -> None:
+        self._prior, self._basis, self.is_done = prior, basis, False
+        self.posterior, self.log_evidence = prior, -np.inf
+        offset = (start - prior.mean).ravel()
+        if prior.root.any(1).all():
+            self._best = np.linalg.solve(prior.root, offset)
+        else:
+            self._best = np.linalg.lstsq(prior.root, offset)[0]
+        self._best_loss = np.inf
+        self._try(np.zeros_like(self._best))
+
+    def _try(self, step: np.ndarray) -> None:
+        mean, root = self._prior
+        self._step, self._point = step, mean + (root @ (self._best + step)).reshape(mean.shape)
+        self._loss, self._slope = 0.0, np.zeros_like(mean)
+        self._curvature = np.zeros(2 * mean.shape)
+
+    def add(self, features: np.ndarray, y: np.ndarray, weights: np.ndarray) -> None:
+        """`y` has the classes' numbers."""
+        losses, residuals, curvatures = _terms(features @ self._point, y, self._basis)
+        weighted = weights[:, None] * features
+        self._loss += weights @ losses
+        self._slope += weighted.T @ residuals
+        for a, b in zip(*np.triu_indices(residuals.shape[1]), strict=True):
+            block = weighted.T @ (curvatures[:, a, b, None] * features)
+            self._curvature[:, a, :, b] += block
+            if a != b:
+                self._curvature[:, b, :, a] += block
+
+    def advance(self) -> None:
+        root, offset = self._prior.root, self._best + self._step
+        loss = self._loss + offset @ offset / 2
+        negligible = _NEGLIGIBLE + _ROUNDING * loss
+        if not loss <= self._best_loss + min(negligible, _NEGLIGIBLE + _ROUNDING * self._best_loss):
+            self._try(self._step / 4)
+            return
+        self._best, self._best_loss = offset, loss
+        narrowed, own = _narrowed(root, root.T @ self._curvature.reshape(root.shape) @ root)
+        self.posterior = Belief(self._point, narrowed)
+        self.log_evidence = np.log(own.diagonal()).sum() - loss
+        pull = own.T @ (root.T @ self._slope.ravel() - offset)
+        self.is_done = pull @ pull <= negligible
+        self._try(own @ pull)
+
+    def left_out(self, features: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Each row's logits after one Newton step that takes this much of its weight away."""
+        (mean, root), contrasts = self.posterior, self._basis.shape[1]
+        logits = features @ mean
+        _, residuals, curvatures = _terms(logits, y, self._basis)
+        by_contrast = root.reshape(len(mean), contrasts, -1).swapaxes(0, 1)
+        covariances = np.empty_like(curvatures)
+        for rows in np.array_split(np.arange(len(y)), contrasts):  # This bounds the memory.
+            whitened = (features[rows] @ by_contrast).swapaxes(0, 1)
+            covariances[rows] = weights[rows, None, None] * (whitened @ whitened.swapaxes(1, 2))
+        pulls = np.linalg.solve(np.eye(contrasts) - curvatures @ covariances, residuals[..., None])
+        return (logits - (covariances @ pulls)[..., 0]) @ self._basis.T

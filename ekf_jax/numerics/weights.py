@@ -1,0 +1,20 @@
+"""Rows whose weights are too large for an online learner, which linearises once for each row."""
+
+import numpy as np
+
+# One update can stand for this many observations, and this share of those before it.
+_ALWAYS_SAFE, _SHARE_OF_THE_PAST = 10, 0.05
+
+
+def too_heavy(weights: np.ndarray, before: float = 0) -> str | None:
+    """A sentence about the first such weight. The rows lie along the last axis."""
+    if weights.max(initial=0) <= _ALWAYS_SAFE:
+        return None
+    past = before + weights.cumsum(-1, dtype=float) - weights
+    heavy = weights > _ALWAYS_SAFE + _SHARE_OF_THE_PAST * past
+    if not heavy.any():
+        return None
+    return (
+        f"a weight of {weights[heavy][0]:,.6g} is too large for one update after rows that weigh "
+        f"{past[heavy][0]:,.6g} in all, so the model may be far off and too sure"
+    )
