@@ -1,7 +1,5 @@
 """A scikit-learn estimator. It needs the `sklearn` extra."""
 
-import copy
-import dataclasses
 import functools
 import warnings
 from collections.abc import Iterator
@@ -32,11 +30,10 @@ from ekf_jax import families
 from ekf_jax.drivers.run import batches, counts
 from ekf_jax.learners.adaptor import as_learner
 from ekf_jax.learners.auto import auto
-from ekf_jax.learners.ftl import FTL
 from ekf_jax.numerics.checks import unmasked
-from ekf_jax.numerics.weights import too_heavy
 from ekf_jax.tables import frames, order
-from ekf_jax.tables.bends import Bends, described
+from ekf_jax.tables.cautions import Cautions
+from ekf_jax.tables.schema import Schema
 
 __all__ = ["EXPECTED_FAILED_CHECKS", "KalmanClassifier"]
 
@@ -62,21 +59,6 @@ def _weights(sample_weight: ArrayLike | None, rows: int) -> np.ndarray:
     if not (np.isfinite(weights) & (weights >= 0)).all():
         raise ValueError("sample_weight must be finite and not negative")
     return np.broadcast_to(weights, rows)
-
-
-@dataclasses.dataclass
-class _Past:
-    """What the warnings need to know of the earlier calls. Each is given once."""
-
-    weight: float = 0.0
-    runs: order.Runs = dataclasses.field(default_factory=order.Runs)
-    bends: Bends = dataclasses.field(default_factory=Bends)
-    topics: set[str] = dataclasses.field(default_factory=set)
-
-    def warn(self, message: str, topic: str = "") -> None:
-        if topic not in self.topics:
-            self.topics.add(topic)
-            warnings.warn(message, stacklevel=4)
 
 
 class KalmanClassifier(ClassifierMixin, BaseEstimator):
@@ -131,6 +113,13 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         self.shuffle = shuffle
         self.random_state = random_state
         self.class_weight = class_weight
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_schema" in state:  # As a release with files of format 2 pickled it.
+            schema = (state := dict(state)).pop("_schema")
+            encoding = schema and frames.Encoding(Schema(**vars(schema)))
+            state |= {"_encoding": encoding, "_cautions": {}}
+        super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -251,7 +240,7 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         X, encoding, is_dated = self._features(X, codes, first=first)
         check_consistent_length(X, codes)
         learner = self._new_learner(len(classes)) if first else self.learner_
-        whole, past = as_learner(learner), _Past() if first else copy.deepcopy(self._past)
+        whole, cautions = as_learner(learner), Cautions({} if first else self._cautions)
         state = before = self._state_for(learner, *X.shape, first=first)
         refits = not partial and counts.call_for_a_refit(whole, state, weights.max())
         shuffled = None if partial else self._order(codes, is_dated=is_dated, refits=refits)
@@ -260,37 +249,23 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         for own, block in self._blocks(X, rows):
             with batches.located(functools.partial(_breakdown, own)):
                 state = batches.learn(learner, state, block, codes[own] * 1.0, taken[own])[0]
-            past.bends.add(state, block[weights[own] > 0])
+            cautions.bends.add(state, block[weights[own] > 0])
+        used = rows[weights[rows] > 0]
         if refits:
             state = counts.Refit(whole, before, state).fit(
-                lambda: (
-                    (block, codes[own], weights[own])
-                    for own, block in self._blocks(X, rows[weights[rows] > 0])
-                )
+                lambda: ((block, codes[own], weights[own]) for own, block in self._blocks(X, used))
             )
-        if not (refits or isinstance(whole, FTL)) and (
-            problem := too_heavy(weights[rows], past.weight)
-        ):
-            past.warn(
-                f"{problem}. Give counts to fit, without drift; rescale other weights", "heavy"
-            )
-        past.weight += weights.sum()
+        cautions.of_weights(weights[used], are_absorbed=refits or counts.takes_any_weight(whole))
         if partial:
-            past.runs.add(range(len(classes)), codes[weights > 0])
-            if past.runs.are_few:
-                past.warn(
-                    "the rows have come in long blocks of one class, so the model leans to the last "
-                    "class: mix the batches, or use fit"
-                )
-        names = encoding.schema.features[1:] if encoding else [f"x{j}" for j in range(X.shape[1])]
-        if bent := [names[j - self.fit_intercept] for j in past.bends.features(whole, state)]:
-            past.warn(described(bent), "bent")
+            cautions.of_order(codes[used])
+        bent = [j - self.fit_intercept for j in cautions.bends.features(whole, state)]
+        cautions.of_bends([encoding.schema.features[j + 1] if encoding else f"x{j}" for j in bent])
         self.state_: Any = state
         self.learner_: Any = learner
         self.classes_: np.ndarray = classes
         self.shuffled_ = shuffled is not None
         self._encoding: frames.Encoding | None = encoding
-        self._past: _Past = past
+        self._cautions: dict[str, Any] = cautions.record
         return self
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:

@@ -149,7 +149,7 @@ class Columns:
         return Columns(self.origin, self.unit, x, mean, spread, changes, count, code, first)
 
     def settled(self, count: float) -> "Columns":
-        """NumPy's, after rows that stand for `count`. No frame in which they were learnt will move."""
+        """In NumPy, after rows that stand for `count`. The frames that they used will stay."""
         departures: Any = np.where(self.varied, SETTLING_ROWS, self.first.departures)
         first = dataclasses.replace(self.first, departures=departures)
         rows: Any = np.asarray(max(count, self.count, SETTLING_ROWS), self.count.dtype)

@@ -28,8 +28,10 @@ from ekf_jax.numerics.softmax_moments import Terms, gap_variances, log_chances, 
 
 # Beyond both of these, the curvature among a label's rivals is taken two directions a row.
 _EXACT_CLASSES, _EXACT_COEFFICIENTS = 5, 128
-# Larger filters are not stacked: XLA's products of stacked matrices take several times as long.
+# Larger filters are not stacked: on a CPU, stacked products take several times as long.
 _STACKED_COEFFICIENTS = 256
+# A filter overstates its doubt about classes that real data separate. Predictions take this share.
+_TRUSTED_DOUBT = 0.75
 
 
 def coefficient_count(classes: int, dim: int) -> int:
@@ -38,7 +40,7 @@ def coefficient_count(classes: int, dim: int) -> int:
 
 
 def contrasts(classes: int, dtype: DTypeLike = float) -> Any:
-    """Helmert's, a column each, of length 1/√2: a gap between logits has a contrast's variance."""
+    """Helmert's, a column each. At length 1/√2, a gap between logits has a contrast's variance."""
     order = np.arange(1, classes)
     steps = np.triu(np.ones((classes, classes - 1))) - np.eye(classes, classes - 1, -1) * order
     return (steps / np.sqrt(2 * order * (order + 1))).astype(dtype)
@@ -133,13 +135,13 @@ def _read(
     basis = contrasts(means.shape[1] + 1, x.dtype)
     means = means @ basis.T
     gaps = jax.vmap(lambda own: gap_variances(basis @ own @ basis.T))(seen.covariance)
-    logits = jax.vmap(log_chances)(means, gaps)
+    logits = jax.vmap(log_chances)(means, _TRUSTED_DOUBT * gaps)
     return seen, means, gaps, logits * shrinkage(logits)
 
 
 @node
 class Softmax(Learner[SoftmaxState]):
-    """The Bayesian mixture of its members, whose settings lie along a first axis."""
+    """The mixture of its members, whose settings lie along a first axis."""
 
     members: ScaleFree
     weights: Array
@@ -181,7 +183,9 @@ class Softmax(Learner[SoftmaxState]):
         seen, means, gaps, logits = _read(state, self.members.wary, met, x)
         terms = jax.vmap(self._terms, (0, 0, None, None))(means, gaps, target, columns)
         losses = self.family.loss(logits, target[None])
-        log_weights = reweighted(state.log_weights, losses, weight, self.weights, None)
+        # Row t of n counts t/n times: the best prior for the first few is narrower than for all.
+        kept = jnp.where(weight == 0, 1, 1 - 1 / (columns.count + 1))
+        log_weights = reweighted(kept * state.log_weights, losses, weight, self.weights, None)
         off = jax.vmap(lambda own, now: own.prior_is_off(now, columns))(
             self.members, state.precisions
         )

@@ -18,7 +18,7 @@ import numpy as np
 from ekf_jax._version import __version__
 from ekf_jax.numerics.packed import Packed, pack
 from ekf_jax.numerics.pytree import is_number
-from ekf_jax.storage import names, objects, version1
+from ekf_jax.storage import names, objects, version1, version2
 from ekf_jax.storage.atomic import PathLike, replacing
 from ekf_jax.storage.writing import Writer
 
@@ -110,6 +110,7 @@ class _Reader(NamedTuple):
 
     def _foreign(self, name: str, numbers: list[Any], like: Any) -> Any:
         """Before format 3, only the floats and arrays of such an object were saved."""
+        like = version2.in_old_shapes(like)
         if self.version == 1:
             like = version1.in_old_shapes(like)
         fits = [*map(np.shape, numbers)] == [*map(np.shape, filter(is_number, names.leaves(like)))]

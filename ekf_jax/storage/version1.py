@@ -50,12 +50,12 @@ class PerClass:
     classes: Any
 
 
-def _name(value: object) -> str | None:
+def name_of(value: object) -> str | None:
     layout = names.layout_of(type(value))
     return layout and layout.name
 
 
-def _build(name: str, *parts: Any) -> Any:
+def build(name: str, *parts: Any) -> Any:
     layout = names.LAYOUTS[name]
     return layout.build(dict(zip(layout.fields, parts, strict=True)))
 
@@ -70,41 +70,41 @@ def _columns(old: Columns) -> Any:
     count = xp.where(old.count > 0, xp.maximum(old.count, _SETTLING_ROWS), old.count)
     zeros = xp.zeros_like(old.origin)
     held = xp.where(old.unit != 0, zeros + _ROOM, zeros + xp.minimum(count, 2)[..., None])
-    first = _build("FirstValues", xp.stack([old.origin] * _ROOM, -2), held, old.origin, zeros)
+    first = build("FirstValues", xp.stack([old.origin] * _ROOM, -2), held, old.origin, zeros)
     kept = old.origin, old.unit, old.last, old.mean, old.spread, old.changes
-    return _build("AutoColumns", *kept, count, old.origin, first)
+    return build("AutoColumns", *kept, count, old.origin, first)
 
 
 def upgraded(value: Any) -> Any:
     """Today's form of a value whose parts have been upgraded already."""
-    name = _name(value)
+    name = name_of(value)
     if name == "Mixture" and isinstance(old := value.members, ScaleFree):
         wary = (abs(old.variance - 0.05) < 0.01) | (abs(old.variance - 1.25) < 0.01)
         if old.fading is not None:
             wary |= (old.fading > 0) & (old.variance < 1)
-        members = _build("MemberSettings", old.variance, old.fading, wary, old.compensated)
-        return _build("Auto", members, value.weights, value.switching)
+        members = build("MemberSettings", old.variance, old.fading, wary, old.compensated)
+        return build("Auto", members, value.weights, value.switching)
     if name == "MixtureState" and isinstance(state := value.members, ScaleFreeState):
         # With its guards off, a member predicts as it did.
         off = value.log_weights.__array_namespace__().zeros(value.log_weights.shape, bool)
-        members = _build("Member", state.filter, state.precision, off, off)
+        members = build("Member", state.filter, state.precision, off, off)
         columns = _columns(_first_along(off.ndim - 1, state.columns))
-        return _build("AutoState", value.log_weights, members, columns)
+        return build("AutoState", value.log_weights, members, columns)
     if isinstance(value, PerClass):
         each = value.classes
         columns = _first_along(each.log_weights.ndim - 2, each.columns)
-        return _build("AutoClasses", each.log_weights, each.members, columns)
+        return build("AutoClasses", each.log_weights, each.members, columns)
     return value
 
 
-def _replace_parts(replace: Callable[[Any], Any], kinds: tuple[str, ...], tree: Any) -> Any:
+def replace_parts(replace: Callable[[Any], Any], kinds: tuple[str, ...], tree: Any) -> Any:
     """The tree with `replace` applied to its outermost parts of these saved names."""
     if isinstance(tree, Packed):
-        return pack(_replace_parts(replace, kinds, tree.unpack()))
+        return pack(replace_parts(replace, kinds, tree.unpack()))
     return jax.tree.map(
-        lambda part: replace(part) if _name(part) in kinds else part,
+        lambda part: replace(part) if name_of(part) in kinds else part,
         tree,
-        is_leaf=lambda part: _name(part) in kinds,
+        is_leaf=lambda part: name_of(part) in kinds,
     )
 
 
@@ -112,11 +112,11 @@ def upgraded_throughout(tree: Any) -> Any:
     """Today's form of any tree."""
 
     def from_inside_out(part: Any) -> Any:
-        layout = names.LAYOUTS[_name(part) or ""]
+        layout = names.LAYOUTS[name_of(part) or ""]
         parts = {name: upgraded_throughout(p) for name, p in layout.parts(part).items()}
         return upgraded(layout.build(parts))
 
-    return _replace_parts(from_inside_out, ("Mixture", "MixtureState", "PerClass"), tree)
+    return replace_parts(from_inside_out, ("Mixture", "MixtureState", "PerClass"), tree)
 
 
 def in_old_shapes(tree: Any) -> Any:
@@ -124,18 +124,16 @@ def in_old_shapes(tree: Any) -> Any:
 
     def old(part: Any) -> Any:
         members = part.members
-        if _name(part) == "Auto":
+        if name_of(part) == "Auto":
             members = ScaleFree(members.variance, members.fading, members.compensated)
-            return _build(
-                "Mixture", members, part.weights, part.switching, _build("Logistic"), True
-            )
+            return build("Mixture", members, part.weights, part.switching, build("Logistic"), True)
         rows = np.zeros(members.precision.shape)[..., 1:]
         columns: Any = (*[rows] * 6, rows[..., 0])
         members = ScaleFreeState(members.filter, Columns(*columns), members.precision)
-        state = _build("MixtureState", part.log_weights, members, True)
-        return PerClass(state) if _name(part) == "AutoClasses" else state
+        state = build("MixtureState", part.log_weights, members, True)
+        return PerClass(state) if name_of(part) == "AutoClasses" else state
 
-    return _replace_parts(old, ("Auto", "AutoState", "AutoClasses"), tree)
+    return replace_parts(old, ("Auto", "AutoState", "AutoClasses"), tree)
 
 
 def describes_old_auto(description: object) -> bool:

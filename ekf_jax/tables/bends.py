@@ -1,5 +1,6 @@
 """The columns in which `ej.auto` does not follow the line that its coefficients describe."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,27 +17,28 @@ _SHARE_OF_THE_FENCES, _LOGITS = 0.06, 0.25
 _SURE = 0.9
 
 
+@dataclasses.dataclass
 class Bends:
     """Sums, for each feature, the squares of how far its values lay beyond its fences."""
 
-    def __init__(self) -> None:
-        self._squares, self._rows = np.zeros(0), 0
+    squares: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+    rows: int = 0
 
     def add(self, state: Any, X: np.ndarray) -> None:
         """Rows that the state, of NumPy's arrays, has just learnt."""
         if hasattr(state, "columns"):
             with np.errstate(over="ignore"):
                 squares = ((X - X.clip(*state.columns.fences())) ** 2).sum(0)
-            squares[: len(self._squares)] += self._squares
-            self._squares, self._rows = squares, self._rows + len(X)
+            squares[: len(self.squares)] += self.squares
+            self.squares, self.rows = squares, self.rows + len(X)
 
     def features(self, learner: Learner, state: Any) -> list[int]:
         """Those whose far values the model holds back, since its wary members prevail."""
         settings = member_settings(learner.continuing(state))
-        if settings is None or not self._rows:
+        if settings is None or not self.rows:
             return []
         low, high = state.columns.fences()
-        beyond = np.sqrt(self._squares / self._rows)
+        beyond = np.sqrt(self.squares / self.rows)
         is_bent = (beyond > _SHARE_OF_THE_FENCES * (high - low)) & state.columns.varied
         is_wary = np.exp(state.log_weights) @ np.asarray(settings.wary) > _SURE
         if not (is_bent.any() and is_wary.any()):

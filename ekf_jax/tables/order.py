@@ -1,9 +1,10 @@
-"""Order: whether rows are sorted by their target or by time, and how to shuffle them in flat memory.
+"""Order: whether rows are sorted by their target or by time, and a shuffle in flat memory.
 
 An online learner follows its latest rows. On sorted ones it predicts well as it goes, and ends as
 a model of the last class.
 """
 
+import dataclasses
 import itertools
 import tempfile
 from collections import Counter
@@ -22,26 +23,29 @@ _DATES_A_CHUNK, _FEW_DATES = 100, 10
 _YEAR_MONTH_DAY = [(0, 1, 2), (2, 1, 0), (2, 0, 1)]
 
 
+@dataclasses.dataclass
 class Runs:
-    """Counts how often the label changes from one row to the next."""
+    """Counts how often the label changes from one row to the next. `last` holds the last one."""
 
-    def __init__(self) -> None:
-        self.changes, self._counts, self._last = 0, Counter[Hashable](), list[Hashable]()
+    changes: int = 0
+    counts: dict[Hashable, int] = dataclasses.field(default_factory=dict)
+    last: list[Hashable] = dataclasses.field(default_factory=list)
 
     def add(self, labels: Sequence[Hashable], positions: np.ndarray) -> None:
         """More rows, as positions among some different labels."""
         if len(positions):
             self.changes += int(np.count_nonzero(np.diff(positions)))
-            self.changes += any(last != labels[positions[0]] for last in self._last)
-            self._counts.update(dict(zip(labels, np.bincount(positions).tolist(), strict=False)))
-            self._last = [labels[positions[-1]]]
+            self.changes += any(last != labels[positions[0]] for last in self.last)
+            for label, count in zip(labels, np.bincount(positions).tolist(), strict=False):
+                self.counts[label] = self.counts.get(label, 0) + count
+            self.last = [labels[positions[-1]]]
 
     @property
     def are_few(self) -> bool:
         """Whether the labels come in a few long blocks, which chance would not give."""
-        rows = max(self._counts.total(), 1)
-        by_chance = rows - sum(count**2 for count in self._counts.values()) / rows
-        most = max(min(by_chance / 4, 20 * len(self._counts)), by_chance / 20)
+        rows = max(sum(self.counts.values()), 1)
+        by_chance = rows - sum(count**2 for count in self.counts.values()) / rows
+        most = max(min(by_chance / 4, 20 * len(self.counts)), by_chance / 20)
         return self.changes <= most and by_chance - self.changes >= 5
 
 

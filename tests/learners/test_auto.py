@@ -147,10 +147,10 @@ def test_infinity_under_jit_is_not_taken_for_an_odd_value():
     assert np.isnan(jax.jit(learner.predict)(state, jnp.array([np.inf, 1, 0])))
 
 
-def test_each_class_is_learnt_as_if_against_the_rest():
+def test_apart_each_class_is_learnt_as_if_against_the_rest():
     X, y = awkward_rows(0)
     labels = y + (X[:, 1] > 1) * 1.0
-    fit = ej.run(ej.auto(family=ej.families.multinomial(3)), X, labels)
+    fit = ej.run(ej.auto(family=ej.families.multinomial(3)).apart, X, labels)
     for k in range(3):
         alone = ej.run(ej.auto(), X, labels == k)
         close(

@@ -11,7 +11,7 @@ from tests.released import cases
 from tests.support import FIXTURES, close
 
 TODAYS = {"drift": ej.auto(drift=True), "mixed": ej.mixture([ej.auto(), ej.ogd()])}
-TODAYS |= dict.fromkeys(["classes", "trials"], ej.auto(family=ej.families.multinomial(3)))
+TODAYS |= dict.fromkeys(["classes", "trials"], ej.auto(family=ej.families.multinomial(3)).apart)
 
 
 def shapes(tree):

@@ -15,6 +15,7 @@ from tests.support import FIXTURES
 # Bases, and records that never leave a driver.
 NEVER_SAVED = {"Bounded", "Choices", "Drawn", "Filter", "InCallersUnits", "Packed", "Setup"}
 NEVER_SAVED |= {
+    "ClassesInCallersUnits",
     "Estimate",
     "Pinned",
     "Recorder",

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from ekf_jax import executor, tracing
 from ekf_jax.drivers.diagnostics import Diagnostics, resolve
-from ekf_jax.drivers.run import pieces
+from ekf_jax.drivers.run import counts, pieces
 from ekf_jax.drivers.run.fast import fast_fit
 from ekf_jax.drivers.run.fit import Fit, Record, Run, plain_fit
 from ekf_jax.learners.adaptor import as_learner
@@ -22,9 +22,7 @@ from ekf_jax.learners.contract import (
     first_state,
     state_shapes,
 )
-from ekf_jax.learners.ftl import FTL
 from ekf_jax.numerics import checks
-from ekf_jax.numerics.families import Normal
 from ekf_jax.numerics.pytree import repeated, size
 from ekf_jax.numerics.rows import Rows
 from ekf_jax.numerics.weights import too_heavy
@@ -75,8 +73,8 @@ def _warn_of_breakdown(rows: Rows, fit: Fit) -> None:
 
 
 def _warn_of_weights(learner: Learner, rows: Rows) -> None:
-    is_exact = isinstance(learner, FTL) or isinstance(learner.family, Normal)
-    if is_exact or not all(getattr(a, "is_fully_addressable", True) for a in rows):
+    is_at_hand = all(getattr(array, "is_fully_addressable", True) for array in rows)
+    if counts.takes_any_weight(learner) or not is_at_hand:
         return
     y, weights, mask = jax.device_get(rows[1:])
     is_used = ~np.isnan(y.astype(float)) & (True if mask is None else mask != 0)

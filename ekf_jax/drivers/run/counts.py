@@ -16,12 +16,14 @@ import numpy as np
 from ekf_jax.learners.columns import Columns
 from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.filter import Filter
+from ekf_jax.learners.ftl import FTL
 from ekf_jax.learners.one_vs_rest import OneVsRest
 from ekf_jax.learners.scale_free import LARGEST_LOGIT, ScaleFree
 from ekf_jax.learners.scale_mixture import Auto
 from ekf_jax.learners.softmax import Softmax, contrasts
 from ekf_jax.numerics.arithmetic import Sum
 from ekf_jax.numerics.covariance import Dense, SquareRoot
+from ekf_jax.numerics.families import Normal
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.laplace import Belief, Search
 from ekf_jax.numerics.pytree import stack
@@ -53,6 +55,11 @@ def call_for_a_refit(learner: Learner, state: object, largest_weight: float) -> 
     if isinstance(learner, Filter):
         return not learner.drifts and learner.prior.form in ("covariance", "square_root")
     return (settings := member_settings(learner)) is not None and settings.fading is None
+
+
+def takes_any_weight(learner: Learner) -> bool:
+    """Whether it does not linearise, so that one update of weight n is n updates."""
+    return isinstance(learner, FTL) or isinstance(learner.family, Normal)
 
 
 def first_pass_weights(weights: np.ndarray) -> np.ndarray:

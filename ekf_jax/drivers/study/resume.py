@@ -13,7 +13,7 @@ import numpy as np
 
 from ekf_jax.drivers.study.identity import Settings, compare
 from ekf_jax.drivers.study.job import Job
-from ekf_jax.storage import archive, version1
+from ekf_jax.storage import archive, version1, version2
 from ekf_jax.storage.atomic import PathLike
 
 _INTERVAL = 2.0
@@ -82,7 +82,12 @@ class Checkpoint:
         if not isinstance(saved, dict) or saved.get("kind") != "checkpoint":
             raise archive.FormatError(f"{self._path} is not a study's checkpoint")
         theirs, ours = saved["settings"], self._settings["learners"]
-        outdated = [n for n in ours if version1.describes_old_auto(theirs["learners"].get(n))]
+        outdated = {}  # With the format that they are from.
+        for name, old in theirs["learners"].items():
+            if name in ours and version1.describes_old_auto(old):
+                outdated[name] = 1
+            elif version2.describes_old_classes(old, ours.get(name)):
+                outdated[name] = 2
         theirs["learners"] |= {name: ours[name] for name in outdated}
         different, doubtful = compare(self._settings, theirs)
         if different:
@@ -103,7 +108,7 @@ class Checkpoint:
             if is_same or doubts == [own[-1]]:
                 job.restore(progress)
         if lost:
-            copy = shutil.copy(str(self._path), f"{self._path}.format-1")
+            copy = shutil.copy(str(self._path), f"{self._path}.format-{outdated[lost[0]]}")
             warnings.warn(
                 f"the saved trials of {', '.join(map(repr, lost))} come from an earlier ej.auto, "
                 f"which gave other numbers, so they start again. The old checkpoint is now {copy}",

@@ -1,0 +1,50 @@
+"""The estimator's warnings about the rows that it has learnt, over all its calls."""
+
+import copy
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ekf_jax.numerics.weights import too_heavy
+from ekf_jax.tables.bends import Bends, described
+from ekf_jax.tables.order import Runs
+
+
+class Cautions:
+    """Each is given once. `record` is plain data, which `ej.save` can store with the estimator."""
+
+    def __init__(self, record: dict[str, Any]) -> None:
+        own = {"weight": 0.0, "runs": {}, "bends": {}, "given": []} | copy.deepcopy(record)
+        self._weight, self._given = own["weight"], own["given"]
+        self._runs, self.bends = Runs(**own["runs"]), Bends(**own["bends"])
+
+    @property
+    def record(self) -> dict[str, Any]:
+        parts = {"runs": vars(self._runs), "bends": vars(self.bends)}
+        return {"weight": self._weight, "given": self._given, **parts}
+
+    def _give(self, topic: str, message: str) -> None:
+        if topic not in self._given:
+            self._given.append(topic)
+            warnings.warn(message, stacklevel=5)
+
+    def of_weights(self, weights: np.ndarray, *, are_absorbed: bool) -> None:
+        if not are_absorbed and (problem := too_heavy(weights, self._weight)):
+            remedy = "Give counts to fit, with a filter that does not drift; rescale other weights"
+            self._give("weights", f"{problem}. {remedy}")
+        self._weight += float(weights.sum())
+
+    def of_order(self, codes: np.ndarray) -> None:
+        self._runs.add(range(codes.max(initial=0) + 1), codes)
+        if self._runs.are_few:
+            self._give(
+                "order",
+                "the rows have come in long blocks of one class, so the model leans to the last "
+                "class: mix the batches, or use fit",
+            )
+
+    def of_bends(self, names: Sequence[str]) -> None:
+        if names:
+            self._give("bends", described(names))
