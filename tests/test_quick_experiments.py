@@ -12,8 +12,10 @@ from scipy.special import expit, logsumexp
 from sklearn.datasets import load_iris
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
+from sklearn.model_selection import train_test_split
 
 import ekf_jax as ej
+from ekf_jax.sklearn import KalmanClassifier
 from ekf_jax.streams import WS1, WS2
 from tests.support import finish, literal, start_python
 
@@ -122,6 +124,14 @@ def test_parameter_free(quick):
     X, y = load_iris(return_X_y=True)
     chances = LogisticRegression(C=1e9, tol=1e-9, max_iter=999).fit(X, y == 1).predict_proba(X)
     assert reads(cell("public_data", "iris", "batch fit"), log_loss(y == 1, chances))
+
+
+def test_classes(quick):
+    cell, (X, y) = quick("classes"), load_iris(return_X_y=True)
+    train, test = train_test_split(np.arange(150), test_size=1 / 3, random_state=0, stratify=y)
+    ours = KalmanClassifier().fit(X[train], y[train]).predict_proba(X[test])
+    assert reads(cell("classes", "iris", "ej.auto"), log_loss(y[test], ours))
+    assert float(cell("classes", "iris", "against the rest")) > 2 * log_loss(y[test], ours)
 
 
 def test_robustness(quick):

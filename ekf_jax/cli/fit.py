@@ -249,7 +249,8 @@ def _fit(arguments: argparse.Namespace, source: Source) -> tuple[TableModel, dic
     model.make_room(dataset.width)
     refits = is_file and counts.call_for_a_refit(model.learner, model.state, heaviest)
     with tempfile.TemporaryFile() if refits else contextlib.nullcontext() as file:
-        batches, spool = dataset.batches(arguments.seed if shuffled else None), file and Spool(file)
+        batches = dataset.batches(arguments.seed if shuffled else None)
+        spool = None if file is None else Spool(file)
         bends = _learn(model, batches, rows, spool, arguments.threads, notice)
     model.reading, new_rows = dataset.reading, model.scores.rows - before
     if dataset.survey.runs.are_few and not (shuffled or refits):

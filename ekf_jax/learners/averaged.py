@@ -47,6 +47,9 @@ class Averaged(Learner[Average]):
     def is_sound(self, state: Average) -> Array:
         return self.inner.is_sound(state.inner)
 
+    def continuing(self, state: object) -> Learner:
+        return Averaged(self.inner.continuing(state.inner)) if isinstance(state, Average) else self
+
     def kept_rows(self, state: Average) -> list[tuple[Array, int]]:
         return self.inner.kept_rows(state.inner)
 

@@ -1,5 +1,6 @@
 """The Bayesian mixture of learners."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -155,6 +156,13 @@ class Mixture(Learner[MixtureState]):
             lambda m, s: m.with_features(s, dim), self.stacked, self.members, state.members
         )
         return MixtureState(state.log_weights, members, self.stacked)
+
+    def continuing(self, state: object) -> Learner:
+        own = state.members if isinstance(state, MixtureState) else None
+        if self.stacked or not isinstance(own, tuple) or len(own) != len(self.members):
+            return self
+        members = map_members(lambda m, s: m.continuing(s), False, self.members, own)
+        return dataclasses.replace(self, members=members)
 
     def _kinds(self, members: Any) -> Sequence[Any]:
         """Stacked members are alike, so one answers for all about shapes and costs."""

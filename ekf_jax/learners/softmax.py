@@ -35,7 +35,7 @@ _TRUSTED_DOUBT = 0.75
 
 
 def coefficient_count(classes: int, dim: int) -> int:
-    """Of one filter, at most. The command pads its rows to 4k + 3 features, which must not count."""
+    """Of one filter, rounded up, so that the command's padding to 4k + 3 features is the same."""
     return (classes - 1) * ((dim | 3) + 1)
 
 
@@ -159,7 +159,7 @@ class Softmax(Learner[SoftmaxState]):
         return SoftmaxState(jnp.log(self.weights), filters, precisions, columns)
 
     def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> SoftmaxState:
-        stacked = coefficient_count(*self.family.shape, dim) <= _STACKED_COEFFICIENTS
+        stacked = coefficient_count(self.family.shape[0], dim) <= _STACKED_COEFFICIENTS
         # P itself takes half the time, and in float64 has more range than its root in float32.
         form = "square_root" if stacked or np.dtype(dtype).itemsize < 8 else "covariance"
         return self._fresh(Columns.empty(dim, dtype), stacked, form)

@@ -84,8 +84,8 @@ class _Block(NamedTuple):
             return carry, (directions[k], whitened[k], ratio, directions[k] * move)
 
         identity = jnp.eye(len(w), dtype=w.dtype)
-        first = varying_like((covariance, w, r), (covariance, identity, identity, r))
-        *rows, moves = lax.scan(add, first, jnp.arange(len(w)))[1]
+        first: tuple[Array, ...] = (covariance, identity, identity, r)
+        *rows, moves = lax.scan(add, varying_like((first, w), first), jnp.arange(len(w)))[1]
         return cls(rows[0], rows[1], rows[2], moves.sum(0))
 
 

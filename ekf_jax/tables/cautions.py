@@ -16,7 +16,7 @@ class Cautions:
     """Each is given once. `record` is plain data, which `ej.save` can store with the estimator."""
 
     def __init__(self, record: dict[str, Any]) -> None:
-        own = {"weight": 0.0, "runs": {}, "bends": {}, "given": []} | copy.deepcopy(record)
+        own = copy.deepcopy(record) or {"weight": 0.0, "runs": {}, "bends": {}, "given": []}
         self._weight, self._given = own["weight"], own["given"]
         self._runs, self.bends = Runs(**own["runs"]), Bends(**own["bends"])
 

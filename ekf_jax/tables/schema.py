@@ -171,14 +171,14 @@ class Schema:
 
         The rows that are to be `learnt` are counted, and their new levels become features.
         """
-        numeric, flags = {}, {}
+        numeric, flags, fills = {}, {}, self.fills | self.late
         for name, kind in self.kinds.items():
             if kind == "category":
                 spellings, positions = cells.distinct(column(name))
                 flags[name] = self.levels(name, spellings, conventions), spellings, positions
             else:
                 missing = np.isnan(own := values(name))
-                numeric[name] = np.where(missing, self.late.get(name, self.fills.get(name)), own)
+                numeric[name] = np.where(missing, fills[name], own)
                 if missing.any():
                     flags[name] = [""], [""], missing - 1
         if learnt is not None:
@@ -186,7 +186,7 @@ class Schema:
         slots = {tuple(own): self.first_indicator + i for i, own in enumerate(self.indicators)}
         X, unseen = np.zeros((length, self.width)), Counter[str]()
         X[:, : self.first_indicator] = np.column_stack(
-            [np.ones(length), *map(numeric.get, self.fills)]
+            [np.ones(length), *(numeric[name] for name in self.fills)]
         )
         for name, (levels, _, positions) in flags.items():
             pooled = slots.get((name, POOLED), -1)

@@ -144,6 +144,38 @@ def test_identifiers_are_left_out_and_measurements_are_not(read):
     assert list(found.columns) == list(MEASUREMENTS)
 
 
+def test_a_suspect_column_is_kept_if_it_predicts_as_a_measurement_does(read):
+    rng = np.random.default_rng(0)
+    dose = np.sort(rng.choice(20_000, 60, replace=False))
+    table = pd.DataFrame({"dose": dose, "NO": rng.permutation(dose), "time": 10**9 + 999 * dose})
+    for name in table:
+        graded = table[name].rank() + rng.logistic(0, 8, 60) > 30
+        assert list(read(table[[name]].assign(y=graded)).columns) == [name]
+        assert not read(table[[name]].assign(y=table[name].rank() > 20)).columns
+    assert list(read(with_target(**{"price index": rng.integers(3000, 7000, 60)})).columns)
+    assert not read(pd.DataFrame({"n": range(60), "y": graded})).columns
+
+
+def test_leading_zeros_that_vary_make_codes(read):
+    found = read(with_target(code=["042", "0042", "414", "0414"], month=["01", "02", "11", "12"]))
+    assert list(found.columns) == [
+        "month",
+        "code = 042",
+        "code = 0042",
+        "code = 414",
+        "code = 0414",
+    ]
+
+
+@pytest.mark.parametrize("separator", [",", "; ", "\t", " "])
+def test_cells_in_single_quotes(read, separator, small_chunks):
+    rows = ["'c'|'x'|'y'", *["'a, b'|1.5|'no'", "'O'Neil'|'2'|'yes'", "'it''s'|3|'no'"] * 200]
+    found = read("".join(f"{row}\n".replace("|", separator) for row in rows))
+    assert list(found.columns) == ["x", "c = a, b", "c = O'Neil", "c = it's"]
+    assert (found.columns["x"], found.labels[:2]) == ([1.5, 2, 3] * 200, ["no", "yes"])
+    assert list(read("'x','y'\n1,0\n2,1\n", target="'y'").columns) == ["'x'"]
+
+
 def test_independent_whole_numbers_are_seldom_taken_for_identifiers(read):
     rng = np.random.default_rng(1)
     for count in (12, 40, 500):

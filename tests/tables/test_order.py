@@ -3,12 +3,14 @@
 import io
 import json
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
 
+from ekf_jax.sklearn import KalmanClassifier
 from ekf_jax.tables import order
 from ekf_jax.tables.chunk import Chunk
 
@@ -92,3 +94,41 @@ def test_standard_input_is_shuffled_only_if_asked(fit, cli, table, monkeypatch, 
     assert json.loads(piped())["class_counts"] == fit(table)["class_counts"]
     table["bought"] = table.bought.map({0: "cat", 1: "dog"})
     assert "use --shuffle if the rows are sorted" in piped(fails=True)
+
+
+@pytest.mark.parametrize(
+    "spelling", ["%Y-%m-%d %H:%M", "%d.%m.%Y", "%m/%d/%y %I:%M %p", "%d %b %Y", "%B %d, %Y"]
+)
+def test_dates_that_rise_are_found_however_they_are_written(read, spelling, small_chunks):
+    dates = pd.date_range("2023-11-20", periods=300, freq="7h").strftime(spelling)
+
+    def rising(cells):
+        return read(pd.DataFrame({"when": cells, "y": [0, 1] * 150})).dataset.survey.clock.column
+
+    assert rising(dates) == "when"
+    assert rising(np.r_[dates[::2], dates[1::2]]) is None
+    assert rising(np.repeat(dates[::150], 150)) is None
+
+
+def test_rising_dates_keep_the_order(fit, cli, table):
+    dates = pd.date_range("2024-01-01", periods=600, freq="h")
+    assert not fit(table.assign(when=dates), "--ignore", "when")["shuffled"]
+    assert "the order is kept, since 'when' rises" in cli.said
+    assert fit(table.assign(when=dates), "--shuffle")["shuffled"]
+    features = table[["a", "b"]]
+    for frame in features.assign(when=dates), features.set_index(dates):
+        with pytest.warns(UserWarning, match="rising dates keep|left out") as said:
+            assert not KalmanClassifier().fit(frame, table.bought).shuffled_
+        assert "rising dates" in str(said[-1].message)
+
+
+def test_batches_of_one_class_get_one_warning(table):
+    def in_batches(rows):
+        model = KalmanClassifier()
+        with warnings.catch_warnings(record=True, action="always") as said:
+            for batch in np.split(rows.to_numpy(), 12):
+                model.partial_fit(batch[:, :2], batch[:, 2], classes=[0, 1])
+        return ["long blocks of one class" in str(own.message) for own in said]
+
+    assert in_batches(table) == [True]
+    assert in_batches(table.sort_index()) == []

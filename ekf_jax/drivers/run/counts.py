@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from ekf_jax.drivers.run.filter_grid import FilterGrid, Place
 from ekf_jax.learners.columns import Columns
 from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.filter import Filter
@@ -21,13 +21,8 @@ from ekf_jax.learners.one_vs_rest import OneVsRest
 from ekf_jax.learners.scale_free import LARGEST_LOGIT, ScaleFree
 from ekf_jax.learners.scale_mixture import Auto
 from ekf_jax.learners.softmax import Softmax, contrasts
-from ekf_jax.numerics.arithmetic import Sum
-from ekf_jax.numerics.covariance import Dense, SquareRoot
 from ekf_jax.numerics.families import Normal
-from ekf_jax.numerics.gaussian import Gaussian
-from ekf_jax.numerics.laplace import Belief, Search
-from ekf_jax.numerics.pytree import stack
-from ekf_jax.numerics.square_roots import cholesky
+from ekf_jax.numerics.laplace import Search
 
 # Features, the classes' numbers and weights above 0.
 Block = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -36,7 +31,7 @@ Block = tuple[np.ndarray, np.ndarray, np.ndarray]
 _LIGHT = 2.0
 _MOST_ROUNDS = 300
 # Large counts would let the slightest bend in the data favour the wary members. So these take part
-# only if the rows, counted once, favour them by such odds. Otherwise they are put this far behind.
+# only if the rows favour them by such odds when counted once, too. Else they are this far behind.
 _WARY_ODDS, _BEHIND = 1000, 50.0
 _TWO_CLASSES = np.array([[0.0], [1.0]])
 
@@ -66,26 +61,16 @@ def first_pass_weights(weights: np.ndarray) -> np.ndarray:
     return np.minimum(weights, 1)
 
 
-def _filters(state: Any) -> Gaussian:
-    """With first axes of any classes and members."""
-    if isinstance(state, Gaussian):
-        return state
-    if hasattr(state, "members"):
-        return state.members.filter
-    return state.filters if state.stacked else stack(list(state.filters))
-
-
-def _prior_precisions(state: Any) -> np.ndarray:
-    return state.members.precision if hasattr(state, "members") else state.precisions
+_wanted_precisions = jax.jit(jax.vmap(ScaleFree.wanted_precision, (0, None)))
 
 
 @jax.jit
-def _both_readings(columns: Columns, X: np.ndarray) -> tuple[jax.Array, jax.Array]:
+def _both_readings(columns: Columns, X: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(columns.features)(X), jax.vmap(columns.tamed_features)(X)
 
 
 class Refit:
-    """Fits what `call_for_a_refit` accepts. Its filters lie on a grid of classes and members.
+    """Fits each filter of a learner that `call_for_a_refit` accepts.
 
     Args:
         learner: The learner.
@@ -94,59 +79,25 @@ class Refit:
     """
 
     def __init__(self, learner: Learner, before: Any, after: Any) -> None:
-        self._learner = learner = learner.continuing(after)
-        self._before, self._after = jax.device_get((before, after))
+        learner, earlier, self._grid = (
+            learner.continuing(after),
+            FilterGrid(before),
+            FilterGrid(after),
+        )
+        self._before, self._after = earlier.state, self._grid.state
         self._settings, self._weight = member_settings(learner), 0.0
-        self._grid = np.shape(getattr(after, "log_weights", 0))
-        self._is_apart = isinstance(learner, OneVsRest)
-        self._basis = _TWO_CLASSES
+        self._is_apart, self._basis = isinstance(learner, OneVsRest), _TWO_CLASSES
         if learner.family.shape and not self._is_apart:
             (classes,) = learner.family.shape
             self._basis = np.eye(classes) if self._settings is None else contrasts(classes)
-        # Where each coefficient of a `Belief` is in θ. A plain filter's θ has a row for each class.
-        shape = _filters(self._after).theta.shape[len(self._grid) :]
-        places = np.arange(np.prod(shape)).reshape(shape)
-        self._places = (places.T if self._settings is None else places).reshape(
-            -1, self._basis.shape[1]
-        )
-        priors, self._starts = self._beliefs(self._before), self._beliefs(self._after)
-        if self._settings is not None:
+        priors, self._wanted = earlier.beliefs(), None
+        if self._settings is not None:  # The priors follow the spreads that the first pass found.
             with jax.enable_x64(True):
-                wanted = jax.vmap(ScaleFree.wanted_precision, (0, None))
-                self._wanted = np.asarray(wanted(self._settings, self._after.columns))
-            added = self._wanted - _prior_precisions(self._before)
+                self._wanted = np.asarray(_wanted_precisions(self._settings, self._after.columns))
+            added = self._wanted - earlier.precisions
             priors = {at: prior.with_precision(added[at]) for at, prior in priors.items()}
-        self._searches = {
-            at: Search(prior, self._starts[at].mean, self._basis) for at, prior in priors.items()
-        }
-
-    def _beliefs(self, state: Any) -> dict[tuple[int, ...], Belief]:
-        filters, order = _filters(state), self._places.ravel()
-        with jax.enable_x64(True):
-            form: Any = filters.form
-            is_dense = isinstance(form, Dense)
-            roots = (
-                jnp.vectorize(cholesky, signature="(n,n)->(n,n)")(form.matrix)
-                if is_dense
-                else form.root.value
-            )
-        roots = np.asarray(roots)[..., order[:, None], order]
-        means = filters.theta.reshape(*self._grid, -1)[..., self._places]
-        return {at: Belief(means[at], roots[at]) for at in np.ndindex(self._grid)}
-
-    def _posteriors(self) -> Gaussian:
-        """The reverse of `_beliefs`."""
-        like, back = _filters(self._after), self._places.ravel().argsort()
-        means, roots = zip(*(own.posterior for own in self._searches.values()), strict=True)
-        mean = np.reshape(means, (*self._grid, -1))[..., back].reshape(like.theta.shape)
-        root = np.reshape(roots, (*self._grid, len(back), -1))[..., back, :]
-
-        def held(value: Any) -> Sum:
-            return Sum(value, None if like.mean.error is None else 0 * value)
-
-        is_dense = isinstance(like.form, Dense)
-        form = Dense(held(root @ root.swapaxes(-1, -2))) if is_dense else SquareRoot(held(root))
-        return dataclasses.replace(like, mean=held(mean), form=form)
+        self._starts = {at: own.mean for at, own in self._grid.beliefs().items()}
+        self._searches = {at: Search(priors[at], self._starts[at], self._basis) for at in priors}
 
     def _readings(self, X: np.ndarray) -> list[np.ndarray]:
         """The features of a plain member, and those of a wary one."""
@@ -158,16 +109,24 @@ class Refit:
         return [np.asarray(own)[: len(X)] for own in both]
 
     def _rows_of(
-        self, at: tuple[int, ...], readings: list[np.ndarray], y: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """One filter's features and labels. `ej.auto` scales down a row that is wildly wrong."""
+        self, at: Place, readings: list[np.ndarray], y: np.ndarray, weights: np.ndarray
+    ) -> Block:
+        """As one filter takes them.
+
+        For `ej.auto`, a row fades if it has a far value and wildly contradicts the first pass.
+        One member judges that for all, or their evidence could not be compared.
+        """
         y = (y == at[0] if self._is_apart else y).astype(int)
         if self._settings is None:
-            return readings[0], y
-        features = readings[int(self._settings.wary[at[-1]])]
-        logits = features @ self._starts[at].mean @ self._basis.T
+            return readings[0], y, weights
+        wary, group = np.asarray(self._settings.wary), at[:-1]
+        judge = int(np.where(wary, -np.inf, self._after.log_weights[group]).argmax())
+        logits = readings[0] @ self._starts[*group, judge] @ self._basis.T
         against = logits.max(1) - logits[np.arange(len(y)), y]
-        return features * (LARGEST_LOGIT / np.maximum(against, LARGEST_LOGIT))[:, None], y
+        if (is_wild := against > LARGEST_LOGIT).any():
+            is_wild &= (readings[0] != readings[1]).any(1)
+            weights = weights * (LARGEST_LOGIT / np.where(is_wild, against, LARGEST_LOGIT)) ** 3
+        return readings[int(wary[at[-1]])], y, weights
 
     def fit(self, blocks: Callable[[], Iterable[Block]]) -> Any:
         """The state after all the rows, which `blocks` gives anew at each call."""
@@ -178,38 +137,32 @@ class Refit:
             for X, y, weights in blocks():
                 readings, self._weight = self._readings(X), self._weight + weights.sum()
                 for at, search in going.items():
-                    search.add(*self._rows_of(at, readings, y), weights)
+                    search.add(*self._rows_of(at, readings, y, weights))
             for search in going.values():
                 search.advance()
         raise ValueError("the fit to these weights did not converge: look for extreme values")
 
     def _log_weights(self) -> np.ndarray:
         assert self._settings is not None
-        evidence = np.reshape([own.log_evidence for own in self._searches.values()], self._grid)
+        evidence = np.reshape(
+            [own.log_evidence for own in self._searches.values()], self._grid.shape
+        )
         scores, wary = self._before.log_weights + evidence, np.asarray(self._settings.wary)
 
         def best(values: np.ndarray, among: np.ndarray) -> np.ndarray:
             return values[..., among].max(-1, keepdims=True)
 
-        once = self._after.log_weights
-        is_held_back = wary & (best(once, wary) - best(once, ~wary) < np.log(_WARY_ODDS))
+        leads = (best(own, wary) - best(own, ~wary) for own in (self._after.log_weights, scores))
+        is_held_back = wary & (np.minimum(*leads) < np.log(_WARY_ODDS))
         scores = np.where(is_held_back, np.minimum(scores, best(scores, ~wary) - _BEHIND), scores)
         return scores - np.logaddexp.reduce(scores, -1, keepdims=True)
 
     def _state(self) -> Any:
-        filters, state = self._posteriors(), self._after
+        state = self._grid.holding([own.posterior for own in self._searches.values()], self._wanted)
         if self._settings is None:
-            return filters
-        precisions = np.broadcast_to(self._wanted, _prior_precisions(state).shape).copy()
-        if hasattr(state, "members"):
-            own: Any = {
-                "members": dataclasses.replace(state.members, filter=filters, precision=precisions)
-            }
-        else:
-            each = (jax.tree.map(lambda a, i=i: a[i], filters) for i in range(*self._grid))
-            own = {"filters": filters if state.stacked else tuple(each), "precisions": precisions}
+            return state
         columns = state.columns.settled(self._before.columns.count + self._weight)
-        return dataclasses.replace(state, log_weights=self._log_weights(), columns=columns, **own)
+        return dataclasses.replace(state, log_weights=self._log_weights(), columns=columns)
 
     def left_out(self, X: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """After `fit`: each class's log probability, without this much of each row's own weight.
@@ -217,10 +170,10 @@ class Refit:
         It is that of the most probable member.
         """
         readings, logs = self._readings(X), []
-        leaders = np.argmax(self._log_weights(), -1) if self._grid else None
-        for group in np.ndindex(self._grid[:-1]):
+        leaders = np.argmax(self._log_weights(), -1) if self._grid.shape else None
+        for group in np.ndindex(self._grid.shape[:-1]):
             at = () if leaders is None else (*group, int(leaders[group]))
-            logits = self._searches[at].left_out(*self._rows_of(at, readings, y), weights)
+            logits = self._searches[at].left_out(*self._rows_of(at, readings, y, weights))
             logs.append(_normalised(np.maximum(_normalised(logits), -LARGEST_LOGIT)))
         return _normalised(np.stack(logs, 1)[..., 1]) if self._is_apart else logs[0]
 
