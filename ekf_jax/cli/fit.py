@@ -15,6 +15,7 @@ import ekf_jax as ej
 from ekf_jax import executor
 from ekf_jax.cli import common, files, report
 from ekf_jax.drivers.run import counts
+from ekf_jax.learners.several_classes import are_learnt_together
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.weights import too_heavy
 from ekf_jax.tables.bends import Bends, described
@@ -40,7 +41,7 @@ def register(commands: Any) -> None:
         "fit",
         help="learn to predict a column of a table",
         description="Learn to predict a column, in one pass. Each row is predicted "
-        "before it is learnt from.",
+        "before it is learnt from. Counts above 2 take further passes.",
     )
     parser.add_argument("path", metavar="FILE", help=files.FORMATS)
     parser.add_argument("--target", metavar="COLUMN", help="the column to predict")
@@ -142,6 +143,9 @@ def _tell_if_long(dataset: Dataset, learner: str, rows: float | None, notice: No
     assert dataset.labels is not None
     classes, width = len(dataset.labels.classes), dataset.width
     seconds = _LEARNERS[learner] * (classes if classes > 2 else 1) * width**2
+    if learner == "auto" and classes > 2 and are_learnt_together(classes, width):
+        squared = (classes * width) ** 2  # Larger models have fewer members, down to a limit.
+        seconds = max(min(_LEARNERS[learner] * squared, 7e-4), 1.5e-9 * squared)
     if seconds * (rows or 10_000) > _LONG_FIT:
         amount = f"about {rows:,.0f} rows" if rows else "each 10,000 rows"
         notice(

@@ -80,8 +80,8 @@ def auto(
     Args:
         drift: Also mix over rates of forgetting, for a θ that moves. About three times the work.
         compensated: As for `ej.ekf`.
-        family: Logistic, or multinomial for a softmax model. With `drift`, or with more than five
-            classes and 2000 coefficients, each class is learnt against the rest instead.
+        family: Logistic, or multinomial for a softmax model. With `drift`, or in a very large
+            problem, each class is learnt against the rest instead.
 
     Examples:
         >>> learner = auto()

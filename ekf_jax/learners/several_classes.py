@@ -22,6 +22,11 @@ _MOST_CLASSES = 32
 State = SoftmaxState | PerClass
 
 
+def are_learnt_together(classes: int, dim: int) -> bool:
+    is_small = coefficient_count(classes, dim) <= _MOST_COEFFICIENTS
+    return classes <= (_MOST_CLASSES if is_small else _FEW_CLASSES)
+
+
 @node
 class SeveralClasses(Learner[State]):
     """The size decides how a state begins. From then on, the state decides how it is learnt.
@@ -49,10 +54,9 @@ class SeveralClasses(Learner[State]):
 
     def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> State:
         (classes,) = self.family.shape
-        count = coefficient_count(classes, dim)
-        if classes > _MOST_CLASSES or (count > _MOST_COEFFICIENTS and classes > _FEW_CLASSES):
+        if not are_learnt_together(classes, dim):
             return self.apart.start(dim, horizon, dtype)
-        members = max(_ENTRIES // count**2, _FEWEST_MEMBERS)
+        members = max(_ENTRIES // coefficient_count(classes, dim) ** 2, _FEWEST_MEMBERS)
         return self._with_members(members).start(dim, horizon, dtype)
 
     def logit(self, state: State, x: Array) -> Array:

@@ -3,15 +3,13 @@
 import numpy as np
 
 # One update can stand for this many observations, and this share of those before it.
-_ALWAYS_SAFE, _SHARE_OF_THE_PAST = 10, 0.05
+ALWAYS_SAFE, _SHARE_OF_THE_PAST = 10, 0.05
 
 
 def too_heavy(weights: np.ndarray, before: float = 0) -> str | None:
     """A sentence about the first such weight. The rows lie along the last axis."""
-    if weights.max(initial=0) <= _ALWAYS_SAFE:
-        return None
     past = before + weights.cumsum(-1, dtype=float) - weights
-    heavy = weights > _ALWAYS_SAFE + _SHARE_OF_THE_PAST * past
+    heavy = weights > ALWAYS_SAFE + _SHARE_OF_THE_PAST * past
     if not heavy.any():
         return None
     return (

@@ -7,5 +7,6 @@
     columns   sample, kinds, labels, schema          Which columns are used, and as what?
     order     survey, order                          In which order are the rows learnt?
 
-`table.py` chains the first three, and `dataset.py` the rest.
+`table.py` chains the first three, and `dataset.py` the rest. `frames.py` does the same for data
+frames. `model.py` learns the rows; `scores`, `effects`, `bends` and `cautions` tell of the result.
 """

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ekf_jax.tables import cells, order
-from ekf_jax.tables.chunk import Chunk, Column, Notices, TableError, counted, listed
+from ekf_jax.tables.chunk import Chunk, Column, Notices, TableError, counted, fold, listed
 from ekf_jax.tables.kinds import EMPTY
 from ekf_jax.tables.labels import MAX_CLASSES, Labels
 from ekf_jax.tables.options import Reading, Request
@@ -144,7 +144,10 @@ class Dataset:
 
     def _admit_columns(self, chunk: Chunk) -> None:
         """Those that were empty, and have their first values here."""
-        for name in [name for name in self.schema.waiting if self.table.names.count(name) == 1]:
+        apart = {*map(fold, self._request.ignore), fold(self._weight)}
+        for name in list(self.schema.waiting):
+            if self.table.names.count(name) != 1 or fold(name) in apart:
+                continue
             index, classes = self.table.index(name), self._classes(chunk)[1]
             kind = self._sample.kind(index, chunk, self._conventions, classes)
             if self.left_out.get(name) != EMPTY:

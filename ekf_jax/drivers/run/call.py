@@ -25,7 +25,7 @@ from ekf_jax.learners.contract import (
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.pytree import repeated, size
 from ekf_jax.numerics.rows import Rows
-from ekf_jax.numerics.weights import too_heavy
+from ekf_jax.numerics.weights import ALWAYS_SAFE, too_heavy
 
 
 def _horizon_of(learner: Learner[State], state: State, default: int) -> int:
@@ -77,6 +77,8 @@ def _warn_of_weights(learner: Learner, rows: Rows) -> None:
     if counts.takes_any_weight(learner) or not is_at_hand:
         return
     y, weights, mask = jax.device_get(rows[1:])
+    if weights.max(initial=0) <= ALWAYS_SAFE:
+        return
     is_used = ~np.isnan(y.astype(float)) & (True if mask is None else mask != 0)
     if problem := too_heavy(np.where(is_used, weights, 0)):
         remedy = "Rescale weights that are not counts, and fit counts with KalmanClassifier.fit"
