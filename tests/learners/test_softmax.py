@@ -11,7 +11,7 @@ from sklearn.preprocessing import scale
 
 import ekf_jax as ej
 from tests.released.cases import Holder
-from tests.support import FIXTURES, close
+from tests.support import FIXTURES, close, study
 
 pytestmark = pytest.mark.float64
 RNG = np.random.default_rng(0)
@@ -104,6 +104,16 @@ def test_a_state_of_each_class_against_the_rest_goes_on_as_that(wrap):
     old = wrap(LEARNER.apart)
     fit = ej.run(old, X, y, state=old.init(3))
     close(ej.run(wrap(LEARNER), X, y, state=old.init(3)).logits, fit.logits)
+
+
+@pytest.mark.slow
+def test_in_a_checkpoint_trials_of_each_class_against_the_rest_start_again(tmp_path):
+    stream, path = ej.streams.replay(X[:60], y[:60], family=LEARNER.family), tmp_path / "saved"
+    old = study(stream, LEARNER.apart, resume=path)
+    with pytest.warns(UserWarning, match="come from an earlier ej.auto.*format-2"):
+        new = study(stream, LEARNER, resume=path)
+    close(new.regret, study(stream, LEARNER).regret)
+    assert (new.regret["it"] != old.regret["it"]).any()
 
 
 def test_a_blank_of_today_opens_a_users_class_of_an_earlier_release():

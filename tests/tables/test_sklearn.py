@@ -1,3 +1,4 @@
+import copy
 import io
 import pickle
 
@@ -124,3 +125,13 @@ def test_a_frame_may_bring_new_levels_and_gaps_later(frame):
     numbers = KalmanClassifier().fit(features[["age"]][:60], labels[:60])
     with pytest.warns(UserWarning, match="never saw"):
         assert np.isfinite(numbers.predict_proba(features[["age"]])).all()
+
+
+def test_an_estimator_that_the_last_release_pickled_goes_on(frame):
+    features, labels = frame[["age", "city"]], frame.bought
+    model, old = KalmanClassifier().fit(features, labels), KalmanClassifier()
+    state = copy.deepcopy(model.__getstate__())
+    state["_schema"] = state.pop("_encoding").schema
+    del state["_cautions"], state["_schema"].waiting, state["_schema"].late
+    old.__setstate__(state)
+    close(*(own.partial_fit(features, labels).predict_proba(features) for own in (old, model)), 0)
