@@ -41,14 +41,14 @@ def _narrowed(root: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, np.n
 
 def _terms(logits: np.ndarray, y: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, ...]:
     """Each row's loss, and its residual and curvature among the contrasts."""
-    scores = logits @ basis.T
-    scores -= scores.max(1, keepdims=True)
-    scores -= np.log(np.exp(scores).sum(1, keepdims=True))
+    scores = basis @ logits.T  # With the rows last, sums over a few classes are far quicker.
+    scores -= scores.max(0)
+    scores -= np.log(np.exp(scores).sum(0))
     chances = np.exp(scores)
-    centred = basis[None] - (chances @ basis)[:, None]
+    centred = basis[..., None] - basis.T @ chances
+    curvatures = np.einsum("kan,kbn->abn", centred * chances[:, None], centred)
     rows = np.arange(len(y))
-    curvatures = (centred * chances[..., None]).swapaxes(1, 2) @ centred
-    return -scores[rows, y], centred[rows, y], curvatures
+    return -scores[y, rows], centred[y, :, rows], curvatures.transpose(2, 0, 1)
 
 
 class Search:

@@ -121,8 +121,8 @@ class Refit:
             return readings[0], y, weights
         wary, group = np.asarray(self._settings.wary), at[:-1]
         judge = int(np.where(wary, -np.inf, self._after.log_weights[group]).argmax())
-        logits = readings[0] @ self._starts[*group, judge] @ self._basis.T
-        against = logits.max(1) - logits[np.arange(len(y)), y]
+        logits = self._basis @ (readings[0] @ self._starts[*group, judge]).T
+        against = logits.max(0) - logits[y, np.arange(len(y))]
         if (is_wild := against > LARGEST_LOGIT).any():
             is_wild &= (readings[0] != readings[1]).any(1)
             weights = weights * (LARGEST_LOGIT / np.where(is_wild, against, LARGEST_LOGIT)) ** 3
