@@ -179,9 +179,8 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         with jax.enable_x64(True):
             if first:
                 return whole.init(width, horizon=self.horizon or rows)
-            if self._encoding is None or width == self._encoding.schema.width - (
-                not self.fit_intercept
-            ):
+            known = self._encoding
+            if known is None or width == known.schema.width - (not self.fit_intercept):
                 return self.state_
             return batches.with_features(whole, self.state_, dim=width)
 

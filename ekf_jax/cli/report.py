@@ -28,7 +28,7 @@ def of(model: TableModel, constant: list[str], notice: Notices) -> dict[str, Any
     rows = effects.coefficients(model.state, model.schema, labels)
     unlearnt = (row["feature"] for row in rows if row["sd"] == 0 and not _is_reference(row))
     if constant := list(dict.fromkeys([*constant, *unlearnt])):
-        notice(f"Nothing can be learnt of {listed(constant)}: there is one value in all the rows.")
+        notice(f"Nothing can be learnt of {listed(constant)}, for having only one value.")
     return {
         "rows": scores.rows,
         "scores": "leave-one-out" if scores.left_out else "progressive",
@@ -81,9 +81,9 @@ def show(report: dict[str, Any]) -> None:
         rows = _clearest(rows)
 
     def word(row: dict[str, Any]) -> str:
-        return "reference" * _is_reference(row) or "constant" * (
-            row["feature"] in report["constant"]
-        )
+        if _is_reference(row):
+            return "reference"
+        return "constant" if row["feature"] in report["constant"] else ""
 
     table = [
         {

@@ -26,7 +26,7 @@ from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.pytree import node
 from ekf_jax.numerics.softmax_moments import Terms, gap_variances, log_chances, matched_class_terms
 
-# Beyond both of these, the curvature among a label's rivals is taken two directions a row.
+# Beyond both of these, the curvature among a label's rivals is taken a few directions a row.
 _EXACT_CLASSES, _EXACT_COEFFICIENTS = 5, 128
 # Larger filters are not stacked: on a CPU, stacked products take several times as long.
 _STACKED_COEFFICIENTS = 256
