@@ -93,6 +93,12 @@ def marked(path, part=np.s_[:, -1]):
 KNOBS = {"rate": 0.1, "table": np.ones(3), "from": 10**6}
 
 
+@pytest.fixture(autouse=True)
+def own_table(monkeypatch):
+    """JAX remembers the dtype that it gave a global array, even in the other precision."""
+    monkeypatch.setitem(KNOBS, "table", np.ones(3))
+
+
 def helper(z):
     return jax.nn.sigmoid(z)
 

@@ -101,7 +101,9 @@ def test_dataclasses_with_the_same_fields_are_told_apart():
     close(ej.run(ej.mixture(both), X, y).logits, ej.run(ej.mixture(expected), X, y).logits)
 
 
-@pytest.mark.parametrize("learner", [ej.ekf(form="square_root", compensated=True), ej.auto()])
+@pytest.mark.parametrize(
+    "learner", [ej.ekf(), ej.ekf(form="square_root", compensated=True), ej.auto()]
+)
 def test_more_features_are_as_if_they_had_been_0(learner):
     widened = jax.jit(learner.with_features, static_argnums=1)(
         ej.run(learner, X[:, :2], y).state, 3
@@ -112,7 +114,7 @@ def test_more_features_are_as_if_they_had_been_0(learner):
 
 
 @pytest.mark.parametrize(
-    "learner", [ej.ekf(), ej.ekf(form="square_root", forgetting=0.9), ej.ogd()]
+    "learner", [ej.ekf(form="diagonal"), ej.ekf(form="square_root", forgetting=0.9), ej.ogd()]
 )
 def test_other_learners_refuse_more_features(learner):
     with pytest.raises(ValueError, match="take more features"):
