@@ -98,7 +98,14 @@ def test_the_size_decides_how_a_state_begins():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "wrap", [lambda own: own, ej.averaged, lambda own: ej.mixture([own, ej.ekf(family=own.family)])]
+    "wrap",
+    [
+        ej.averaged,
+        pytest.param(lambda own: own, marks=pytest.mark.exhaustive),
+        pytest.param(
+            lambda own: ej.mixture([own, ej.ekf(family=own.family)]), marks=pytest.mark.exhaustive
+        ),
+    ],
 )
 def test_a_state_of_each_class_against_the_rest_goes_on_as_that(wrap):
     old = wrap(LEARNER.apart)
