@@ -208,8 +208,8 @@ def _learn(
 
         def learn(batch: Batch) -> None:
             nonlocal read
-            problem = too_heavy(batch.weights * model.weight_scale, model.scores.classes.sum())
-            if problem and spool is None:
+            weights, learnt = batch.weights * model.weight_scale, model.scores.classes.sum()
+            if spool is None and (problem := too_heavy(weights, learnt)):
                 notice(f"Warning: {problem}. {remedy}", "heavy")
             model.learn(batch, bends, spool)
             read += len(batch.y)
@@ -223,7 +223,7 @@ def _learn(
 
 
 def _fit(arguments: argparse.Namespace, source: Source) -> tuple[TableModel, dict[str, Any]]:
-    """The model, and the report."""
+    """The model, and the part of the report that is about this file."""
     model, notice = _resumed(arguments) if arguments.resume else None, files.notices()
     kept = {"target": model.labels.column, "weight": model.weight} if model else {}
     request = files.request(arguments, saved=model.reading if model else Reading(), **kept)
@@ -264,22 +264,23 @@ def _fit(arguments: argparse.Namespace, source: Source) -> tuple[TableModel, dic
     bent = [model.schema.features[j] for j in bends.features(model.learner, model.state)]
     if bent:
         notice(described(bent))
-    constant = [] if before else dataset.survey.constant
     return model, {
         "new_rows": new_rows,
         "skipped_rows": dataset.survey.rows - new_rows,
         "shuffled": shuffled,
         "left_out": dataset.left_out,
         "far_values_held_back": bent,
-    } | report.of(model, constant, notice)
+        "constant": [] if before else dataset.survey.constant,
+    }
 
 
 def run(arguments: argparse.Namespace) -> None:
     _check(arguments)
     with Source(arguments.path) as source:
-        model, found = _fit(arguments, source)
+        model, about_the_file = _fit(arguments, source)
     if arguments.model:
         model.save(arguments.model)
+    found = about_the_file | report.of(model, about_the_file["constant"], files.notices())
     if arguments.json:
         print(json.dumps(found, indent=2))
     else:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from ekf_jax.learners.first_values import SETTLING_ROWS, FirstValues
+from ekf_jax.learners.first_values import ROUNDING_32, SETTLING_ROWS, FirstValues
 from ekf_jax.numerics.arithmetic import is_largest, laid_over, magnitude
 from ekf_jax.numerics.branching import early_branch
 from ekf_jax.numerics.pytree import node, select
@@ -23,8 +23,8 @@ _FIRST_SPREAD = 0.7
 _MEAN_PULL, _SPREAD_PULL = 1, 4
 # In spreads: where a tamed value stops growing, and from where it fades back to the mean.
 _FENCE, _ABSURD = 3, 100
-# The share of a value by which a short computation can miss it, in float32 and in float64.
-_ROUNDING_32, _ROUNDING_64 = 4e-7, 4e-15
+# The share of a value by which a short computation can miss it, in float64.
+_ROUNDING_64 = 4e-15
 
 
 def _inverse(value: Array) -> Array:
@@ -100,7 +100,7 @@ class Columns:
         """
         distance, size = magnitude(x - self.origin), magnitude(self.origin)
         is_narrow = (x.astype(jnp.float32).astype(x.dtype) == x) & (distance < 1)
-        near = distance <= jnp.where(is_narrow, _ROUNDING_32 * size, _ROUNDING_64 * size)
+        near = distance <= jnp.where(is_narrow, ROUNDING_32 * size, _ROUNDING_64 * size)
         return jnp.where(near & (distance > 0) & ~self.varied, self.origin, x)
 
     @jax.jit  # So that a prediction and the update after it share the call.

@@ -19,7 +19,7 @@ _COPIES = 2
 _FARTHEST = 8
 # A column of -1, 1 and 0.99999994 has two values, and no outlier. So beside a larger distance, one
 # within this share of the centre is float32's rounding, unless there are as many as in timestamps.
-_ROUNDING, _MOST_ROUNDED = 4e-7, 6
+ROUNDING_32, _MOST_ROUNDED = 4e-7, 6
 # A new centre or scale changes the meaning of the rows already learnt. So the centre is final
 # after this many rows, and the scale after this many rows whose feature was not 0.
 SETTLING_ROWS = 16
@@ -85,7 +85,7 @@ class FirstValues:
         """From the centre; 0 in an unused place, and for a value that only rounding sets apart."""
         offsets = self.values - self.centre[None]
         offsets = jnp.where(_places(self.held) < self.held[None], offsets, 0)
-        near = magnitude(offsets) <= _ROUNDING * magnitude(self.centre)[None]
+        near = magnitude(offsets) <= ROUNDING_32 * magnitude(self.centre)[None]
         few = _count(near & (offsets != 0), offsets) <= _MOST_ROUNDED
         return jnp.where(near & (few & ~near.all(0))[None], 0, offsets)
 

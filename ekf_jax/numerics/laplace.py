@@ -12,6 +12,10 @@ import numpy as np
 _NEGLIGIBLE, _ROUNDING = 1e-8, 1e-13
 
 
+def _negligible(loss: float) -> float:
+    return _NEGLIGIBLE + _ROUNDING * loss
+
+
 class Belief(NamedTuple):
     """A Gaussian over coefficients of shape (features, contrasts). P is root rootᵀ."""
 
@@ -94,8 +98,7 @@ class Search:
     def advance(self) -> None:
         root, offset = self._prior.root, self._best + self._step
         loss = self._loss + offset @ offset / 2
-        negligible = _NEGLIGIBLE + _ROUNDING * loss
-        if not loss <= self._best_loss + min(negligible, _NEGLIGIBLE + _ROUNDING * self._best_loss):
+        if not loss <= self._best_loss + _negligible(self._best_loss):
             self._try(self._step / 4)
             return
         self._best, self._best_loss = offset, loss
@@ -103,7 +106,7 @@ class Search:
         self.posterior = Belief(self._point, narrowed)
         self.log_evidence = np.log(own.diagonal()).sum() - loss
         pull = own.T @ (root.T @ self._slope.ravel() - offset)
-        self.is_done = pull @ pull <= negligible
+        self.is_done = pull @ pull <= _negligible(loss)
         self._try(own @ pull)
 
     def left_out(self, features: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:

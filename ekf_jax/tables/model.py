@@ -66,11 +66,11 @@ class TableModel:
         taken = weights if spool is None else counts.first_pass_weights(weights)
         with batches.located(functools.partial(_breakdown, batch)):
             self.state, logits, losses = batches.learn(self.learner, self.state, X, batch.y, taken)
-        bends.add(self.state, X[weights > 0])
+        bends.add(self.state, X[used := weights > 0])
         if spool is None:
             self.scores.add(batches.probabilities(logits), losses, batch.y, weights)
-        else:
-            spool.add(batch.X, batch.y, weights)
+        elif used.any():
+            spool.add(batch.X[used], batch.y[used], weights[used])
 
     def refit(self, before: Any, spool: Spool) -> None:
         """From the state `before` the first pass. A count is scored without one observation, and
@@ -80,8 +80,8 @@ class TableModel:
             if self.learner.feature_count(before) != width:
                 before = batches.with_features(self.learner, before, dim=width)
         refit = counts.Refit(self.learner, before, self.state)
-        self.state = refit.fit(lambda: counts.with_weight(spool.blocks(width)))
-        for X, y, weights in counts.with_weight(spool.blocks(width)):
+        self.state = refit.fit(lambda: spool.blocks(width))
+        for X, y, weights in spool.blocks(width):
             own = counts.first_pass_weights(weights) if self.weight_scale == 1 else weights
             logs = refit.left_out(X, y, own)
             self.scores.add(

@@ -58,6 +58,8 @@ class Clock:
         self._last: dict[tuple[int, tuple[int, ...]], list[int]] | None = None
 
     def add(self, chunk: Chunk) -> None:
+        if self._last == {}:  # No column is left to follow.
+            return
         rows = chunk[np.unique(np.linspace(0, len(chunk) - 1, _DATES_A_CHUNK).astype(int))]
         if self._last is None:
             texts = ((i, own) for i, own in enumerate(rows.columns) if cells.is_text(own))

@@ -6,7 +6,8 @@ filter is fitted to all the rows with their full weights. Elsewhere there is a w
 """
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator
+import itertools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -79,13 +80,10 @@ class Refit:
     """
 
     def __init__(self, learner: Learner, before: Any, after: Any) -> None:
-        learner, earlier, self._grid = (
-            learner.continuing(after),
-            FilterGrid(before),
-            FilterGrid(after),
-        )
+        learner = learner.continuing(after)
+        earlier, self._grid = FilterGrid(before), FilterGrid(after)
         self._before, self._after = earlier.state, self._grid.state
-        self._settings, self._weight = member_settings(learner), 0.0
+        self._settings = member_settings(learner)
         self._is_apart, self._basis = isinstance(learner, OneVsRest), _TWO_CLASSES
         if learner.family.shape and not self._is_apart:
             (classes,) = learner.family.shape
@@ -108,36 +106,41 @@ class Refit:
             both = _both_readings(self._after.columns, np.pad(X, (padding, (0, 0))))
         return [np.asarray(own)[: len(X)] for own in both]
 
-    def _rows_of(
-        self, at: Place, readings: list[np.ndarray], y: np.ndarray, weights: np.ndarray
-    ) -> Block:
-        """As one filter takes them.
+    def _labelled(
+        self, group: Place, readings: list[np.ndarray], y: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The labels and the weights for the members of one mixture.
 
         For `ej.auto`, a row fades if it has a far value and wildly contradicts the first pass.
         One member judges that for all, or their evidence could not be compared.
         """
-        y = (y == at[0] if self._is_apart else y).astype(int)
+        y = (y == group[0] if self._is_apart else y).astype(int)
         if self._settings is None:
-            return readings[0], y, weights
-        wary, group = np.asarray(self._settings.wary), at[:-1]
-        judge = int(np.where(wary, -np.inf, self._after.log_weights[group]).argmax())
+            return y, weights
+        judge = int(np.where(self._settings.wary, -np.inf, self._after.log_weights[group]).argmax())
         logits = self._basis @ (readings[0] @ self._starts[*group, judge]).T
         against = logits.max(0) - logits[y, np.arange(len(y))]
         if (is_wild := against > LARGEST_LOGIT).any():
             is_wild &= (readings[0] != readings[1]).any(1)
             weights = weights * (LARGEST_LOGIT / np.where(is_wild, against, LARGEST_LOGIT)) ** 3
-        return readings[int(wary[at[-1]])], y, weights
+        return y, weights
+
+    def _features(self, at: Place, readings: list[np.ndarray]) -> np.ndarray:
+        return readings[0 if self._settings is None else int(self._settings.wary[at[-1]])]
 
     def fit(self, blocks: Callable[[], Iterable[Block]]) -> Any:
         """The state after all the rows, which `blocks` gives anew at each call."""
+        total = 0.0
         for _ in range(_MOST_ROUNDS):
             if not (going := {at: own for at, own in self._searches.items() if not own.is_done}):
-                return self._state()
-            self._weight = 0.0
+                return self._state(total)
+            total = 0.0
             for X, y, weights in blocks():
-                readings, self._weight = self._readings(X), self._weight + weights.sum()
-                for at, search in going.items():
-                    search.add(*self._rows_of(at, readings, y, weights))
+                readings, total = self._readings(X), total + weights.sum()
+                for group, places in itertools.groupby(going, lambda at: at[:-1]):
+                    labelled = self._labelled(group, readings, y, weights)
+                    for at in places:
+                        going[at].add(self._features(at, readings), *labelled)
             for search in going.values():
                 search.advance()
         raise ValueError("the fit to these weights did not converge: look for extreme values")
@@ -157,11 +160,11 @@ class Refit:
         scores = np.where(is_held_back, np.minimum(scores, best(scores, ~wary) - _BEHIND), scores)
         return scores - np.logaddexp.reduce(scores, -1, keepdims=True)
 
-    def _state(self) -> Any:
+    def _state(self, total_weight: float) -> Any:
         state = self._grid.holding([own.posterior for own in self._searches.values()], self._wanted)
         if self._settings is None:
             return state
-        columns = state.columns.settled(self._before.columns.count + self._weight)
+        columns = state.columns.settled(self._before.columns.count + total_weight)
         return dataclasses.replace(state, log_weights=self._log_weights(), columns=columns)
 
     def left_out(self, X: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -173,17 +176,11 @@ class Refit:
         leaders = np.argmax(self._log_weights(), -1) if self._grid.shape else None
         for group in np.ndindex(self._grid.shape[:-1]):
             at = () if leaders is None else (*group, int(leaders[group]))
-            logits = self._searches[at].left_out(*self._rows_of(at, readings, y, weights))
+            labelled = self._labelled(group, readings, y, weights)
+            logits = self._searches[at].left_out(self._features(at, readings), *labelled)
             logs.append(_normalised(np.maximum(_normalised(logits), -LARGEST_LOGIT)))
         return _normalised(np.stack(logs, 1)[..., 1]) if self._is_apart else logs[0]
 
 
 def _normalised(logits: np.ndarray) -> np.ndarray:
     return logits - np.logaddexp.reduce(logits, 1, keepdims=True)
-
-
-def with_weight(blocks: Iterable[Block]) -> Iterator[Block]:
-    """Without the rows that have none."""
-    for X, y, weights in blocks:
-        if (used := weights > 0).any():
-            yield X[used], y[used], weights[used]
