@@ -14,7 +14,15 @@ from ekf_jax.executor.plain import scan
 from ekf_jax.executor.program import Destination, Share, choose
 from ekf_jax.executor.sharding import sharded_like_rows
 from ekf_jax.executor.spread import is_on_the_host, over_trials, plainly
-from ekf_jax.executor.task import Drawn, Stored, Task, Varying, each_trial, map_varying
+from ekf_jax.executor.task import (
+    Drawn,
+    Shortcuts,
+    Stored,
+    Task,
+    Varying,
+    each_trial,
+    map_varying,
+)
 from ekf_jax.executor.team import Team
 from ekf_jax.executor.threads import POOL_SIZES, one_behind
 
@@ -25,6 +33,7 @@ __all__ = [
     "Outlook",
     "Path",
     "Share",
+    "Shortcuts",
     "Stored",
     "Task",
     "Team",

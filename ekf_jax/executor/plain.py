@@ -55,7 +55,7 @@ def scan(
     # A length that divides the steps saves compiling a second, shorter chunk.
     length = min(range(root // 2, 2 * root), key=lambda n: (steps % n != 0, abs(n - root)))
     chunk = jax.checkpoint(functools.partial(lax.scan, one_step), prevent_cse=False)
-    return in_chunks(chunk, length, carry, rows)
+    return _in_chunks(chunk, length, carry, rows)
 
 
 @full_precision
@@ -65,7 +65,7 @@ def take_steps(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
     def stored(settings: Settings, carry: Carry, rows: Rows) -> tuple[Carry, Output]:
         if task.stored.used is None:
             return scan(task.step, settings, carry, rows, task.trials)
-        return _scan_first(task.stored.used, functools.partial(task.step, settings), carry, rows)
+        return scan_first(task.stored.used, functools.partial(task.step, settings), carry, rows)
 
     def drawn(settings: Settings, carry: Carry, blank: Output) -> tuple[Carry, Output]:
         def step(t: Array, carry: Carry) -> Carry:
@@ -150,7 +150,7 @@ def take_row(
     return carry, jax.tree.map(lambda whole, a: put(whole, a[None], index), so_far[1], output)
 
 
-def _scan_first(
+def scan_first(
     count: Array, step: Callable[[Carry, Row], tuple[Carry, Output]], carry: Carry, rows: Row
 ) -> tuple[Carry, Output]:
     """`lax.scan` over the first `count` rows. The other outputs are 0."""
@@ -161,24 +161,14 @@ def _scan_first(
     return lax.fori_loop(jnp.int32(0), count, turn, (carry, blank))
 
 
-def in_chunks(
-    chunk: Callable[[Carry, Row], tuple[Carry, Output]],
-    length: int,
-    carry: Carry,
-    rows: Row,
-    used: Array | None = None,
+def _in_chunks(
+    chunk: Callable[[Carry, Row], tuple[Carry, Output]], length: int, carry: Carry, rows: Row
 ) -> tuple[Carry, Output]:
-    """Scan a function of `length` rows at a time, and then call it on those left over.
-
-    It may leave out the chunks beyond the first `used` rows.
-    """
+    """Scan a function of `length` rows at a time, and then call it on those left over."""
     steps = len(jax.tree.leaves(rows)[0])
     count, whole = steps // length, steps - steps % length
     chunks = jax.tree.map(lambda a: a[:whole].reshape(count, length, *a.shape[1:]), rows)
-    if used is None:
-        carry, outputs = lax.scan(chunk, carry, chunks)
-    else:
-        carry, outputs = _scan_first(jnp.minimum(-(-used // length), count), chunk, carry, chunks)
+    carry, outputs = lax.scan(chunk, carry, chunks)
     outputs = jax.tree.map(lambda a: a.reshape(whole, *a.shape[2:]), outputs)
     if whole == steps:
         return carry, outputs

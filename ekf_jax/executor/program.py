@@ -110,6 +110,14 @@ class Share:
             return lax.platform_dependent(own, cpu=in_turn, default=at_once)
         return (in_turn if self.destination.platform == "cpu" else at_once)(own)
 
+    def in_few_numbers(self, function: Callable[[Any, Any], T], shared: object, own: object) -> T:
+        """`function(shared, own)`, whose derivative in a few numbers takes the fast paths too."""
+        if self.destination.plain_because is not None or self.destination.platform is not None:
+            return function(shared, own)
+        from ekf_jax.executor.fast import few_numbers
+
+        return few_numbers.differentiable(function, shared, own)
+
     def take_steps(self, task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
         """The last carry of each trial, and the outputs."""
         if self.destination.plain_because is not None:
@@ -121,16 +129,20 @@ class Share:
         return plain.take_steps(task)
 
     def _fastest(self, task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
-        from ekf_jax.executor.fast import admission, choice, deferred
+        from ekf_jax.executor.fast import admission, blocked, choice, deferred
 
         if isinstance(admitted := admission.admit(task), str):
             return self._plain(task, admitted)
         target = self.destination.platform or hardware.likely_platform(), self.destination.back_end
         chosen = Choice(choice.choose(admitted, *target))
+        if chosen.path.name == "blocks":
+            admitted = blocked.with_leap_traced(deferred.scan, admitted)
+        elif not task.rows.per_trial:
+            admitted = admitted.replace(shortcuts=None)
         if self.destination.platform is None:
             result = deferred.take_steps(admitted, chosen)
         else:
-            result = choice.follow(chosen.path, admitted, *target)
+            result = choice.follow(deferred.scan, chosen.path, admitted, *target)
         self.choices.append(chosen)
         return result
 

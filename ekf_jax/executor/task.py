@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ class Stored:
     their outputs mean nothing.
     """
 
-    rows: Rows
+    rows: Any
     offset: Array | None = None
     used: Array | None = None
 
@@ -43,7 +43,7 @@ class Stored:
 
     @property
     def steps(self) -> int:
-        return self.rows.X.shape[1]
+        return jax.tree.leaves(self.rows)[0].shape[1]
 
     @property
     def first(self) -> Array:
@@ -70,6 +70,25 @@ class Drawn:
         return example(self.stops)
 
 
+class Shortcuts(NamedTuple):
+    """For a learner whose steps can also be taken in other ways than one by one.
+
+    With stored rows the settings are the learner, the carry is its state, and a step outputs its
+    logit.
+
+    Attributes:
+        dim: The number of features.
+        is_rank_one: Whether it is a `Filter` of which that holds. If not, it is `ej.auto`.
+        leap: With drawn rows: `leap(learn, length, settings, carry, first, count)` is the carry
+            after `count` steps, at most `length`. It hands `length` rows at once to
+            `learn(learner, state, X, targets, weights)`, which gives the state and the logits.
+    """
+
+    dim: int
+    is_rank_one: bool
+    leap: Callable[..., Any] | None = None
+
+
 @node
 class Task(Generic[Settings, Carry, Output]):
     """Apply `step(settings, carry, row)` to each row in turn, for each trial.
@@ -77,8 +96,6 @@ class Task(Generic[Settings, Carry, Output]):
     Attributes:
         carry: Each trial's first carry, along a first axis.
         keeps_rows: Whether the carry holds a buffer of past rows, of which a step reads a part.
-        is_textbook_ekf: Whether the settings are such a learner, the carry is its state, and the
-            step outputs its logit.
     """
 
     settings: Settings
@@ -88,7 +105,7 @@ class Task(Generic[Settings, Carry, Output]):
     trials: int = static()
     varying: Varying = static()
     keeps_rows: bool = static()
-    is_textbook_ekf: bool = static(default=False)
+    shortcuts: Shortcuts | None = static(default=None)
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)

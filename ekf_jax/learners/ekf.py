@@ -4,7 +4,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ekf_jax.learners.contract import Learner
-from ekf_jax.learners.filter import Filter, settings
+from ekf_jax.learners.filter import Filter, Label, settings
+from ekf_jax.learners.prior import Prior
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.pytree import node
@@ -14,16 +15,30 @@ from ekf_jax.numerics.pytree import node
 class EKF(Filter):
     """The comments give the paper's formulas, for the logistic family and a weight of 1."""
 
-    def absorb(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
-        logit, target = self.family.expansion_point(state, x, target, weight)  # θᵀx
-        x, w = self.family.curvature_terms(logit, x)  # w = p(1 - p), p = sigmoid(θᵀx)
-        r = self.family.residual(logit, target)  # r = y / (1 + exp(y θᵀx))
-        P, gain = state.form.add_precision(x, weight * w)  # (a) P⁻¹ ← P⁻¹ + w x xᵀ
-        return state.moved(gain(weight * r), P)  # (b) θ ← θ + P x r
+    def terms(self, logit: Array, variance: Array, label: Label) -> tuple[Array, Array]:
+        logit, target = self.family.expansion_point(logit, variance, label.target, label.weight)
+        w = self.family.curvature(logit)  # (a) P⁻¹ ← P⁻¹ + w x xᵀ, w = p(1 - p), p = sigmoid(θᵀx)
+        r = self.family.residual(logit, target)  # (b) θ ← θ + P x r, r = y / (1 + exp(y θᵀx))
+        return w, r
+
+    def absorb(self, state: Gaussian, x: Array, label: Label) -> Gaussian:
+        if not self.family.shape:
+            return super().absorb(state, x, label)
+        logits = state.theta @ x
+        X, w = self.family.curvature_terms(logits, x)
+        r = self.family.residual(logits, label.target)
+        return state.absorb(X, label.weight * w, label.weight * r)
 
     def is_textbook_ekf(self) -> bool:
-        plain_matrix = self.prior.form == "covariance" and not self.prior.compensated
-        return plain_matrix and not (self.drifts or self.family.shape or self.family.steep)
+        return self.is_rank_one and not (self.drifts or self.family.steep)
+
+
+def as_rank_one(learner: Learner) -> Filter | None:
+    """A filter that takes the learner's steps, and of which `is_rank_one` holds, if there is one."""
+    if isinstance(learner, Filter):
+        return learner if learner.is_rank_one else None
+    # The prior plays no part in a step.
+    return EKF(Prior.of(0, 1), learner.family, None, None) if learner.is_textbook_ekf() else None
 
 
 def ekf(

@@ -1,7 +1,7 @@
 """What the Kalman filters share: a prior, a model of drift, and the order of a step."""
 
 import dataclasses
-from typing import TypedDict, Unpack
+from typing import NamedTuple, TypedDict, Unpack
 
 import jax.numpy as jnp
 from jax import Array
@@ -37,9 +37,17 @@ def _forget(state: G, rate: Array, ceiling: Array) -> G:
     return state.absorb(worst, w, jnp.zeros_like(w))
 
 
+class Label(NamedTuple):
+    """All of a row but its features. `count` is that of the earlier rows, if the filter keeps it."""
+
+    target: Array
+    weight: Array
+    count: Array | None = None
+
+
 @node
 class Filter(Learner[Gaussian]):
-    """A learner whose state is (θ, P). Subclasses say how a row is absorbed."""
+    """A learner whose state is (θ, P). Subclasses give the two scalars of a row's update."""
 
     prior: Prior
     family: Family
@@ -66,12 +74,38 @@ class Filter(Learner[Gaussian]):
             new = dataclasses.replace(new, form=new.form.widen(self.process_noise))
         return select(weight == 0, state, new) if self.drifts else state
 
-    def absorb(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
-        """The belief after the row, from the belief before it."""
+    def terms(self, logit: Array, variance: Array, label: Label) -> tuple[Array, Array]:
+        """The w and r of `Gaussian.absorb` for a weight of 1, from θᵀx and xᵀPx."""
         raise NotImplementedError
 
+    def weighted_terms(self, logit: Array, variance: Array, label: Label) -> tuple[Array, Array]:
+        w, r = self.terms(logit, variance, label)
+        return label.weight * w, label.weight * r
+
+    def predicted(self, logit: Array, variance: Array) -> Array:
+        """The prediction, from θᵀx and xᵀPx."""
+        return logit
+
+    def counted(self, state: Gaussian, weights: Array) -> tuple[Gaussian, Array | None]:
+        """The state with one row or several counted, and the `Label.count` of each."""
+        return state, None
+
+    def absorb(self, state: Gaussian, x: Array, label: Label) -> Gaussian:
+        """The belief after the row, from the belief before it."""
+        return state.absorb(x, *self.weighted_terms(*state.logit_moments(x), label))
+
+    def logit(self, state: Gaussian, x: Array) -> Array:
+        return self.predicted(*state.logit_moments(x))
+
     def step(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
-        return self.absorb(self.drift(state, weight), x, target, weight)
+        state, count = self.counted(self.drift(state, weight), weight)
+        return self.absorb(state, x, Label(target, weight, count))
+
+    @property
+    def is_rank_one(self) -> bool:
+        """Whether a step is only P ← P + Q and one rank-one update, of a P kept as a matrix."""
+        plain_matrix = self.prior.form == "covariance" and not self.prior.compensated
+        return plain_matrix and self.forgetting is None and not self.family.shape
 
     def is_sound(self, state: Gaussian) -> Array:
         return super().is_sound(state) & (state.form.variances >= 0).all()

@@ -40,7 +40,7 @@ class SOS(Learner[SOSState]):
         earlier = history.total(hessian_term, (family, theta), history.count - 1)
         P = Dense(Sum(inverse(self.prior.precision(theta.size) + earlier)))
         state = SOSState(state.mean, select(weight == 0, state.form, P), history)
-        logit, target = family.expansion_point(state, x, target, weight)  # θᵀx
+        logit, target = family.expansion_point(*state.logit_moments(x), target, weight)  # θᵀx
         x, w = family.curvature_terms(logit, x)
         newest, gain = state.form.add_precision(x, weight * w)  # The sum's last term.
         # (b) θ ← θ + P x y / (1 + exp(y θᵀx))

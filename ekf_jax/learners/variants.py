@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from ekf_jax.learners.contract import Learner
-from ekf_jax.learners.filter import Filter, FilterOptions, settings
+from ekf_jax.learners.filter import Filter, FilterOptions, Label, settings
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.families import Logistic, resolve
 from ekf_jax.numerics.family import Family
@@ -29,11 +29,11 @@ def match_moments(state: Gaussian, x: Array, target: Array, weight: Array) -> Ga
 
 @node
 class MomentMatching(Filter):
-    def logit(self, state: Gaussian, x: Array) -> Array:
-        return predictive_logit(*state.logit_moments(x))
+    def predicted(self, logit: Array, variance: Array) -> Array:
+        return predictive_logit(logit, variance)
 
-    def absorb(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
-        return match_moments(state, x, target, weight)
+    def terms(self, logit: Array, variance: Array, label: Label) -> tuple[Array, Array]:
+        return matched_terms(logit, variance, label.target)
 
 
 def moment_matching(
@@ -50,12 +50,11 @@ def moment_matching(
 
 @node
 class IteratedEKF(Filter):
-    def absorb(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
-        logit, variance = state.logit_moments(x)
-        mode = self.family.posterior_mode(logit, variance, target, weight)
+    def terms(self, logit: Array, variance: Array, label: Label) -> tuple[Array, Array]:
+        mode = self.family.posterior_mode(logit, variance, label.target, label.weight)
         w = self.family.curvature(mode)
-        r = self.family.residual(mode, target) + w * (mode - logit)  # The expansion's slope at θᵀx.
-        return state.absorb(x, weight * w, weight * r)
+        # The second is the expansion's slope at θᵀx.
+        return w, self.family.residual(mode, label.target) + w * (mode - logit)
 
 
 def iterated_ekf(
@@ -84,12 +83,19 @@ class TruncatedEKF(Filter):
         state = super().start(dim, horizon, dtype)
         return CountedGaussian(state.mean, state.form, jnp.int32(0))
 
-    def absorb(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
+    def counted(self, state: Gaussian, weights: Array) -> tuple[Gaussian, Array]:
         assert isinstance(state, CountedGaussian)
-        logit, t = state.theta @ x, (state.count + 1).astype(x.dtype)
-        w = jnp.maximum(self.family.curvature(logit), jnp.exp(-self.exponent * jnp.log(t)))
-        state = state.absorb(x, weight * w, weight * self.family.residual(logit, target))
-        return dataclasses.replace(state, count=state.count + (weight != 0).astype(jnp.int32))
+        taken = (weights != 0).astype(jnp.int32)
+        if not taken.ndim:
+            return dataclasses.replace(state, count=state.count + taken), state.count
+        counts = state.count + taken.cumsum(dtype=jnp.int32)
+        return dataclasses.replace(state, count=counts[-1]), counts - taken
+
+    def terms(self, logit: Array, variance: Array, label: Label) -> tuple[Array, Array]:
+        assert label.count is not None
+        floor = jnp.exp(-self.exponent * jnp.log((label.count + 1).astype(logit.dtype)))
+        w = jnp.maximum(self.family.curvature(logit), floor)
+        return w, self.family.residual(logit, label.target)
 
 
 def truncated_ekf(

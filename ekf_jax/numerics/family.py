@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.noise import Noise
 from ekf_jax.numerics.pytree import Numbers
 from ekf_jax.numerics.roots import increasing_root
@@ -62,10 +61,10 @@ class Family:
         return self.log_partition(z) - target * z
 
     def expansion_point(
-        self, belief: Gaussian, x: Array, target: Array, weight: Array
+        self, logit: Array, variance: Array, target: Array, weight: Array
     ) -> tuple[Array, Array]:
         """The logit at which a filter expands the row's loss, and the target to use there."""
-        return belief.theta @ x, target
+        return logit, target
 
     def posterior_mode(self, logit: Array, variance: Array, target: Array, weight: Array) -> Array:
         """The likeliest logit given this row, under a Gaussian prior of this mean and variance."""
@@ -128,9 +127,8 @@ class SteepFamily(Family):
     steep = True
 
     def expansion_point(
-        self, belief: Gaussian, x: Array, target: Array, weight: Array
+        self, logit: Array, variance: Array, target: Array, weight: Array
     ) -> tuple[Array, Array]:
-        logit, variance = belief.logit_moments(x)
         mode = self.posterior_mode(logit, variance, target, weight)
         # The step starts from θᵀx. With this target, t - A'(mode) is the expansion's slope there.
         return mode, target + self.curvature(mode) * (mode - logit)

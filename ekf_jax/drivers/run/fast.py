@@ -7,6 +7,7 @@ from jax import Array
 
 from ekf_jax import executor
 from ekf_jax.drivers.run.fit import Fit, Run, finish, start, step
+from ekf_jax.drivers.shortcuts import shortcuts_of
 from ekf_jax.learners.contract import Learner, State
 from ekf_jax.numerics.pytree import cast
 from ekf_jax.numerics.rows import Rows
@@ -31,8 +32,12 @@ def fast_fit(
         varying=(False,) * len(jax.tree.leaves(run)),
         keeps_rows=bool(run.learner.kept_rows(state) or (run.watch and run.watch.all_pairs)),
     )
-    if run.watch is None and run.record is None and run.learner.is_textbook_ekf():
-        task = task.replace(settings=run.learner, carry=state, step=_bare, is_textbook_ekf=True)
+    learner, shortcuts = shortcuts_of(run.learner, rows.X.shape[-1], rows.X.dtype)
+    if run.watch is None and run.record is None and shortcuts is not None:
+        varying = (False,) * len(jax.tree.leaves(learner))
+        task = task.replace(
+            settings=learner, carry=state, step=_bare, varying=varying, shortcuts=shortcuts
+        )
         state, (logits,) = share.take_steps(task)
         ends = (state, None), (logits, None)
     else:
@@ -42,6 +47,6 @@ def fast_fit(
 
 
 def _bare(learner: Learner[State], state: State, row: Rows) -> tuple[State, tuple[Array]]:
-    """The step in the form that `Task.is_textbook_ekf` promises."""
+    """The step in the form that `executor.Shortcuts` promises."""
     (state, _), (logit, _) = step(Run(learner), (state, None), row)
     return state, (logit,)

@@ -1,6 +1,7 @@
 """What the executor compiles for a study: to begin some trials, advance them, and conclude."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ekf_jax import executor, tracing
-from ekf_jax.drivers.study import trial
+from ekf_jax.drivers.study import leaps, trial
 from ekf_jax.drivers.study.cells import Cells
 from ekf_jax.drivers.study.comparators import best_losses
 from ekf_jax.drivers.study.options import Design
@@ -41,6 +42,7 @@ def _task(
         len(trials.seed),
         varying,
         keeps_rows=setup.keeps_rows or learner_keeps_rows or setup.diagnostics_keep_rows,
+        shortcuts=leaps.shortcuts(setup, trials.dtype),
     )
 
 
@@ -123,10 +125,15 @@ def _all_three(
     return outputs
 
 
+def _whole(share: Share, *arguments: Any) -> Outputs:
+    *fixed, shared, own = arguments
+    return share.in_few_numbers(functools.partial(_all_three, share, *fixed), shared, own)
+
+
 def in_one_call(cells: Cells, design: Design) -> dict[str, Numbers]:
     """All the trials at once, for a study inside the caller's transformations."""
     outputs = executor.over_trials(
-        _all_three,
+        _whole,
         (cells.varying, tuple(design.checkpoints.tolist()), design.dtype),
         (cells.pinned, design.root),
         cells.of_trials(design, np.arange(len(cells.numbers) * design.trials)),

@@ -68,6 +68,12 @@ class Trial(Generic[StreamState, State]):
     def dtype(self) -> np.dtype:
         return self.regret.value.dtype
 
+    def having_lost(self, regret: Array, expected: Array | None) -> "Trial":
+        total = self.expected
+        if total is not None and expected is not None:
+            total = total.add(expected)
+        return dataclasses.replace(self, regret=self.regret.add(regret), expected=total)
+
 
 def _split(seed: Array, purpose: int, index: Array | int) -> Array:
     return jnp.stack(threefry(seed, jnp.uint32(purpose), jnp.asarray(index, jnp.uint32)))
@@ -77,7 +83,7 @@ def key_for_bayes(seed: Array, checkpoint: Array) -> Array:
     return as_key(_split(seed, _BAYES_KEY, checkpoint))
 
 
-def _draw(
+def draw(
     source: Source[StreamState], stream: StreamState, seed: Array, pairs: Array, t: Array
 ) -> tuple[StreamState, Row]:
     return source.draw(stream, Noise(unpair(pairs, source.draws), t, seed))
@@ -91,7 +97,7 @@ def start(setup: Setup, root: Array, index: Array, horizon: int, dtype: DTypeLik
     pairs = uniform_pairs(seed, jnp.int32(0), source.draws, dtype)
     state = None if setup.learner is None else setup.learner.start(source.dim, horizon, dtype)
     located = source.comparator(stream, dtype) is not None
-    known = located and _draw(source, stream, seed, pairs, jnp.int32(0))[1].mean is not None
+    known = located and draw(source, stream, seed, pairs, jnp.int32(0))[1].mean is not None
     watch = setup.diagnostics
     return Trial(
         seed,
@@ -112,7 +118,7 @@ def step(setup: Setup, trial: Trial, t: Array) -> tuple[Trial, None]:
 def play(setup: Setup, trial: Trial, t: Array) -> tuple[Trial, Row]:
     """The trial after one more row, and that row."""
     learner, source, family = setup.learner, setup.source, setup.source.family
-    stream, row = _draw(source, trial.stream, trial.seed, trial.next_uniforms, t)
+    stream, row = draw(source, trial.stream, trial.seed, trial.next_uniforms, t)
     uniforms = uniform_pairs(trial.seed, t + 1, source.draws, trial.dtype)
     trial = dataclasses.replace(trial, stream=stream, next_uniforms=uniforms)
     if learner is not None:
@@ -151,18 +157,30 @@ def _scored(
     setup: Setup, trial: Trial, row: Row, logit: Array, target: Array, weight: Array
 ) -> Trial:
     """With this row's prediction added to the regrets and to the diagnostics."""
-    family, truth = setup.source.family, setup.source.comparator(trial.stream, trial.dtype)
-    expected, extremes = trial.expected, trial.extremes
-    if setup.hindsight or truth is None:
-        lost = family.loss(logit, target)
-    else:
-        lost = family.excess(logit, truth @ row.x, target)
-    if expected is not None and truth is not None and row.mean is not None:
-        expected = expected.add(weight * family.excess(logit, truth @ row.x, row.mean))
+    truth, extremes = setup.source.comparator(trial.stream, trial.dtype), trial.extremes
     if extremes is not None and setup.diagnostics is not None:
         extremes = setup.diagnostics.observe(extremes, trial.state.theta, row.x, weight, truth)
-    regret = trial.regret.add(weight * lost)
-    return dataclasses.replace(trial, regret=regret, expected=expected, extremes=extremes)
+    lost = regrets(setup, logit, None if truth is None else truth @ row.x, row.mean, target, weight)
+    return dataclasses.replace(trial.having_lost(*lost), extremes=extremes)
+
+
+def regrets(
+    setup: Setup,
+    logit: Array,
+    true_logit: Array | None,
+    mean: Array | None,
+    target: Array,
+    weight: Array,
+) -> tuple[Array, Array | None]:
+    """What a row adds to the regret, and to the expected regret if that is known."""
+    family = setup.source.family
+    if setup.hindsight or true_logit is None:
+        lost = family.loss(logit, target)
+    else:
+        lost = family.excess(logit, true_logit, target)
+    if true_logit is None or mean is None:
+        return weight * lost, None
+    return weight * lost, weight * family.excess(logit, true_logit, mean)
 
 
 def _fresh_features(source: Source, trial: Trial, t: Array, count: int) -> Array:
@@ -170,7 +188,7 @@ def _fresh_features(source: Source, trial: Trial, t: Array, count: int) -> Array
 
     def one(index: Array) -> Array:
         seed = _split(trial.seed, _SAMPLE_KEY, index)
-        return _draw(
+        return draw(
             source, trial.stream, seed, uniform_pairs(seed, t, source.draws, trial.dtype), t
         )[1].x
 

@@ -5,6 +5,8 @@ The tests run every operation that is named here down each fast path.
 
 import dataclasses
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,6 +17,7 @@ from ekf_jax.executor.fast.unrolled import REDUCTIONS
 from ekf_jax.executor.rewrite import all_equations, aval
 from ekf_jax.executor.task import Carry, Output, Settings, Task, example
 from ekf_jax.numerics.pytree import is_key, is_traced
+from ekf_jax.numerics.varying import varying_axes
 from ekf_jax.tracing import is_partitionable, setting
 
 
@@ -71,7 +74,9 @@ _DTYPES = _names(
 # JAX 0.10.2 compiles atan2 to wrong numbers in wide vectors, also where it is part of another
 # function, such as acos or a complex logarithm. So they are taken only for these operations, and
 # for complex numbers only where those are moved.
-_ADDED_BY_DRIVERS = _names("iota_2x32_shape optimization_barrier shard_map xla_metadata_value")
+_ADDED_BY_DRIVERS = _names(
+    "iota_2x32_shape optimization_barrier shard_map take_steps xla_metadata_value"
+)
 _RIGHT_WHEN_WIDE = (KNOWN - NEVER_FUSED) | _ADDED_BY_DRIVERS | {"polynomial"}
 _RIGHT_FOR_COMPLEX = frozenset().union(
     _names("complex copy dynamic_slice dynamic_update_slice imag real select_n"),
@@ -125,19 +130,42 @@ def traced(task: Task[Settings, Carry, Output]) -> Task[Settings, Carry, Output]
     return task.replace(step=Traced.of(task.step, *examples))
 
 
+def programs_of(task: Task) -> tuple[core.ClosedJaxpr, ...]:
+    """Those of a traced task."""
+    functions = [task.step] if task.rows.per_trial else [task.step, task.drawn.snapshot]
+    return tuple(function.closed for function in functions if isinstance(function, Traced))
+
+
+def _without_closures(task: Task) -> Task:
+    """With the traced values that its functions close over, as `optax.sgd(rate)` does, as settings."""
+    functions = [task.step] if task.rows.per_trial else [task.step, task.drawn.snapshot]
+    opened = [function.opened() for function in functions if isinstance(function, Traced)]
+    values = [own for _, own in opened]
+    if not any(values) or varying_axes((task, values)):
+        return task
+
+    def calling(index: int) -> Callable[..., Any]:
+        return lambda settings, *rest: opened[index][0](settings[1][index], settings[0], *rest)
+
+    if not task.rows.per_trial:
+        task = task.replace(rows=dataclasses.replace(task.drawn, snapshot=calling(1)))
+    varying = task.varying + (False,) * sum(map(len, values))
+    settings = task.settings, values
+    return traced(task.replace(settings=settings, step=calling(0), varying=varying, shortcuts=None))
+
+
 def admit(task: Task[Settings, Carry, Output]) -> Task[Settings, Carry, Output] | str:
     """The traced task if the fast paths can take it, at any size; otherwise why they cannot."""
     if any(jax.export.is_symbolic_dim(n) for a in jax.tree.leaves(task) for n in a.shape):
         return "its shapes are symbolic"
-    task = traced(task)
+    task = _without_closures(traced(task))
     return _refusal(task) or task
 
 
 def _refusal(task: Task) -> str | None:
     step, carry = task.step, example(task.carry)
     assert isinstance(step, Traced)
-    functions = [step] if task.rows.per_trial else [step, task.drawn.snapshot]
-    programs = [function.closed for function in functions if isinstance(function, Traced)]
+    programs = programs_of(task)
     if any(program.effects for program in programs):
         return "the step has side effects, such as printing"
     if any(is_traced(program.consts) for program in programs):

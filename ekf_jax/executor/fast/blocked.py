@@ -1,108 +1,127 @@
-"""The EKF for large d: the same recursion, a block of rows at a time.
-
-Within a block the filter runs on the rows' logits and their Gram matrix X P Xᵀ, so that P is
-touched by only two matrix products. It is exact up to rounding.
-"""
+"""The "blocks" path: loops over tiles of trials, and over blocks of their rows."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ekf_jax.executor.fast.fusion import fuses_as_it_is
-from ekf_jax.executor.fast.hints import fused_loop, plain_loop
+from ekf_jax.executor import plain
+from ekf_jax.executor.fast import block, rank_one
+from ekf_jax.executor.fast.linear import Scan
 from ekf_jax.executor.fast.traced import Traced
-from ekf_jax.executor.plain import in_chunks
-from ekf_jax.executor.task import Task, each_trial, map_varying
-from ekf_jax.learners.contract import Learner
-from ekf_jax.numerics.covariance import Dense, gain_ratio
-from ekf_jax.numerics.family import Family
-from ekf_jax.numerics.gaussian import Gaussian
+from ekf_jax.executor.task import Carry, Output, Settings, Task, each_trial, map_varying
+from ekf_jax.learners.filter import Filter
 from ekf_jax.numerics.rows import Rows
 
-Outcome = tuple[Gaussian, tuple[Array]]  # The last state, and the logits.
+T = TypeVar("T")
+import os
 
 
-class _Progress(NamedTuple):
-    logits: Array
-    gram: Array
-    shrinks: Array  # Each row takes this times (P x)(P x)ᵀ from P,
-    steps: Array  # and adds this times P x to θ, with the P from before it.
+def length(task: Task) -> int:
+    """The rows in a block."""
+    assert task.shortcuts is not None
+    dim = task.shortcuts.dim
+    return int(os.environ.get("B", 0)) or (16 if dim < 96 else 32 if dim < 384 else 64 if dim < 768 else 128)
 
 
-def _row(fixed: tuple[Family, Array, Array], i: Array, carry: _Progress) -> _Progress:
-    """Absorb row i. Earlier logits and rows of `gram` stay as their own step saw them."""
-    (family, targets, weights), (logits, gram, shrinks, steps) = fixed, carry
-
-    def at(a: Array) -> Array:
-        return lax.dynamic_index_in_dim(a, i, keepdims=False)
-
-    logit, column, index = at(logits), at(gram), jnp.arange(len(gram), dtype=i.dtype)
-    w, r = at(weights) * family.curvature(logit), at(weights) * family.residual(logit, at(targets))
-    ratio, later = gain_ratio(w, at(column), Dense.reach), index > i
-    return _Progress(
-        jnp.where(later, logits + column * (r * ratio), logits),
-        gram - jnp.outer(jnp.where(later, column * (w * ratio), 0), column),
-        jnp.where(index == i, w * ratio, shrinks),
-        jnp.where(index == i, r * ratio, steps),
-    )
+def width(task: Task) -> int:
+    """The trials in a tile on a CPU."""
+    most = int(os.environ.get("W", 16))
+    return -(-task.trials // -(-task.trials // most))
 
 
-def _unrolled_loop(start: int, stop: int, body: Callable[..., Any], fixed: Any, carry: Any) -> Any:
-    """On a GPU, several rows then share the launches that count and copy."""
-    indices = jnp.arange(start, stop, dtype=jnp.int32)
-    return lax.scan(lambda own, i: (body(fixed, i, own), None), carry, indices, unroll=8)[0]
+def _learn(scan: Scan, learner: Any, state: T, *rows: Array) -> tuple[T, Array]:
+    if isinstance(learner, Filter):
+        return rank_one.absorbed(functools.partial(block.at_once, scan), learner, state, *rows)
+    return learner.learn_block(state, *rows)
 
 
-def _block(
-    family: Family, repeat: Callable[..., _Progress], state: Gaussian, rows: Rows
-) -> Outcome:
-    assert isinstance(state.form, Dense)
-    X, targets, weights = rows.observed(family)
-    U, zeros = X @ state.form.entries.value, jnp.zeros_like(weights)
-    start = _Progress(X @ state.theta, U @ X.T, zeros, zeros)
-    logits, gram, shrinks, steps = repeat(
-        np.int32(0), np.int32(len(X)), _row, (family, targets, weights), start
-    )
-    # Row i of V is P x_i, with P as it was at step i.
-    V = jax.scipy.linalg.solve_triangular(gram.T * shrinks[None], U, lower=True, unit_diagonal=True)
-    # As WᵀW, the change of P is symmetric to the bit. The filter would never damp an asymmetry.
-    W = V * jnp.sqrt(shrinks)[:, None]
-    form = Dense(state.form.entries.add(-(lax.optimization_barrier(W.T) @ W)))
-    return Gaussian(state.mean.add(steps @ V), form), (logits,)
+def with_leap_traced(scan: Scan, task: Task[Settings, Carry, Output]) -> Task[Settings, Carry, Output]:
+    """Users' streams must be traced during their call, and not when JAX compiles it."""
+    if task.shortcuts is None or task.shortcuts.leap is None:
+        return task
+    leap = functools.partial(task.shortcuts.leap, functools.partial(_learn, scan), length(task))
+    examples = *task.examples(), task.drawn.example
+    return task.replace(shortcuts=task.shortcuts._replace(leap=Traced.of(leap, *examples)))
 
 
-def _length(steps: int, dim: int) -> int:
-    return min(32 if dim < 192 else 64 if dim < 768 else 128, steps)
+def _padded(tree: T, count: int, filling: float | None = None) -> T:
+    """To this length, with the filling or else with copies of the last entry."""
+
+    def pad(a: Array) -> Array:
+        last = a[-1:] if filling is None else jnp.full_like(a[-1:], filling)
+        return jnp.concatenate([a, jnp.broadcast_to(last, (count - len(a), *a.shape[1:]))])
+
+    return jax.tree.map(lambda a: a if len(a) == count else pad(a), tree)
 
 
-def fuses(task: Task) -> bool:
-    """Whether the loop over a block's rows, with the family's functions, can be fused."""
-    learner, X = task.examples()[0], task.stored.rows.X
-    length = _length(*X.shape[1:])
-    vector, gram = (jax.ShapeDtypeStruct((length,) * n, X.dtype) for n in (1, 2))
-    progress: Any = _Progress._make((vector, gram, vector, vector))
-    row = Traced.of(_row, (learner.family, vector, vector), np.int32(0), progress)
-    return fuses_as_it_is(row.closed)
+def _in_groups(tree: T, size: int) -> T:
+    return jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), tree)
 
 
-def take_steps(task: Task, *, on_cpu: bool, fused: bool) -> Any:
-    """On a CPU the trials go one at a time, so that P stays in cache."""
-    repeat = fused_loop if fused else plain_loop if on_cpu else _unrolled_loop
+def _ungrouped(tree: T, count: int) -> T:
+    return jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:count], tree)
 
-    def scan(learner: Learner, state: Gaussian, rows: Rows) -> Outcome:
-        block = functools.partial(_block, learner.family, repeat)
-        return in_chunks(block, _length(*rows.X.shape), state, rows, task.stored.used)
 
-    def trial(index: Array) -> Outcome:
-        learner = map_varying(lambda a: a[index], task.settings, task.varying)
-        rows = jax.tree.map(lambda a: a[task.stored.first + index], task.stored.rows)
-        return scan(learner, jax.tree.map(lambda a: a[index], task.carry), rows)
+def _over_stored(scan: Scan, task: Task, learner: Any, state: Any, rows: Rows) -> Any:
+    steps, used = task.stored.steps, task.stored.used
+    size = max(min(length(task), steps), 2)
+    total = steps + -steps % size
+    # The added rows have no label.
+    rows = _padded(rows, total, 0)._replace(y=_padded(rows.labels(), total, np.nan))
 
-    if on_cpu:
-        return lax.map(trial, jnp.arange(task.trials, dtype=jnp.int32))
-    return each_trial(scan, task.settings, task.varying, task.carry, task.own_rows())
+    def one_block(learner: Any, state: Any, rows: Rows) -> tuple[Any, tuple[Array]]:
+        state, logits = _learn(scan, learner, state, *rows.observed(learner.family))
+        return state, (logits,)
+
+    blocks = _in_groups(rows, size)
+    if used is None:
+        state, outputs = plain.scan(one_block, learner, state, blocks, task.trials)
+    else:
+        step = functools.partial(one_block, learner)
+        state, outputs = plain.scan_first(-(-used // size), step, state, blocks)
+    return state, _ungrouped(outputs, steps)
+
+
+def _over_drawn(task: Task, settings: Any, carry: Any, blank: Any) -> Any:
+    assert task.shortcuts is not None
+    leap, size = task.shortcuts.leap, length(task)
+    assert leap is not None
+
+    def advance(start: Array, stop: Array, carry: Any) -> Any:
+        def one_block(index: Array, carry: Any) -> Any:
+            first = start + index * size
+            return leap(settings, carry, first, jnp.minimum(stop - first, size))
+
+        return lax.fori_loop(jnp.int32(0), -((start - stop) // size), one_block, carry)
+
+    snapshot = functools.partial(task.drawn.snapshot, settings)
+    return plain.stop_by_stop(task.drawn, advance, snapshot, carry, blank)
+
+
+def _by_tiles(task: Task, size: int, function: Callable[..., T], own: Any) -> T:
+    """`function(settings, carry, own)` for each trial."""
+    leaves = jax.tree.leaves(task.settings)
+    columns = [a for a, varies in zip(leaves, task.varying, strict=True) if varies]
+
+    def one_tile(tile: tuple[list[Array], Any, Any]) -> T:
+        parts = iter(tile[0])
+        settings = map_varying(lambda _: next(parts), task.settings, task.varying)
+        return each_trial(function, settings, task.varying, *tile[1:])
+
+    if size >= task.trials:
+        return one_tile((columns, task.carry, own))
+    tiles = _in_groups(_padded((columns, task.carry, own), task.trials + -task.trials % size), size)
+    return _ungrouped(lax.map(one_tile, tiles), task.trials)
+
+
+def take_steps(scan: Scan, task: Task, platform: str) -> Any:
+    """On a CPU the trials go a tile at a time, so that their P stay in cache."""
+    size = width(task) if platform == "cpu" else task.trials
+    if task.rows.per_trial:
+        return _by_tiles(task, size, functools.partial(_over_stored, scan, task), task.own_rows())
+    return _by_tiles(task, size, functools.partial(_over_drawn, task), task.blank_outputs())

@@ -5,9 +5,10 @@ import functools
 from ekf_jax.executor import plain
 from ekf_jax.executor.capability import BackEnd
 from ekf_jax.executor.fast import blocked, tiles
-from ekf_jax.executor.fast.fusion import MAX_UNROLL, fuses_as_it_is, fuses_in_lanes, longest_sum
+from ekf_jax.executor.fast.fusion import fuses_as_it_is, fuses_in_lanes, longest_sum
 from ekf_jax.executor.fast.gpu import back_ends, chunks, kernel
 from ekf_jax.executor.fast.linalg import small_in_line
+from ekf_jax.executor.fast.linear import Scan
 from ekf_jax.executor.fast.traced import Traced, for_platform
 from ekf_jax.executor.path import Path
 from ekf_jax.executor.task import Carry, Output, Settings, Task, example
@@ -24,22 +25,27 @@ MIN_LANE_TRIALS = 12
 _SHORT = 4
 # For one trial, unrolled products of these lengths beat XLA's own.
 _UNROLLED = range(16, 48)
-# The EKF's shortcuts save nothing on fewer rows.
-_MIN_EKF_STEPS = 8
+# A filter's shortcuts save nothing on fewer stored rows.
+_MIN_SHORTCUT_STEPS = 8
+import os
 
 
-def is_ekf_from(dim: int, task: Task) -> bool:
-    """Whether it is the textbook EKF on stored rows, with at least this many features."""
-    if not task.is_textbook_ekf:
+def has_shortcuts(task: Task) -> bool:
+    is_long = not task.rows.per_trial or task.stored.steps >= _MIN_SHORTCUT_STEPS
+    return task.shortcuts is not None and is_long
+
+
+def takes_blocks(task: Task, platform: str, *, differentiated: bool = False) -> bool:
+    if task.shortcuts is None or not has_shortcuts(task):
         return False
-    return task.stored.steps >= _MIN_EKF_STEPS and task.stored.rows.X.shape[-1] >= dim
+    return task.shortcuts.dim >= int(os.environ.get("D", 48))
 
 
 def choose(task: Task, platform: str, back_end: BackEnd | None) -> Path:
     """For a task that has been admitted."""
-    if is_ekf_from(MAX_UNROLL + 1, task):
-        reason = "the EKF has enough features for matrix products to pay"
-        return Path("blocks", reason, fused=platform == "cpu" and blocked.fuses(task))
+    if takes_blocks(task, platform):
+        reason = "there are enough features for matrix products to pay"
+        return Path("blocks", reason, blocked.width(task) if platform == "cpu" else 1)
     task = _specialised(task, platform)
     return _on_one_core(task) if platform == "cpu" else _on_a_gpu(task, back_end)
 
@@ -95,8 +101,13 @@ def _on_one_core(task: Task) -> Path:
 
 
 def follow(
-    path: Path, task: Task[Settings, Carry, Output], platform: str, back_end: BackEnd | None
+    scan: Scan,
+    path: Path,
+    task: Task[Settings, Carry, Output],
+    platform: str,
+    back_end: BackEnd | None,
 ) -> tuple[Carry, Output]:
+    """`scan` takes the short loops inside the blocks."""
     task = _specialised(task, platform)
     match path.name:
         case "kernel":
@@ -105,7 +116,7 @@ def follow(
         case "chunks":
             return chunks.take_steps(task)
         case "blocks":
-            return blocked.take_steps(task, on_cpu=platform == "cpu", fused=path.fused)
+            return blocked.take_steps(scan, task, platform)
         case "lanes" | "serial":
             return (tiles.over_stored if task.rows.per_trial else tiles.over_drawn)(path, task)
         case _:

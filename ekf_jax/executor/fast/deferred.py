@@ -2,12 +2,12 @@
 
 A fast loop is built for one size and one platform, and has no derivatives. So the task stays whole,
 as a JAX primitive, through whatever the caller does to it. `vmap` adds to its trials, derivatives
-come from the plain path or from `tangent.py`, and the choice is made for the final task.
+come from an equal loop that has them, and the choice is made for the final task.
 `jax.custom_jvp` would not do: inside another rule, an enclosing `scan` can strip it.
 """
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,11 +18,12 @@ from jax.interpreters import ad, batching, mlir
 
 from ekf_jax.executor import capability, hardware, plain
 from ekf_jax.executor.fallback import with_fallback
-from ekf_jax.executor.fast import admission, choice, tangent
+from ekf_jax.executor.fast import admission, blocked, choice, rank_one, riding
 from ekf_jax.executor.fast.gpu import kernel
+from ekf_jax.executor.fast.linear import lowered, marked, partial_jvp
 from ekf_jax.executor.fast.traced import Traced
 from ekf_jax.executor.path import Choice, Path
-from ekf_jax.executor.task import Carry, Output, Settings, Task
+from ekf_jax.executor.task import Carry, Output, Settings, Stored, Task, each_trial
 from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.pytree import nbytes
 from ekf_jax.numerics.varying import varying_axes, varying_over
@@ -31,7 +32,9 @@ from ekf_jax.tracing import setting
 # Under `vmap`, rows that all members of the batch share are copied for each, up to this size.
 _MAX_COPIED_BYTES = 2**28
 
-_primitive = core.Primitive("take_steps")
+NAME = "take_steps"
+
+_primitive = core.Primitive(NAME)
 _primitive.multiple_results = True
 
 
@@ -41,12 +44,16 @@ class _Call(NamedTuple):
     Attributes:
         axes: Those of the caller's `shard_map`, along which the task differs. A fast loop is
             built without these marks, and its results get them back.
+        programs: The task's functions, for whatever looks through a program.
+        is_forward: Whether its next derivative is known to be in forward mode.
     """
 
     structure: Any
     axes: frozenset[str]
     chosen: Choice
     x64: bool
+    programs: tuple[core.ClosedJaxpr, ...]
+    is_forward: bool = False
 
     def task(self, leaves: Sequence[Any]) -> Task:
         return jax.tree.unflatten(self.structure, leaves)
@@ -64,40 +71,71 @@ def take_steps(task: Task[Settings, Carry, Output], chosen: Choice) -> tuple[Car
     """For a task that has been admitted. `chosen` follows its path as that changes."""
     axes = varying_axes(task)
     leaves, structure = jax.tree.flatten(varying_over(axes, task))
-    call = _Call(structure, axes, chosen, setting("enable_x64"))
+    call = _Call(structure, axes, chosen, setting("enable_x64"), admission.programs_of(task))
     results = _primitive.bind(*leaves, call=call)
     return jax.tree.unflatten(jax.tree.structure(_blank(task).results), results)
 
 
+def _fastest(task: Task[Settings, Carry, Output], chosen: Choice | None = None) -> tuple[Carry, Output]:
+    """For a task that another has led to."""
+    if isinstance(admitted := admission.admit(task), str):
+        return plain.take_steps(task)
+    return take_steps(admitted, chosen or Choice(Path("plain", "it is not chosen yet")))
+
+
+def scan(step: Callable[..., Any], settings: object, carry: object, rows: object) -> Any:
+    """`plain.scan` for one trial, by the fastest path. Under `vmap`, the trials are one task."""
+    carry, rows = jax.tree.map(lambda a: a[None], (carry, rows))
+    varying = (False,) * len(jax.tree.leaves(settings))
+    task = Task(settings, carry, Stored(rows), step, 1, varying, keeps_rows=False)
+    return jax.tree.map(lambda a: a[0], _fastest(task))
+
+
+def only_forward(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
+    """A rule for a program that is about to be differentiated in forward mode."""
+    if eqn.primitive is not _primitive:
+        return None
+    return functools.partial(_primitive.bind, call=eqn.params["call"]._replace(is_forward=True))
+
+
 def _shapes(*leaves: Any, call: _Call) -> list[Any]:
     with jax.enable_x64(call.x64):
-        shapes = _blank(call.task([_marked(a, ()) for a in leaves])).closed.out_avals
-    return [_marked(a, call.axes) for a in shapes]
+        shapes = _blank(call.task([marked(a, ()) for a in leaves])).closed.out_avals
+    return [marked(a, call.axes) for a in shapes]
 
 
-def _marked(shape: Any, axes: Iterable[str]) -> Any:
-    return shape.update(manual_axis_type=shape.manual_axis_type.update(varying=frozenset(axes)))
+def _row_by_row(task: Task) -> Any:
+    def of_trial(learner: Any, state: Any, rows: Any) -> Any:
+        take = functools.partial(rank_one.row_by_row, scan)
+        state, logits = rank_one.absorbed(take, learner, state, *rows.observed(learner.family))
+        return state, (logits,)
+
+    return each_trial(of_trial, task.settings, task.varying, task.carry, task.own_rows())
 
 
+def _differentiable(task: Task, call: _Call) -> tuple[Path, Callable[[Task], Any]] | None:
+    """An equal loop that JAX can differentiate, unless the tangents are to ride in the carry."""
+    platform, is_stored = hardware.likely_platform(), task.rows.per_trial
+    if (is_stored or call.is_forward) and choice.takes_blocks(task, platform, differentiated=True):
+        path = Path("tangent", "the derivatives of a filter's blocks of rows have a closed form")
+        return path, functools.partial(blocked.take_steps, scan, platform=platform)
+    if is_stored and choice.has_shortcuts(task) and task.shortcuts.is_rank_one:
+        return Path("tangent", "a filter's derivatives have a closed form"), _row_by_row
+    if call.is_forward and not is_stored:
+        return None
+    return Path("plain", "it is differentiated"), plain.take_steps
+
+
+@full_precision
 def _derivative(
     primals: list[Array], tangents: list[Any], *, call: _Call
 ) -> tuple[list[Array], list[Array]]:
     task = call.task(primals)
-    if choice.is_ekf_from(tangent.MIN_DIM, task):
-        call.chosen.path = Path("tangent", "the EKF's derivatives have a closed form")
-        task = tangent.with_finite_precision(task)
-        forward = admission.traced(tangent.recording(task))
-        last, kept = take_steps(forward, Choice(call.chosen.path))
-        dtask = call.task([*map(ad.instantiate_zeros, tangents)])
-        pushed = tangent.push_forward(task, dtask, last, kept)
-        return jax.tree.leaves((last, kept.logit)), jax.tree.leaves(pushed)
-    call.chosen.path = Path("plain", "it is differentiated")
-    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
-
-    def function(changed: dict[int, Array]) -> list[Array]:
-        return call.plain(*(changed.get(i, leaf) for i, leaf in enumerate(primals)))
-
-    return jax.jvp(function, ({i: primals[i] for i in moving},), (moving,))
+    with jax.enable_x64(call.x64):
+        if (found := _differentiable(task, call)) is None:
+            return riding.derivative(functools.partial(_fastest, chosen=call.chosen), task, tangents)
+        call.chosen.path, take = found
+        return partial_jvp(lambda *leaves: jax.tree.leaves(take(call.task(leaves))), primals, tangents)
 
 
 def _batched(
@@ -180,7 +218,7 @@ def _lower(platform: str, context: Any, *values: Any, call: _Call) -> Any:
         call.chosen.path = choice.choose(task, platform, back_end)
         if call.chosen.path.name == "kernel" and back_end is not None:
             kernel.rehearse(task, back_end)
-        return jax.tree.leaves(choice.follow(call.chosen.path, task, platform, back_end))
+        return jax.tree.leaves(choice.follow(scan, call.chosen.path, task, platform, back_end))
 
     @full_precision
     def compute(*leaves: Array) -> list[Array]:
@@ -192,10 +230,8 @@ def _lower(platform: str, context: Any, *values: Any, call: _Call) -> Any:
             return plainly("the compiler divides the program among devices")
         return with_fallback(lambda: fastest(*leaves), plainly)
 
-    ins, outs = ([_marked(a, ()) for a in own] for own in (context.avals_in, context.avals_out))
     with jax.enable_x64(call.x64):
-        context = context.replace(avals_in=ins, avals_out=outs)
-        return mlir.lower_fun(compute, multiple_results=True)(context, *values)
+        return lowered(compute, context, values)
 
 
 _primitive.def_impl(lambda *leaves, call: call.plain(*leaves))

@@ -91,8 +91,10 @@ def _fuses(eqn: core.JaxprEqn) -> bool:
         return all(fuses_as_it_is(params[part]) for part in _LOOPS[name])
     if name == "dynamic_update_slice":
         return True
-    if name != "dot_general":
-        return name in _PLAIN and _bytes(map(aval, eqn.outvars)) <= MAX_FUSED_BYTES
+    is_outer_product = name == "dot_general" and not params["dimension_numbers"][0][0]
+    if name != "dot_general" or is_outer_product:
+        is_plain = is_outer_product or name in _PLAIN
+        return is_plain and _bytes(map(aval, eqn.outvars)) <= MAX_FUSED_BYTES
     sizes = [a.size for a in shapes(eqn)]
     batch = len(params["dimension_numbers"][1][0])
     by_vector = sorted(a.ndim - batch for a in shapes(eqn)) in ([1, 1], [1, 2])

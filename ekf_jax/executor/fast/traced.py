@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from ekf_jax.executor.rewrite import Rule, rewrite
+from ekf_jax.numerics.pytree import is_tracer
 from ekf_jax.numerics.varying import varying_axes
 
 Value = TypeVar("Value")
@@ -111,6 +112,21 @@ class Traced:
 
     def unflatten(self, leaves: list[jax.Array]) -> Any:
         return jax.tree.unflatten(jax.tree.structure(self.results), leaves)
+
+    def opened(self) -> tuple["Traced", list[jax.Array]]:
+        """With the traced values that it closes over as first arguments; and those values."""
+        jaxpr, consts = self.closed.jaxpr, self.closed.consts
+        if not (values := [*filter(is_tracer, consts)]):
+            return self, []
+        others = [None if is_tracer(a) else a for a in consts]
+
+        def function(*leaves: Any) -> Any:
+            given = iter(leaves)
+            filled = [next(given) if a is None else a for a in others]
+            return self.unflatten(jax.core.eval_jaxpr(jaxpr, filled, *given))
+
+        types = [*map(jax.typeof, values), *self.closed.in_avals]
+        return Traced.of(lambda *args: function(*jax.tree.leaves(args)), *types), values
 
     def rewritten(self, rule: Rule) -> "Traced":
         closed = rewrite(rule, self.closed)

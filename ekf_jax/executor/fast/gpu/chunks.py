@@ -75,7 +75,7 @@ def _steps(start: Array, stop: Array | int, length: int) -> tuple[Array, Array]:
 
 
 def _over_stored(chunk: Chunk, length: int, carry: Carry, rows: Rows) -> tuple[Carry, Any]:
-    count = len(rows.X)
+    count = len(jax.tree.leaves(rows)[0])
 
     def one_chunk(carry: Carry, start: Array) -> tuple[Carry, Any]:
         steps, active = _steps(start, count, length)

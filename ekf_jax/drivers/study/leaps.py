@@ -1,0 +1,66 @@
+"""Many steps of a trial at once: draw their rows, let the executor learn them, and score them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from ekf_jax.drivers.shortcuts import shortcuts_of
+from ekf_jax.drivers.study.trial import Setup, Trial, draw, regrets
+from ekf_jax.executor import Shortcuts
+from ekf_jax.numerics.family import observe
+from ekf_jax.numerics.noise import uniform_pairs
+from ekf_jax.numerics.pytree import select
+from ekf_jax.streams.protocol import Row
+
+
+def shortcuts(setup: Setup, dtype: DTypeLike) -> Shortcuts | None:
+    """There are none if a row or a diagnostic depends on the state just before it."""
+    if setup.learner is None or setup.source.is_adaptive or setup.diagnostics is not None:
+        return None
+    found = shortcuts_of(setup.learner, setup.source.dim, dtype)[1]
+    return found and found._replace(leap=_leap)
+
+
+def _draw_all(setup: Setup, trial: Trial, steps: Array, active: Array) -> tuple[Any, Any]:
+    """The stream after the active steps, and each step's row and true logit."""
+    source = setup.source
+
+    def one(stream: Any, step: tuple[Array, Array, Array]) -> tuple[Any, tuple[Row, Array | None]]:
+        t, pairs, is_active = step
+        new, row = draw(source, stream, trial.seed, pairs, t)
+        truth = source.comparator(new, trial.dtype)
+        return select(is_active, new, stream), (row, None if truth is None else truth @ row.x)
+
+    pairs = jax.vmap(lambda t: uniform_pairs(trial.seed, t, source.draws, trial.dtype))(steps)
+    each = steps, lax.optimization_barrier(pairs), active
+    if jax.tree.leaves(trial.stream):
+        return lax.scan(one, trial.stream, each)
+    return jax.vmap(one, (None, 0), (None, 0))(trial.stream, each)
+
+
+def _leap(
+    learn: Callable[..., tuple[Any, Array]],
+    length: int,
+    setup: Setup,
+    trial: Trial,
+    first: Array,
+    count: Array,
+) -> Trial:
+    assert setup.learner is not None
+    source, ahead = setup.source, jnp.arange(length, dtype=jnp.int32)
+    # The steps beyond the count repeat the last, and are skipped.
+    steps, active = first + jnp.minimum(ahead, count - 1), ahead < count
+    stream, (rows, truths) = _draw_all(setup, trial, steps, active)
+    labels = jnp.where(active, rows.y, jnp.nan)
+    targets, weights = observe(source.family, labels, jnp.ones_like(labels))
+    learner = shortcuts_of(setup.learner, source.dim, trial.dtype)[0]
+    state, logits = learn(learner, trial.state, rows.x, targets, weights)
+    lost = jax.vmap(lambda *row: regrets(setup, *row))(logits, truths, rows.mean, targets, weights)
+    trial = trial.having_lost(*jax.tree.map(lambda a: jnp.where(active, a, 0).sum(), lost))
+    uniforms = uniform_pairs(trial.seed, first + count, source.draws, trial.dtype)
+    return dataclasses.replace(trial, stream=stream, state=state, next_uniforms=uniforms)

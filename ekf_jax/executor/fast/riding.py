@@ -1,0 +1,88 @@
+"""Forward mode on the fast paths: the tangents ride in the carry, as more of the same task."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ekf_jax.executor.fast.linear import is_zero
+from ekf_jax.executor.fast.traced import Traced, replay
+from ekf_jax.executor.task import Task
+
+Tangents = dict[int, Array]  # By the number of the leaf. Those that are always 0 are left out.
+
+
+def _is_inexact(a: Any) -> bool:
+    return jnp.issubdtype(a.dtype, jnp.inexact)
+
+
+def _moving_carry(step: Traced, settings: list[bool], carry: list[bool]) -> list[bool]:
+    """Which leaves of the carry may get a tangent, from those that have one at first."""
+    while True:
+        reached = replay(
+            step.closed,
+            [*settings, *carry, False],
+            lambda *_: False,
+            lambda eqn, flags: [any(flags) and _is_inexact(v.aval) for v in eqn.outvars],
+        )
+        more = [old or new for old, new in zip(carry, reached, strict=False)]
+        if more == carry:
+            return carry
+        carry = more
+
+
+def _with_leaves(tree: Any, changed: Tangents) -> Any:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten(changed.get(i, a) for i, a in enumerate(leaves))
+
+
+def _pushed(function: Callable[..., Any], settings: Any, carry: Any, t: Array) -> tuple[Any, Tangents]:
+    """Its result, and the tangents of that. The settings and the carry each come with theirs."""
+
+    def of_moving(*moving: Tangents) -> Any:
+        return function(_with_leaves(settings[0], moving[0]), _with_leaves(carry[0], moving[1]), t)
+
+    values = [{i: jax.tree.leaves(tree)[i] for i in own} for tree, own in (settings, carry)]
+    result, tangents = jax.jvp(of_moving, values, [settings[1], carry[1]])
+    return result, {i: a for i, a in enumerate(jax.tree.leaves(tangents)) if _is_inexact(a)}
+
+
+def derivative(
+    take: Callable[[Task], Any], task: Task, tangents: Sequence[Any]
+) -> tuple[list[Array], list[Any]]:
+    """The leaves of what a task with drawn rows gives, and their tangents. It has no reverse mode."""
+    step, snapshot, count = task.step, task.drawn.snapshot, len(task.varying)
+    assert isinstance(step, Traced)
+    first, flags = jax.tree.leaves(task.carry), [not is_zero(a) for a in tangents]
+    moving = _moving_carry(step, flags[:count], flags[count : count + len(first)])
+    dsettings = {i: tangents[i] for i in range(count) if flags[i]}
+    dcarry = {
+        i: tangents[count + i] if flags[count + i] else jnp.zeros_like(a)
+        for i, a in enumerate(first)
+        if moving[i]
+    }
+
+    def both_steps(settings: Any, carry: Any, t: Array) -> tuple[Any, None]:
+        (new, _), dnew = _pushed(step, settings, carry, t)
+        return (new, {i: dnew[i] for i in carry[1]}), None
+
+    joint = task.replace(
+        settings=(task.settings, dsettings),
+        carry=(task.carry, dcarry),
+        rows=dataclasses.replace(task.drawn, snapshot=lambda *own: _pushed(snapshot, *own)),
+        step=both_steps,
+        varying=task.varying + tuple(task.varying[i] for i in dsettings),
+        shortcuts=None,
+    )
+    (last, dlast), (shots, dshots) = take(joint)
+    results = jax.tree.leaves((last, shots))
+    found = dlast | {len(first) + i: a for i, a in dshots.items()}
+
+    def zero(a: Array) -> Any:
+        return jnp.zeros_like(a) if _is_inexact(a) else np.zeros(a.shape, jax.dtypes.float0)
+
+    return results, [found[i] if i in found else zero(a) for i, a in enumerate(results)]
