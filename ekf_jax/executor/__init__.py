@@ -8,7 +8,7 @@ Nothing outside this folder knows of XLA.
 from ekf_jax.executor.disk import programs_kept_in
 from ekf_jax.executor.hardware import gathered, memory_for
 from ekf_jax.executor.hosts import before_meeting, host_of_each, meet, merge_hosts
-from ekf_jax.executor.outlook import Outlook
+from ekf_jax.executor.outlook import LONGEST_LEAP, Outlook
 from ekf_jax.executor.path import Path, paths_taken
 from ekf_jax.executor.plain import scan
 from ekf_jax.executor.program import Destination, Share, choose
@@ -27,6 +27,7 @@ from ekf_jax.executor.team import Team
 from ekf_jax.executor.threads import POOL_SIZES, one_behind
 
 __all__ = [
+    "LONGEST_LEAP",
     "POOL_SIZES",
     "Destination",
     "Drawn",

@@ -1,4 +1,4 @@
-"""What can be known of a study before its first step, and helps a GPU to take the steps."""
+"""What can be known of a study before its first step, and helps the executor to take the steps."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,6 +9,11 @@ _LENGTHS = (1, 2, 4, 8, 16, 32, 64)
 # Beginning and ending a chunk takes about as many launches as this many steps do.
 _CHUNK_OVERHEAD = 4
 
+# A filter with this many features takes its rows in blocks on a CPU. In a study a block is a leap,
+# and has a length that divides the longest.
+MIN_BLOCK_DIM = 100
+SHORTEST_LEAP, LONGEST_LEAP = 16, 32
+
 
 class Outlook(NamedTuple):
     """Another value means another compilation. So where it is of no use, it keeps its defaults.
@@ -18,11 +23,13 @@ class Outlook(NamedTuple):
         equal_at_first: For each entry of a trial's carry, a label that it shares with those that
             start equal to it, whatever the settings and the trial.
         stops: All the stops, if a single call takes them all.
+        leaps: Whether the rows are wide enough for blocks, and the stops far enough apart.
     """
 
     chunk: int = 1
     equal_at_first: tuple[int, ...] | None = None
     stops: tuple[int, ...] | None = None
+    leaps: bool = False
 
 
 def chunks_between(stops: Sequence[int], length: int) -> int:
@@ -33,3 +40,8 @@ def chunks_between(stops: Sequence[int], length: int) -> int:
 def chunk_length(stops: Sequence[int]) -> int:
     """The one that needs the fewest launches."""
     return min(_LENGTHS, key=lambda n: chunks_between(stops, n) * (n + _CHUNK_OVERHEAD))
+
+
+def leaps_pay(stops: Sequence[int], dim: int) -> bool:
+    """At least half of the blocks' rows must be real ones."""
+    return dim >= MIN_BLOCK_DIM and chunks_between(stops, SHORTEST_LEAP) * SHORTEST_LEAP <= 2 * stops[-1]

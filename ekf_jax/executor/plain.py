@@ -37,6 +37,7 @@ def scan(
     carry: Carry,
     rows: Row,
     copies: int = 1,
+    kept_bytes: int | None = None,
 ) -> tuple[Carry, Output]:
     """`lax.scan` of `step(settings, carry, row)`, of which `copies` run side by side.
 
@@ -49,7 +50,8 @@ def scan(
 
     steps = jax.tree.leaves(rows)[0].shape[0]
     size = steps * copies * nbytes(carry)
-    if not isinstance(size, int) or steps < 16 or size <= _KEPT_BYTES:  # It may be symbolic.
+    # The size may be symbolic.
+    if not isinstance(size, int) or steps < 16 or size <= (kept_bytes or _KEPT_BYTES):
         return lax.scan(one_step, carry, rows)
     root = math.isqrt(steps)
     # A length that divides the steps saves compiling a second, shorter chunk.

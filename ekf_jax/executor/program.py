@@ -13,7 +13,7 @@ from ekf_jax.executor import capability, hardware, plain
 from ekf_jax.executor.availability import available
 from ekf_jax.executor.deadlock import guarded
 from ekf_jax.executor.fallback import with_fallback
-from ekf_jax.executor.outlook import Outlook, chunk_length
+from ekf_jax.executor.outlook import Outlook, chunk_length, leaps_pay
 from ekf_jax.executor.path import Choice, Path, is_recorded
 from ekf_jax.executor.sharding import Split
 from ekf_jax.executor.task import Carry, Output, Settings, Task, window
@@ -48,12 +48,14 @@ class Destination(NamedTuple):
         return cls(platform, missing, split, back_end)
 
     def outlook(
-        self, checkpoints: Iterable[int], equal_at_first: tuple[int, ...] | None
+        self, checkpoints: Iterable[int], dim: int, equal_at_first: tuple[int, ...] | None
     ) -> Outlook:
-        """For a study with these checkpoints."""
+        """For a study with these checkpoints, and this many features."""
+        stops = [0, *checkpoints]
+        leaps = leaps_pay(stops, dim)
         if self.platform == "cpu":
-            return Outlook()
-        return Outlook(chunk_length([0, *checkpoints]), equal_at_first)
+            return Outlook(leaps=leaps)
+        return Outlook(chunk_length(stops), equal_at_first, leaps=leaps)
 
     def equal_entries(self, start: Callable[..., Any], *examples: object) -> tuple[int, ...] | None:
         """For `Outlook.equal_at_first`, from a function that gives a trial's first carry."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -123,11 +124,14 @@ class Task(Generic[Settings, Carry, Output]):
     def own_rows(self) -> Rows:
         return window(self.stored.rows, self.stored.offset, self.trials)
 
-    def for_each_trial(self, stored: Callable[..., T], drawn: Callable[..., T]) -> T:
+    def for_each_trial(
+        self, stored: Callable[..., T], drawn: Callable[..., T], *, in_turn: bool = False
+    ) -> T:
         """`stored(settings, carry, rows)` or `drawn(settings, carry, blank outputs)`, mapped."""
+        each = _trial_by_trial if in_turn and self.trials > 1 else each_trial
         if self.rows.per_trial:
-            return each_trial(stored, self.settings, self.varying, self.carry, self.own_rows())
-        return each_trial(drawn, self.settings, self.varying, self.carry, self.blank_outputs())
+            return each(stored, self.settings, self.varying, self.carry, self.own_rows())
+        return each(drawn, self.settings, self.varying, self.carry, self.blank_outputs())
 
     def examples(self) -> tuple[Settings, Carry, Rows | Array]:
         """The shapes of the step's arguments."""
@@ -208,3 +212,15 @@ def each_trial(
 
     axes = [axis if flag else None for flag in varying]
     return jax.vmap(one, (axes, axis), axis)(leaves, batched)
+
+
+def _trial_by_trial(
+    function: Callable[..., T], settings: object, varying: Varying, *batched: object
+) -> T:
+    """`each_trial`, as a loop."""
+
+    def one(own: tuple[list[Array], tuple[object, ...]]) -> T:
+        columns = iter(own[0])
+        return function(map_varying(lambda _: next(columns), settings, varying), *own[1])
+
+    return lax.map(one, ([*itertools.compress(jax.tree.leaves(settings), varying)], batched))

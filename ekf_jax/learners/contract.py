@@ -12,7 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from ekf_jax import tracing
 from ekf_jax.numerics import checks, limits
-from ekf_jax.numerics.arithmetic import full_precision
+from ekf_jax.numerics.arithmetic import all_finite, full_precision
 from ekf_jax.numerics.family import Family, drop_padding, observe
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.history import History
@@ -129,7 +129,7 @@ class Learner(Generic[State]):
 
     def is_sound(self, state: State) -> Array:
         """Whether the state can be trusted; by default, whether it is finite and within horizon."""
-        flags = [jnp.isfinite(a).all() for a in jax.tree.leaves(state) if is_float(a)]
+        flags = [all_finite(a) for a in jax.tree.leaves(state) if is_float(a)]
         flags += [jnp.all(count <= horizon) for count, horizon in self.kept_rows(state)]
         return jnp.array(flags, bool).all()
 

@@ -38,6 +38,11 @@ def shrinkage(logit: Array) -> Array:
     return (LARGEST_LOGIT - room**2 / (size - _BEND + room)) / size
 
 
+def cap(capped: Array, logit: Array) -> Array:
+    """The factor by which a member scales a row that has this logit."""
+    return jnp.where(capped, shrinkage(logit), 1)
+
+
 @node
 class Member:
     """A member's state.
@@ -54,9 +59,12 @@ class Member:
     wary: Array
     capped: Array
 
+    def uncapped_features(self, columns: Columns, x: Array) -> Array:
+        return jnp.where(self.wary, columns.tamed_features(x), columns.features(x))
+
     def features(self, columns: Columns, x: Array) -> Array:
-        features = jnp.where(self.wary, columns.tamed_features(x), columns.features(x))
-        return features * jnp.where(self.capped, shrinkage(self.filter.theta @ features), 1)
+        features = self.uncapped_features(columns, x)
+        return features * cap(self.capped, self.filter.theta @ features)
 
     def logit(self, columns: Columns, x: Array) -> Array:
         return predictive_logit(*self.filter.logit_moments(self.features(columns, x)))
@@ -138,19 +146,22 @@ class ScaleFree:
         self, member: Member, columns: Columns, x: Array, target: Array, weight: Array
     ) -> Member:
         belief = match_moments(member.filter, member.features(columns, x), target, weight)
-        # A state from a file of format 1 has neither guard, until it learns its next row.
-        wary, capped = jnp.where(weight == 0, member.wary, self.wary), member.capped | (weight != 0)
-        return self._faded(Member(belief, member.precision, wary, capped), columns, weight == 0)
+        member, growth = self.aged(member, columns, weight == 0)
+        return dataclasses.replace(member, filter=Gaussian(belief.mean, belief.form.stretch(growth)))
 
-    def _faded(self, member: Member, columns: Columns, skipped: Array) -> Member:
-        """With the past counting for less. Columns that have never varied stay at their prior."""
+    def aged(self, member: Member, columns: Columns, skipped: Array) -> tuple[Member, Array]:
+        """The member after a row, but for its filter; and the factors that stretch that filter.
+
+        So the past counts for less. Columns that have never varied stay at their prior.
+        """
         in_use = jnp.concatenate([jnp.ones(1, bool), columns.varied])
         rate = _EARLY_FADING * _EARLY_ROWS / (columns.count + _EARLY_ROWS) ** 2
         if self.fading is not None:
             rate += self.fading / in_use.astype(rate.dtype).sum()
         growth = jnp.where(in_use & ~skipped, jnp.exp(rate / 2), 1)
-        belief = Gaussian(member.filter.mean, member.filter.form.stretch(growth))
-        return dataclasses.replace(member, filter=belief, precision=member.precision / growth**2)
+        # A state from a file of format 1 has neither guard, until it learns its next row.
+        wary, capped = jnp.where(skipped, member.wary, self.wary), member.capped | ~skipped
+        return Member(member.filter, member.precision / growth**2, wary, capped), growth
 
     def prior_is_off(self, precision: Array, columns: Columns) -> Array:
         wanted = self.wanted_precision(columns)
@@ -166,12 +177,14 @@ class ScaleFree:
         change = jnp.clip(wanted, precision / 4, precision * 1e4) - precision
         return worst, jnp.where(worst, change, 0)
 
+    def pull(self, product: Array) -> Array:
+        """The residual of a pseudo-observation, from its precision times its coefficient."""
+        return -product if self.fading is None else jnp.where(self.fading > 0, 0, -product)
+
     def with_prior_moved(self, member: Member, columns: Columns, skipped: Array) -> Member:
         belief, precision = member.filter, member.precision
         worst, change = self.prior_change(precision, columns)
         change = jnp.where(skipped, 0, change)
-        pull = -change @ belief.theta
-        if self.fading is not None:
-            pull = jnp.where(self.fading > 0, 0, pull)
+        pull = self.pull(change @ belief.theta)
         belief = belief.absorb(worst.astype(change.dtype), change.sum(), pull)
         return dataclasses.replace(member, filter=belief, precision=precision + change)

@@ -80,13 +80,16 @@ class Auto(Learner[AutoState]):
         weight: Array,
     ) -> tuple[Array, Member]:
         """The weights and the members after a row, which is read in the columns `met`."""
-        losses = LOGISTIC.loss(_member_logits(members, met, x), target[None])
         return (
-            reweighted(log_weights, losses, weight, self.weights, self.switching),
+            self.reweighted(log_weights, _member_logits(members, met, x), target, weight),
             jax.vmap(lambda own, member: own.learn(member, met, x, target, weight))(
                 self.members, members
             ),
         )
+
+    def reweighted(self, log_weights: Array, logits: Array, target: Array, weight: Array) -> Array:
+        losses = LOGISTIC.loss(logits, target[None])
+        return reweighted(log_weights, losses, weight, self.weights, self.switching)
 
     def with_priors_moved(self, members: Member, columns: Columns, weight: Array) -> Member:
         """The members may have a first axis of classes, whose priors are all the same."""

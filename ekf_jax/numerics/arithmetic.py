@@ -25,6 +25,11 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
     return wrapped
 
 
+def all_finite(a: Array) -> Array:
+    """On a CPU, a large array of numbers is summed many times as fast as one of flags."""
+    return jnp.isfinite(a).all() if a.size < 1024 else (a * 0).sum() == 0
+
+
 def magnitude(x: Array) -> Array:
     """|x|, with the derivative 1 at 0."""
     return jnp.where(x < 0, -x, x)

@@ -60,33 +60,50 @@ def _potter_step(w: Array, ratio: Array) -> Array:
     return -w * ratio / (1 + jnp.sqrt(ratio))
 
 
-class _Block(NamedTuple):
-    """Row by row, what a block's updates do, as combinations of its rows from before them all."""
+class Turn(NamedTuple):
+    """What a row of a block does, or each of them, in terms of the rows from before them all."""
 
-    directions: Array  # Of the rows of X P, for each row's P x in its turn.
-    whitened: Array  # Of the rows of X S, for its Sᵀx.
+    directions: Array  # The combination of the rows of X P that is its P x.
+    whitened: Array  # That of the rows of X S that is its Sᵀx.
     ratios: Array
-    move: Array  # Of the rows of X P, for the change of θ.
+
+
+class Block(NamedTuple):
+    """Rows X that are added one by one to a P, which is left alone until the last of them."""
+
+    covariance: Array  # X P Xᵀ, with the P that the rows so far would give.
+    directions: Array
+    whitened: Array
 
     @classmethod
-    def of(cls, covariance: Array, w: Array, r: Array, reach: int) -> "_Block":
-        def add(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-            covariance, directions, whitened, residuals = carry
-            shared = covariance[k]
-            ratio = gain_ratio(w[k], shared[k], reach)
-            gains, move = w[k] * ratio * shared, residuals[k] * ratio
-            carry = (
-                covariance - jnp.outer(gains, shared),
-                directions - jnp.outer(gains, directions[k]),
-                whitened + jnp.outer(_potter_step(w[k], ratio) * shared, whitened[k]),
-                residuals - w * shared * move,
-            )
-            return carry, (directions[k], whitened[k], ratio, directions[k] * move)
+    def of(cls, covariance: Array) -> "Block":
+        identity = jnp.eye(len(covariance), dtype=covariance.dtype)
+        return varying_like(covariance, cls(covariance, identity, identity))
 
-        identity = jnp.eye(len(w), dtype=w.dtype)
-        first: tuple[Array, ...] = (covariance, identity, identity, r)
-        *rows, moves = lax.scan(add, varying_like((first, w), first), jnp.arange(len(w)))[1]
-        return cls(rows[0], rows[1], rows[2], moves.sum(0))
+    def add(self, k: Array, w: Array, reach: int) -> tuple["Block", Turn]:
+        """Add row k with the precision w."""
+        shared = self.covariance[k]
+        turn = Turn(self.directions[k], self.whitened[k], gain_ratio(w, shared[k], reach))
+        gains = w * turn.ratios * shared
+        return Block(
+            self.covariance - jnp.outer(gains, shared),
+            self.directions - jnp.outer(gains, turn.directions),
+            self.whitened + jnp.outer(_potter_step(w, turn.ratios) * shared, turn.whitened),
+        ), turn
+
+
+def _turns(covariance: Array, w: Array, r: Array, reach: int) -> tuple[Turn, Array]:
+    """For rows that are all linearised at once. Also θ's change, in terms of the rows of X P."""
+
+    def add(carry: tuple[Block, Array], k: Array) -> tuple[tuple[Block, Array], tuple[Turn, Array]]:
+        block, residuals = carry
+        new, turn = block.add(k, w[k], reach)
+        move = residuals[k] * turn.ratios
+        return (new, residuals - w * block.covariance[k] * move), (turn, turn.directions * move)
+
+    first = varying_like((covariance, w, r), (Block.of(covariance), r))
+    turns, moves = lax.scan(add, first, jnp.arange(len(w)))[1]
+    return turns, moves.sum(0)
 
 
 def _outer_products(left: Array, right: Array, factors: Array) -> Array:
@@ -197,10 +214,10 @@ class Dense(Form):
         return Seen(image, times(image.T))
 
     def add_block(self, seen: Seen, w: Array, r: Array) -> tuple["Dense", Array]:
-        block = _Block.of(seen.covariance, w, r, self.reach)
+        block, move = _turns(seen.covariance, w, r, self.reach)
         directions = block.directions @ seen.image
         change = _outer_products(directions, directions, -w * block.ratios)
-        return Dense(self.entries.add(change)), block.move @ seen.image
+        return Dense(self.entries.add(change)), move @ seen.image
 
     def extended_by(self, larger: "Dense") -> "Dense":
         return Dense(self.entries.laid_over(larger.entries))
@@ -245,14 +262,20 @@ class SquareRoot(Form):
 
     def add_block(self, seen: Seen, w: Array, r: Array) -> tuple["SquareRoot", Array]:
         # Squared anew: a combination of covariances can round to a variance below 0.
-        block = _Block.of(seen.image @ seen.image.T, w, r, self.reach)
+        block, move = _turns(seen.image @ seen.image.T, w, r, self.reach)
         directions = seen.image @ self.root.value.T
         change = _outer_products(
             block.directions @ directions,
             block.whitened @ seen.image,
             _potter_step(w, block.ratios),
         )
-        return SquareRoot(self.root.add(change)), block.move @ directions
+        return SquareRoot(self.root.add(change)), move @ directions
+
+    def add_turns(self, image: Array, turns: Turn, w: Array) -> tuple["SquareRoot", Array]:
+        """After many rows, whose X S is `image`. Also each one's P x, from just before its turn."""
+        directions = (turns.directions @ image) @ self.root.value.T
+        steps = directions * _potter_step(w, turns.ratios)[:, None]
+        return SquareRoot(self.root.add(steps.T @ (turns.whitened @ image))), directions
 
     def stretch(self, factors: Array) -> "SquareRoot":
         return SquareRoot(self.root.scale(factors[:, None]))

@@ -41,7 +41,11 @@ def uniform_pairs(key: Array, step: Array, draws: int, dtype: DTypeLike) -> Arra
     Threefry gives two words at once. As two real arrays they would be computed apart, and each
     would repeat all of its rounds.
     """
-    counter = jnp.arange(max(1, -(-draws // 2)), dtype=jnp.uint32)
+    return pairs_at(key, step, jnp.arange(max(1, -(-draws // 2)), dtype=jnp.uint32), dtype)
+
+
+@jax.jit(static_argnums=3)  # The executor knows it by its name.
+def pairs_at(key: Array, step: Array, counter: Array, dtype: DTypeLike) -> Array:
     a, b = threefry(key, jnp.broadcast_to(step.astype(jnp.uint32), counter.shape), counter)
     return lax.complex(_to_uniform(a, dtype), _to_uniform(b, dtype))
 

@@ -10,11 +10,15 @@ from ekf_jax import tracing
 from ekf_jax.drivers.run.call import check_input, finite_steps
 from ekf_jax.drivers.run.fit import Run
 from ekf_jax.drivers.run.pieces import in_pieces
+from ekf_jax.drivers.shortcuts import shortcuts_of
 from ekf_jax.learners.adaptor import as_learner
 from ekf_jax.learners.contract import Learner, State
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.pytree import size
 from ekf_jax.numerics.rows import Rows
+
+# A call on a large state may take this many rows, if it takes them in blocks.
+_ROWS_IN_BLOCKS = 128
 
 
 class BreakdownError(ValueError):
@@ -56,7 +60,9 @@ def learn(
     with jax.enable_x64(True):
         whole, rows = as_learner(learner), Rows.of(X, y, weights, None)
         run = Run(whole).pinned(state, X.shape[1], checks.float_dtype(rows.X.dtype))
-        fit = jax.device_get(in_pieces(run, state, rows, _length(state, 8192)))
+        shortcuts = shortcuts_of(whole, X.shape[1], float)[1]
+        length = max(_length(state, 8192), 0 if shortcuts is None else _ROWS_IN_BLOCKS)
+        fit = jax.device_get(in_pieces(run, state, rows, length))
         if not fit.ok:
             check_input(whole, rows, fit)
             raise BreakdownError(finite_steps(fit.losses[:-1]))

@@ -26,6 +26,8 @@ _RATIO = 16
 # Pieces of several trials must be copied. Beyond this many features in all, they are not cut.
 _MOST_COPIED = 2**20
 _ALIGNMENT = 64
+# For a state of this many numbers, a whole block of rows takes longer than a handful of steps.
+_LARGE_STATE, _HANDFUL = 2**17, 4
 
 
 def _piece_length(rows: Rows, outputs: int) -> int:
@@ -71,6 +73,8 @@ def in_pieces(
     """A pinned run, by one program for `length` rows. The state must have any axis of trials."""
     rows, (*leading, steps, _) = jax.tree.map(np.asarray, rows), rows.X.shape
     trials, carried = [slice(None)] * len(leading), size(state) // math.prod(leading)
+    if carried > _LARGE_STATE and steps < 2 * _HANDFUL:
+        length = _HANDFUL
 
     def begin(state: State, start: int) -> tuple[Fit[State], Array]:
         piece, used = _piece(rows, start, length), np.int32(min(steps - start, length))

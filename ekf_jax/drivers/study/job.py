@@ -78,7 +78,7 @@ class Job:
         self.flying: dict[int, tuple[int, Trial]] = {}
         self._first_steps = self.team.first_steps(size(self.shapes.trial))
         equal = self.shapes.equal_at_first
-        self._outlook = self.team.destination.outlook(design.checkpoints, equal)
+        self._outlook = self.team.destination.outlook(design.checkpoints, setup.source.dim, equal)
 
     @property
     def width(self) -> int:
@@ -131,7 +131,7 @@ class Job:
         while step < until:
             if stop.is_set():
                 return None
-            end = min(step + length, until)
+            end = min(self._without_cutting_a_leap(step + length), until)
             low, high = np.searchsorted(design.checkpoints, [step, end], "right")
             high = min(high, low + self._stops - 1)
             stops = [step, *design.checkpoints[low:high]]
@@ -151,6 +151,15 @@ class Job:
             step = int(stops[-1])
             self.flying[first] = step, trials
         return trials
+
+    def _without_cutting_a_leap(self, end: int) -> int:
+        """Blocks of rows begin at a checkpoint. If a slice cut one, timing would change the rounding."""
+        if not self._outlook.leaps or self.team.destination.platform != "cpu":
+            return end
+        stops = np.append(0, self.design.checkpoints)
+        if (following := int(np.searchsorted(stops, end))) == len(stops):
+            return end
+        return int(min(end + (stops[following - 1] - end) % executor.LONGEST_LEAP, stops[following]))
 
     def saved(self) -> dict[str, Any]:
         """The progress so far. Threads go on meanwhile, so the outputs are copied last.

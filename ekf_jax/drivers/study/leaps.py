@@ -10,10 +10,10 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from ekf_jax.drivers.shortcuts import shortcuts_of
-from ekf_jax.drivers.study.trial import Setup, Trial, draw, regrets
+from ekf_jax.drivers.study.trial import Setup, Trial, regrets
 from ekf_jax.executor import Shortcuts
 from ekf_jax.numerics.family import observe
-from ekf_jax.numerics.noise import uniform_pairs
+from ekf_jax.numerics.noise import Noise, uniform_pairs, unpair
 from ekf_jax.numerics.pytree import select
 from ekf_jax.streams.protocol import Row
 
@@ -26,18 +26,19 @@ def shortcuts(setup: Setup, dtype: DTypeLike) -> Shortcuts | None:
     return found and found._replace(leap=_leap)
 
 
-def _draw_all(setup: Setup, trial: Trial, steps: Array, active: Array) -> tuple[Any, Any]:
+def _draw_all(setup: Setup, trial: Trial, steps: Array, active: Array, stored: Any) -> tuple[Any, Any]:
     """The stream after the active steps, and each step's row and true logit."""
     source = setup.source
 
     def one(stream: Any, step: tuple[Array, Array, Array]) -> tuple[Any, tuple[Row, Array | None]]:
-        t, pairs, is_active = step
-        new, row = draw(source, stream, trial.seed, pairs, t)
+        t, uniforms, is_active = step
+        new, row = source.draw(stream, Noise(uniforms, t, trial.seed))
         truth = source.comparator(new, trial.dtype)
         return select(is_active, new, stream), (row, None if truth is None else truth @ row.x)
 
     pairs = jax.vmap(lambda t: uniform_pairs(trial.seed, t, source.draws, trial.dtype))(steps)
-    each = steps, lax.optimization_barrier(pairs), active
+    uniforms = jax.vmap(unpair, (0, None))(stored(pairs), source.draws)
+    each = steps, stored(uniforms), active
     if jax.tree.leaves(trial.stream):
         return lax.scan(one, trial.stream, each)
     return jax.vmap(one, (None, 0), (None, 0))(trial.stream, each)
@@ -45,6 +46,7 @@ def _draw_all(setup: Setup, trial: Trial, steps: Array, active: Array) -> tuple[
 
 def _leap(
     learn: Callable[..., tuple[Any, Array]],
+    stored: Any,
     length: int,
     setup: Setup,
     trial: Trial,
@@ -55,7 +57,7 @@ def _leap(
     source, ahead = setup.source, jnp.arange(length, dtype=jnp.int32)
     # The steps beyond the count repeat the last, and are skipped.
     steps, active = first + jnp.minimum(ahead, count - 1), ahead < count
-    stream, (rows, truths) = _draw_all(setup, trial, steps, active)
+    stream, (rows, truths) = _draw_all(setup, trial, steps, active, stored)
     labels = jnp.where(active, rows.y, jnp.nan)
     targets, weights = observe(source.family, labels, jnp.ones_like(labels))
     learner = shortcuts_of(setup.learner, source.dim, trial.dtype)[0]

@@ -117,7 +117,8 @@ def _all_three(
     trials = begin(share, varying, horizon, dtype, shared, own)
     stops, count = jnp.array([0, *checkpoints], jnp.int32), jnp.int32(len(checkpoints))
     equal = _equal_at_first(share.destination, setup, horizon, dtype)
-    outlook = share.destination.outlook(checkpoints, equal)._replace(stops=(0, *checkpoints))
+    outlook = share.destination.outlook(checkpoints, setup.source.dim, equal)
+    outlook = outlook._replace(stops=(0, *checkpoints))
     trials, outputs = advance(share, varying, outlook, (setup, stops, count), (columns, trials))
     if trials.history is not None:
         kept = columns, trials.history, trials.seed

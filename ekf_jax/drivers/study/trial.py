@@ -83,7 +83,7 @@ def key_for_bayes(seed: Array, checkpoint: Array) -> Array:
     return as_key(_split(seed, _BAYES_KEY, checkpoint))
 
 
-def draw(
+def _draw(
     source: Source[StreamState], stream: StreamState, seed: Array, pairs: Array, t: Array
 ) -> tuple[StreamState, Row]:
     return source.draw(stream, Noise(unpair(pairs, source.draws), t, seed))
@@ -97,7 +97,7 @@ def start(setup: Setup, root: Array, index: Array, horizon: int, dtype: DTypeLik
     pairs = uniform_pairs(seed, jnp.int32(0), source.draws, dtype)
     state = None if setup.learner is None else setup.learner.start(source.dim, horizon, dtype)
     located = source.comparator(stream, dtype) is not None
-    known = located and draw(source, stream, seed, pairs, jnp.int32(0))[1].mean is not None
+    known = located and _draw(source, stream, seed, pairs, jnp.int32(0))[1].mean is not None
     watch = setup.diagnostics
     return Trial(
         seed,
@@ -118,7 +118,7 @@ def step(setup: Setup, trial: Trial, t: Array) -> tuple[Trial, None]:
 def play(setup: Setup, trial: Trial, t: Array) -> tuple[Trial, Row]:
     """The trial after one more row, and that row."""
     learner, source, family = setup.learner, setup.source, setup.source.family
-    stream, row = draw(source, trial.stream, trial.seed, trial.next_uniforms, t)
+    stream, row = _draw(source, trial.stream, trial.seed, trial.next_uniforms, t)
     uniforms = uniform_pairs(trial.seed, t + 1, source.draws, trial.dtype)
     trial = dataclasses.replace(trial, stream=stream, next_uniforms=uniforms)
     if learner is not None:
@@ -188,7 +188,7 @@ def _fresh_features(source: Source, trial: Trial, t: Array, count: int) -> Array
 
     def one(index: Array) -> Array:
         seed = _split(trial.seed, _SAMPLE_KEY, index)
-        return draw(
+        return _draw(
             source, trial.stream, seed, uniform_pairs(seed, t, source.draws, trial.dtype), t
         )[1].x
 

@@ -5,15 +5,25 @@ JAX differentiates the products, and the short loop between them has a closed fo
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ekf_jax.executor.fast.linear import Recursion, Scan, is_zero, linear_scan
-from ekf_jax.executor.fast.rank_one import Gains, Slopes, gains, linearised, noise_along, outer
-from ekf_jax.learners.filter import Filter, Label
+from ekf_jax.executor.fast.gains import (
+    Extras,
+    Gains,
+    Slopes,
+    direct_tangents,
+    gains,
+    noise_along,
+    outer,
+    slopes,
+)
+from ekf_jax.executor.fast.linear import Recursion, Scan, instantiated, linear_scan
+from ekf_jax.learners.filter import Filter
 from ekf_jax.numerics.covariance import Dense
 from ekf_jax.numerics.gaussian import Gaussian
 
@@ -21,48 +31,48 @@ from ekf_jax.numerics.gaussian import Gaussian
 # the row's covariances with all of those, and then the multiples of the earlier rows of X P that
 # its P x now holds. Each step shifts everything by one, so that the next row is always the first.
 _Table = tuple[Array, Array]
-# Of each row, when its turn came: z, its line, and its gains.
-_Turn = tuple[Array, Array, Gains]
+# Each row's line when its turn came, and its gains.
+_Turns = tuple[Array, Gains]
 
 
 def _shifted(a: Array, last: float = 0) -> Array:
     return lax.pad(a, jnp.asarray(last, a.dtype), [(-1, 1, 0)] * a.ndim)
 
 
-def _step(learner: Filter, table: _Table, label: Label) -> tuple[_Table, _Turn]:
+def _step(
+    scalars: Callable[..., Gains | Slopes], learner: Filter, table: _Table, extras: Extras
+) -> tuple[_Table, tuple[Array, Gains | Slopes]]:
     logits, lines = table
     line = lines[0]
-    a, b = found = gains(learner, label, logits[0], line[0])
-    later = _shifted(line)
+    found = scalars(learner, extras, logits[0], line[0])
+    later, (a, b, _) = _shifted(line), found.gains if isinstance(found, Slopes) else found
     lines = _shifted(lines) - jnp.outer(later * a, _shifted(line, 1))
-    return (_shifted(logits) + later * b, lines), (logits[0], line, found)
+    return (_shifted(logits) + later * b, lines), (line, found)
 
 
 def _tangent(
     _: None, row: tuple[Array, Slopes], dtable: _Table, direct: Gains | None
-) -> tuple[_Table, _Turn]:
-    (line, slopes), (dlogits, dlines) = row, dtable
-    (a, b), dline = slopes.gains, dlines[0]
-    da, db = dgains = slopes.tangent(dlogits[0], dline[0], direct)
+) -> tuple[_Table, _Turns]:
+    (line, found), (dlogits, dlines) = row, dtable
+    (a, b, _), dline = found.gains, dlines[0]
+    da, db, _ = dgains = found.tangent(dlogits[0], dline[0], direct)
     later, dlater = _shifted(line), _shifted(dline)
     change = outer(dlater * a + outer(da, later), _shifted(line, 1)) + outer(later * a, dlater)
     dtable = _shifted(dlogits) + dlater * b + outer(db, later), _shifted(dlines) - change
-    return dtable, (dlogits[0], dline, dgains)
+    return dtable, (dline, dgains)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _turns(scan: Scan, learner: Filter, table: _Table, labels: Label) -> _Turn:
-    return scan(_step, learner, table, labels)[1]
+def _turns(scan: Scan, learner: Filter, table: _Table, extras: Extras) -> _Turns:
+    return scan(functools.partial(_step, gains), learner, table, extras)[1]
 
 
-def _turns_derivative(scan: Scan, primals: Any, tangents: Any) -> tuple[_Turn, _Turn]:
-    (learner, table, labels), (dlearner, dtable, dlabels) = primals, tangents
-    logits, lines, _ = turns = _turns(scan, *primals)
-    slopes, direct = linearised((learner, labels), (dlearner, dlabels), logits, lines[:, 0])
-    pairs = zip(table, dtable, strict=True)
-    dtable = tuple(jnp.zeros_like(a) if is_zero(da) else da for a, da in pairs)
-    rows, recursion = (lines, slopes), Recursion(_tangent)
-    return turns, linear_scan(scan, recursion, (None, None), rows, (dtable, direct), turns)[1]
+def _turns_derivative(scan: Scan, primals: Any, tangents: Any) -> tuple[_Turns, _Turns]:
+    (learner, table, extras), (dlearner, dtable, dextras) = primals, tangents
+    lines, found = rows = scan(functools.partial(_step, slopes), *primals)[1]
+    direct = direct_tangents((learner, extras), (dlearner, dextras), found)
+    turns, tangents = (lines, found.gains), (instantiated(table, dtable), direct)
+    return turns, linear_scan(scan, Recursion(_tangent), rows, tangents, turns)[1]
 
 
 _turns.defjvp(_turns_derivative, symbolic_zeros=True)
@@ -90,22 +100,23 @@ def _sum_of_squares(directions: Array, factors: Array) -> Array:
 @_sum_of_squares.defjvp
 def _sum_of_squares_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (directions, factors), (ddirections, dfactors) = primals, tangents
-    half = _product(directions, ddirections * factors[:, None] + directions * dfactors[:, None] / 2)
-    return _sum_of_squares(*primals), half + half.T
+    half = ddirections * factors[:, None] + directions * dfactors[:, None] / 2
+    # One product and its transpose would take longer: XLA transposes a large matrix slowly.
+    return _sum_of_squares(*primals), _product(directions, half) + _product(half, directions)
 
 
 def at_once(
-    scan: Scan, learner: Filter, belief: Gaussian, noise: Array | None, X: Array, labels: Label
-) -> tuple[Gaussian, Array, Array]:
-    """For `rank_one.absorbed`."""
+    scan: Scan, learner: Filter, belief: Gaussian, noise: Array | None, X: Array, extras: Extras
+) -> tuple[Gaussian, Array]:
+    """For `gains.absorbed`."""
     P = belief.form
     assert isinstance(P, Dense)
     images = X @ P.entries.value
     if noise is not None:
-        elapsed = (labels.weight != 0).astype(X.dtype).cumsum()
+        elapsed = (extras.label.weight != 0).astype(X.dtype).cumsum()
         images += noise_along(noise, X) * elapsed[:, None]
         P = P.widen(noise * elapsed[-1])
-    logits, lines, (a, b) = _turns(scan, learner, (X @ belief.theta, images @ X.T), labels)
+    lines, (a, b, logits) = _turns(scan, learner, (X @ belief.theta, images @ X.T), extras)
     directions = _combinations(lines) @ images
     P = Dense(P.entries.add(-_sum_of_squares(directions, a)))
-    return belief.moved(b @ directions, P), logits, lines[:, 0]
+    return belief.moved(b @ directions, P), logits

@@ -1,4 +1,4 @@
-"""The "blocks" path: loops over tiles of trials, and over blocks of their rows."""
+"""The "blocks" path: loops over the trials, and over blocks of their rows."""
 
 import functools
 from collections.abc import Callable
@@ -10,86 +10,74 @@ import numpy as np
 from jax import Array, lax
 
 from ekf_jax.executor import plain
-from ekf_jax.executor.fast import block, rank_one
+from ekf_jax.executor.fast import block, gains
+from ekf_jax.executor.fast.hints import stored
 from ekf_jax.executor.fast.linear import Scan
 from ekf_jax.executor.fast.traced import Traced
-from ekf_jax.executor.task import Carry, Output, Settings, Task, each_trial, map_varying
+from ekf_jax.executor.outlook import LONGEST_LEAP, SHORTEST_LEAP
+from ekf_jax.executor.task import Carry, Output, Settings, Task
+from ekf_jax.learners.auto_in_blocks import learn_block
 from ekf_jax.learners.filter import Filter
 from ekf_jax.numerics.rows import Rows
 
 T = TypeVar("T")
-import os
+
+# A P for each block is kept for reverse mode up to this size in all. Beyond, they are recomputed.
+_KEPT_BYTES = 2**26
 
 
-def length(task: Task) -> int:
-    """The rows in a block."""
+def _length(task: Task) -> int:
+    """The rows in a block. A study's are shorter, since each checkpoint ends one early."""
     assert task.shortcuts is not None
     dim = task.shortcuts.dim
-    return int(os.environ.get("B", 0)) or (16 if dim < 96 else 32 if dim < 384 else 64 if dim < 768 else 128)
-
-
-def width(task: Task) -> int:
-    """The trials in a tile on a CPU."""
-    most = int(os.environ.get("W", 16))
-    return -(-task.trials // -(-task.trials // most))
+    if not task.rows.per_trial:
+        return SHORTEST_LEAP if dim < 300 else LONGEST_LEAP
+    if not task.shortcuts.is_rank_one:  # It takes two rows for each step.
+        return int(__import__("os").environ.get("B",0)) or (16 if dim < 300 else 32)
+    return 32 if dim < 192 else 64 if dim < 768 else 128
 
 
 def _learn(scan: Scan, learner: Any, state: T, *rows: Array) -> tuple[T, Array]:
     if isinstance(learner, Filter):
-        return rank_one.absorbed(functools.partial(block.at_once, scan), learner, state, *rows)
-    return learner.learn_block(state, *rows)
+        return gains.absorbed(functools.partial(block.at_once, scan), learner, state, *rows)
+    return learn_block(learner, state, *rows)
 
 
 def with_leap_traced(scan: Scan, task: Task[Settings, Carry, Output]) -> Task[Settings, Carry, Output]:
     """Users' streams must be traced during their call, and not when JAX compiles it."""
     if task.shortcuts is None or task.shortcuts.leap is None:
         return task
-    leap = functools.partial(task.shortcuts.leap, functools.partial(_learn, scan), length(task))
+    leap = functools.partial(task.shortcuts.leap, functools.partial(_learn, scan), stored, _length(task))
     examples = *task.examples(), task.drawn.example
     return task.replace(shortcuts=task.shortcuts._replace(leap=Traced.of(leap, *examples)))
 
 
-def _padded(tree: T, count: int, filling: float | None = None) -> T:
-    """To this length, with the filling or else with copies of the last entry."""
-
-    def pad(a: Array) -> Array:
-        last = a[-1:] if filling is None else jnp.full_like(a[-1:], filling)
-        return jnp.concatenate([a, jnp.broadcast_to(last, (count - len(a), *a.shape[1:]))])
-
-    return jax.tree.map(lambda a: a if len(a) == count else pad(a), tree)
-
-
-def _in_groups(tree: T, size: int) -> T:
-    return jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), tree)
-
-
-def _ungrouped(tree: T, count: int) -> T:
-    return jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:count], tree)
-
-
 def _over_stored(scan: Scan, task: Task, learner: Any, state: Any, rows: Rows) -> Any:
     steps, used = task.stored.steps, task.stored.used
-    size = max(min(length(task), steps), 2)
-    total = steps + -steps % size
-    # The added rows have no label.
-    rows = _padded(rows, total, 0)._replace(y=_padded(rows.labels(), total, np.nan))
+    size = max(min(_length(task), steps), 2)
+    spare = -steps % size
+
+    def in_blocks(a: Array, filling: float = 0) -> Array:
+        padding = [(0, spare), *[(0, 0)] * (a.ndim - 1)]
+        return jnp.pad(a, padding, constant_values=filling).reshape(-1, size, *a.shape[1:])
 
     def one_block(learner: Any, state: Any, rows: Rows) -> tuple[Any, tuple[Array]]:
         state, logits = _learn(scan, learner, state, *rows.observed(learner.family))
         return state, (logits,)
 
-    blocks = _in_groups(rows, size)
+    # The added rows have no label.
+    blocks = jax.tree.map(in_blocks, rows)._replace(y=in_blocks(rows.labels(), np.nan))
     if used is None:
-        state, outputs = plain.scan(one_block, learner, state, blocks, task.trials)
+        state, outputs = plain.scan(one_block, learner, state, blocks, task.trials, _KEPT_BYTES)
     else:
         step = functools.partial(one_block, learner)
         state, outputs = plain.scan_first(-(-used // size), step, state, blocks)
-    return state, _ungrouped(outputs, steps)
+    return state, (outputs[0].ravel()[:steps],)
 
 
 def _over_drawn(task: Task, settings: Any, carry: Any, blank: Any) -> Any:
     assert task.shortcuts is not None
-    leap, size = task.shortcuts.leap, length(task)
+    leap, size = task.shortcuts.leap, _length(task)
     assert leap is not None
 
     def advance(start: Array, stop: Array, carry: Any) -> Any:
@@ -103,25 +91,7 @@ def _over_drawn(task: Task, settings: Any, carry: Any, blank: Any) -> Any:
     return plain.stop_by_stop(task.drawn, advance, snapshot, carry, blank)
 
 
-def _by_tiles(task: Task, size: int, function: Callable[..., T], own: Any) -> T:
-    """`function(settings, carry, own)` for each trial."""
-    leaves = jax.tree.leaves(task.settings)
-    columns = [a for a, varies in zip(leaves, task.varying, strict=True) if varies]
-
-    def one_tile(tile: tuple[list[Array], Any, Any]) -> T:
-        parts = iter(tile[0])
-        settings = map_varying(lambda _: next(parts), task.settings, task.varying)
-        return each_trial(function, settings, task.varying, *tile[1:])
-
-    if size >= task.trials:
-        return one_tile((columns, task.carry, own))
-    tiles = _in_groups(_padded((columns, task.carry, own), task.trials + -task.trials % size), size)
-    return _ungrouped(lax.map(one_tile, tiles), task.trials)
-
-
 def take_steps(scan: Scan, task: Task, platform: str) -> Any:
-    """On a CPU the trials go a tile at a time, so that their P stay in cache."""
-    size = width(task) if platform == "cpu" else task.trials
-    if task.rows.per_trial:
-        return _by_tiles(task, size, functools.partial(_over_stored, scan, task), task.own_rows())
-    return _by_tiles(task, size, functools.partial(_over_drawn, task), task.blank_outputs())
+    """On a CPU the trials go one at a time, so that P stays in cache."""
+    stored, drawn = functools.partial(_over_stored, scan, task), functools.partial(_over_drawn, task)
+    return task.for_each_trial(stored, drawn, in_turn=platform == "cpu")

@@ -10,8 +10,9 @@ from ekf_jax.executor.fast.gpu import back_ends, chunks, kernel
 from ekf_jax.executor.fast.linalg import small_in_line
 from ekf_jax.executor.fast.linear import Scan
 from ekf_jax.executor.fast.traced import Traced, for_platform
+from ekf_jax.executor.outlook import MIN_BLOCK_DIM
 from ekf_jax.executor.path import Path
-from ekf_jax.executor.task import Carry, Output, Settings, Task, example
+from ekf_jax.executor.task import Carry, Output, Settings, Shortcuts, Task, example
 from ekf_jax.numerics.pytree import size
 
 # LLVM unrolls loops of up to 32 lanes instead of vectorising them.
@@ -27,25 +28,27 @@ _SHORT = 4
 _UNROLLED = range(16, 48)
 # A filter's shortcuts save nothing on fewer stored rows.
 _MIN_SHORTCUT_STEPS = 8
-import os
+# From this many features on, blocks pay on a GPU.
+_MIN_BLOCK_DIM_ON_A_GPU = 73
 
 
-def has_shortcuts(task: Task) -> bool:
-    is_long = not task.rows.per_trial or task.stored.steps >= _MIN_SHORTCUT_STEPS
-    return task.shortcuts is not None and is_long
+def shortcuts_of(task: Task) -> Shortcuts | None:
+    return None if task.rows.per_trial and task.stored.steps < _MIN_SHORTCUT_STEPS else task.shortcuts
 
 
-def takes_blocks(task: Task, platform: str, *, differentiated: bool = False) -> bool:
-    if task.shortcuts is None or not has_shortcuts(task):
+def takes_blocks(task: Task, platform: str) -> bool:
+    if (shortcuts := shortcuts_of(task)) is None:
         return False
-    return task.shortcuts.dim >= int(os.environ.get("D", 48))
+    if platform != "cpu":
+        is_wide = shortcuts.dim >= _MIN_BLOCK_DIM_ON_A_GPU
+        return is_wide and task.rows.per_trial and shortcuts.is_rank_one
+    return shortcuts.dim >= int(__import__("os").environ.get("D",MIN_BLOCK_DIM)) if task.rows.per_trial else task.drawn.outlook.leaps
 
 
 def choose(task: Task, platform: str, back_end: BackEnd | None) -> Path:
     """For a task that has been admitted."""
     if takes_blocks(task, platform):
-        reason = "there are enough features for matrix products to pay"
-        return Path("blocks", reason, blocked.width(task) if platform == "cpu" else 1)
+        return Path("blocks", "there are enough features for matrix products to pay", fused=platform == "cpu")
     task = _specialised(task, platform)
     return _on_one_core(task) if platform == "cpu" else _on_a_gpu(task, back_end)
 

@@ -23,7 +23,7 @@ from ekf_jax.executor.fast.gpu import kernel
 from ekf_jax.executor.fast.linear import lowered, marked, partial_jvp
 from ekf_jax.executor.fast.traced import Traced
 from ekf_jax.executor.path import Choice, Path
-from ekf_jax.executor.task import Carry, Output, Settings, Stored, Task, each_trial
+from ekf_jax.executor.task import Carry, Output, Settings, Stored, Task
 from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.pytree import nbytes
 from ekf_jax.numerics.varying import varying_axes, varying_over
@@ -104,24 +104,18 @@ def _shapes(*leaves: Any, call: _Call) -> list[Any]:
     return [marked(a, call.axes) for a in shapes]
 
 
-def _row_by_row(task: Task) -> Any:
-    def of_trial(learner: Any, state: Any, rows: Any) -> Any:
-        take = functools.partial(rank_one.row_by_row, scan)
-        state, logits = rank_one.absorbed(take, learner, state, *rows.observed(learner.family))
-        return state, (logits,)
-
-    return each_trial(of_trial, task.settings, task.varying, task.carry, task.own_rows())
-
-
 def _differentiable(task: Task, call: _Call) -> tuple[Path, Callable[[Task], Any]] | None:
     """An equal loop that JAX can differentiate, unless the tangents are to ride in the carry."""
-    platform, is_stored = hardware.likely_platform(), task.rows.per_trial
-    if (is_stored or call.is_forward) and choice.takes_blocks(task, platform, differentiated=True):
-        path = Path("tangent", "the derivatives of a filter's blocks of rows have a closed form")
-        return path, functools.partial(blocked.take_steps, scan, platform=platform)
-    if is_stored and choice.has_shortcuts(task) and task.shortcuts.is_rank_one:
-        return Path("tangent", "a filter's derivatives have a closed form"), _row_by_row
-    if call.is_forward and not is_stored:
+    platform, shortcuts = hardware.likely_platform(), choice.shortcuts_of(task)
+    in_blocks = functools.partial(blocked.take_steps, scan, platform=platform)
+    if choice.takes_blocks(task, platform) and (task.rows.per_trial or call.is_forward):
+        if shortcuts is not None and shortcuts.is_rank_one:
+            return Path("tangent", "a filter's derivatives have a closed form, in blocks"), in_blocks
+        return Path("blocks", "its matrix products are differentiated"), in_blocks
+    if shortcuts is not None and shortcuts.is_rank_one and task.rows.per_trial:
+        by_rows = functools.partial(rank_one.take_steps, scan, platform=platform)
+        return Path("tangent", "a filter's derivatives have a closed form"), by_rows
+    if call.is_forward and not task.rows.per_trial:
         return None
     return Path("plain", "it is differentiated"), plain.take_steps
 

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
@@ -11,9 +12,11 @@ from ekf_jax.executor.fast import unrolled
 from ekf_jax.executor.fast.fusion import MAX_MATRIX, terms
 from ekf_jax.executor.fast.hints import computed_once
 from ekf_jax.executor.rewrite import aval, shapes
+from ekf_jax.numerics.noise import pairs_at
 
 # Up to this side, calling a library for a matrix costs more than its arithmetic.
 MAX_SMALL = 20
+_SCALAR_LOOPS = range(8, 33)
 
 
 def _row(a: Array, i: Array) -> Array:
@@ -47,6 +50,11 @@ def _by_rows(summed: tuple[tuple[int], tuple[int]], A: Array, B: Array) -> Array
     return lax.map(lambda row: jnp.tensordot(B, row, (axis_b, 0)), A if axis_a else A.T)
 
 
+def _in_vectors(dtype: np.dtype, key: Array, step: Array, counter: Array) -> Array:
+    longer = jnp.arange(_SCALAR_LOOPS.stop + 7, dtype=counter.dtype)
+    return computed_once(pairs_at(key, step, longer, dtype))[: len(counter)]
+
+
 def small_in_line(eqn: core.JaxprEqn) -> Callable[..., Array] | None:
     """Loops of plain arithmetic in place of library calls that give a small matrix.
 
@@ -55,6 +63,8 @@ def small_in_line(eqn: core.JaxprEqn) -> Callable[..., Array] | None:
     name, params = eqn.primitive.name, eqn.params
     if name in unrolled.REDUCTIONS and 0 < terms(eqn) <= MAX_SMALL:
         return lambda a: computed_once(unrolled.written_out(eqn)(a))
+    if name == "jit" and params["name"] == pairs_at.__name__ and shapes(eqn)[2].size in _SCALAR_LOOPS:
+        return functools.partial(_in_vectors, np.finfo(aval(eqn.outvars[0]).dtype).dtype)
     if name not in ("cholesky", "triangular_solve", "dot_general"):
         return None
     result = aval(eqn.outvars[0])

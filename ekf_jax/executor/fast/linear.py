@@ -30,6 +30,11 @@ def is_zero(tangent: object) -> bool:
     return isinstance(tangent, ad.Zero | SymbolicZero)
 
 
+def instantiated(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, ...]:
+    pairs = zip(primals, tangents, strict=True)
+    return tuple(jnp.zeros_like(a) if is_zero(tangent) else tangent for a, tangent in pairs)
+
+
 def partial_jvp(
     function: Callable[..., T], primals: Sequence[Any], tangents: Sequence[Any]
 ) -> tuple[T, T]:
@@ -113,21 +118,25 @@ class Recursion(NamedTuple):
             is linear in its last two arguments.
         moved: `moved(state, row, 1)` is the next state, and `moved(state, row, -1)` the one before.
             So the states need not be kept.
+        first: The state before the first row, if `tangent` needs one.
+        last: The state after the last.
     """
 
     tangent: Callable[[Any, Any, Any, Any], tuple[Any, Any]]
     moved: Callable[[Any, Any, int], Any] = lambda state, row, sign: state
+    first: Any = None
+    last: Any = None
 
-    def forward(self, scan: Scan, state: Any, rows: Any, dcarry: Any, drows: Any) -> Any:
+    def forward(self, scan: Scan, rows: Any, dcarry: Any, drows: Any) -> Any:
         def step(_: None, carry: tuple[Any, Any], row: tuple[Any, Any]) -> tuple[Any, Any]:
             dcarry, output = self.tangent(carry[0], row[0], carry[1], row[1])
             return (self.moved(carry[0], row[0], 1), dcarry), output
 
-        (_, dcarry), outputs = scan(step, None, (state, dcarry), (rows, drows))
+        (_, dcarry), outputs = scan(step, None, (self.first, dcarry), (rows, drows))
         return dcarry, outputs
 
-    def backward(self, scan: Scan, state: Any, rows: Any, drow: Any, cotangents: Any) -> Any:
-        """From the last state. `drow` has the shapes of one row's tangents."""
+    def backward(self, scan: Scan, rows: Any, drow: Any, cotangents: Any) -> Any:
+        """`drow` has the shapes of one row's tangents."""
 
         def step(_: None, carry: tuple[Any, Any], row: tuple[Any, Any]) -> tuple[Any, Any]:
             state = self.moved(carry[0], row[0], -1)
@@ -140,25 +149,20 @@ class Recursion(NamedTuple):
             return jax.tree.map(lambda a: a[::-1], tree)
 
         backwards = flipped((rows, cotangents[1]))
-        (_, first), of_rows = scan(step, None, (state, cotangents[0]), backwards)
+        (_, first), of_rows = scan(step, None, (self.last, cotangents[0]), backwards)
         return first, flipped(of_rows)
 
 
 def linear_scan(
-    scan: Scan,
-    recursion: Recursion,
-    ends: tuple[Any, Any],
-    rows: Any,
-    tangents: tuple[Any, Any],
-    outputs: Any,
+    scan: Scan, recursion: Recursion, rows: Any, tangents: tuple[Any, Any], outputs: Any
 ) -> tuple[Any, Any]:
     """The last `dcarry` and the outputs, for one trial.
 
     Args:
-        ends: The first state and the last.
         tangents: The first `dcarry`, and each row's `drow`.
         outputs: Arrays in the shapes of the outputs.
     """
+    functions, ends = recursion[:2], recursion[2:]
     axes, x64 = varying_axes((ends, rows, tangents)), setting("enable_x64")
     fixed, given = jax.tree.flatten(varying_over(axes, (ends, rows)))
     linear, taken = jax.tree.flatten(varying_over(axes, tangents))
@@ -167,12 +171,13 @@ def linear_scan(
 
     @full_precision
     def side(is_forward: bool, fixed: list[Array], linear: list[Array]) -> list[Array]:
-        (first, last), rows = given.unflatten(fixed)
+        ends, rows = given.unflatten(fixed)
+        own = Recursion(*functions, *ends)
         with jax.enable_x64(x64):  # It is called later, when JAX transposes or compiles.
             if is_forward:
-                found = recursion.forward(scan, first, rows, *taken.unflatten(linear))
+                found = own.forward(scan, rows, *taken.unflatten(linear))
             else:
-                found = recursion.backward(scan, last, rows, drow, made.unflatten(linear))
+                found = own.backward(scan, rows, drow, made.unflatten(linear))
         return jax.tree.leaves(found)
 
     results = tuple(marked(jax.typeof(a).update(weak_type=False), axes) for a in like)

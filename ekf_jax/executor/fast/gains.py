@@ -1,0 +1,109 @@
+"""The scalars of a row in any filter that makes one rank-one update, and their derivatives.
+
+With z = θᵀx, u = P x and v = xᵀu, a row does θ ← θ + b u and P ← P - a u uᵀ. Filters differ only in
+how a, b and the prediction depend on z and v. So `rank_one.py` and `block.py` serve them all.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ekf_jax.executor.fast.linear import is_zero, partial_jvp
+from ekf_jax.learners.filter import Filter, Label
+from ekf_jax.numerics.covariance import Dense, gain_ratio
+from ekf_jax.numerics.gaussian import Gaussian
+
+
+class Gains(NamedTuple):
+    shrink: Array  # a
+    move: Array  # b
+    prediction: Array
+
+
+class Extras(NamedTuple):
+    """What a row's gains depend on, beside z and v."""
+
+    label: Label
+    drift: Array | None  # xᵀQx, which is in v. The row is predicted before it is added.
+
+
+def gains(learner: Filter, extras: Extras, logit: Array, variance: Array) -> Gains:
+    w, r = learner.weighted_terms(logit, variance, extras.label)
+    ratio = gain_ratio(w, variance, Dense.reach)
+    before = variance if extras.drift is None else variance - extras.drift
+    return Gains(w * ratio, r * ratio, learner.predicted(logit, before))
+
+
+class Slopes(NamedTuple):
+    """A row's z and v, its gains, and their derivatives in both."""
+
+    logit: Array
+    variance: Array
+    gains: Gains
+    by_logit: Gains
+    by_variance: Gains
+
+    def tangent(self, dlogit: Array, dvariance: Array, direct: Gains | None) -> Gains:
+        pairs = zip(self.by_logit, self.by_variance, strict=True)
+        total = Gains(*(p * dlogit + q * dvariance for p, q in pairs))
+        return total if direct is None else jax.tree.map(jnp.add, total, direct)
+
+
+def slopes(learner: Filter, extras: Extras, logit: Array, variance: Array) -> Slopes:
+    found, linear = jax.linearize(functools.partial(gains, learner, extras), logit, variance)
+    one, zero = jnp.ones_like(logit), jnp.zeros_like(logit)
+    return Slopes(logit, variance, found, linear(one, zero), linear(zero, one))
+
+
+def direct_tangents(
+    primals: tuple[Filter, Extras], tangents: tuple[Any, Any], rows: Slopes
+) -> Gains | None:
+    """Those of all the rows' gains at fixed z and v; None if they are 0."""
+    (learner, extras), (dlearner, dextras) = primals, tangents
+
+    def of_rows(learner: Filter, label: Label) -> Gains:
+        each = jax.vmap(gains, (None, 0, 0, 0))
+        return each(learner, extras._replace(label=label), rows.logit, rows.variance)
+
+    found, own, down = None, (learner, extras.label), (dlearner, dextras.label)
+    if not all(map(is_zero, jax.tree.structure(own).flatten_up_to(down))):
+        found = partial_jvp(of_rows, own, down)[1]
+    if extras.drift is None or is_zero(dextras.drift):
+        return found
+    found = found or jax.tree.map(jnp.zeros_like, rows.gains)
+    return found._replace(prediction=found.prediction - rows.by_variance.prediction * dextras.drift)
+
+
+def outer(left: Array, right: Array) -> Array:
+    """As a product, so that its transpose is one too: a fused loop can hold no reduction."""
+    return lax.dot_general(left, right, (((), ()), ((), ())))
+
+
+def noise_along(noise: Array, X: Array) -> Array:
+    """X Q, for a diagonal or a matrix Q."""
+    return X @ noise if noise.ndim == 2 else X * noise[None]
+
+
+def absorbed(
+    take: Callable[..., tuple[Gaussian, Array]],
+    learner: Filter,
+    state: Gaussian,
+    X: Array,
+    targets: Array,
+    weights: Array,
+) -> tuple[Gaussian, Array]:
+    """The state after the rows, and their predictions, by `take(learner, belief, Q, X, extras)`."""
+    state, counts = learner.counted(state, weights)
+    belief, noise, drift = Gaussian(state.mean, state.form), learner.process_noise, None
+    if noise is not None:
+        noise = noise if noise.ndim else jnp.broadcast_to(noise, X.shape[1:])
+        drift = jnp.where(weights == 0, 0, (noise_along(noise, X) * X).sum(1))
+    # What the gains do not depend on must not count as a reason to differentiate them.
+    bare = dataclasses.replace(learner, prior=None, process_noise=None)  # type: ignore[arg-type]
+    belief, logits = take(bare, belief, noise, X, Extras(Label(targets, weights, counts), drift))
+    return dataclasses.replace(state, mean=belief.mean, form=belief.form), logits
