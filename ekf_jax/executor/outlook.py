@@ -44,4 +44,7 @@ def chunk_length(stops: Sequence[int]) -> int:
 
 def leaps_pay(stops: Sequence[int], dim: int) -> bool:
     """At least half of the blocks' rows must be real ones."""
-    return dim >= MIN_BLOCK_DIM and chunks_between(stops, SHORTEST_LEAP) * SHORTEST_LEAP <= 2 * stops[-1]
+    return (
+        dim >= MIN_BLOCK_DIM
+        and chunks_between(stops, SHORTEST_LEAP) * SHORTEST_LEAP <= 2 * stops[-1]
+    )

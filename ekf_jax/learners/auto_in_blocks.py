@@ -92,7 +92,9 @@ def _member_step(
 
 def _updated(belief: Any, image: Array, stretches: Array, taken: tuple[Turn, Array, Array]) -> Any:
     def by_first(count: int) -> Gaussian:
-        turns, w, moves = jax.tree.map(lambda a: a[:count, :count] if a.ndim > 1 else a[:count], taken)
+        turns, w, moves = jax.tree.map(
+            lambda a: a[:count, :count] if a.ndim > 1 else a[:count], taken
+        )
         form, directions = belief.form.add_turns(image[:count], turns, w)
         return belief.moved(moves @ (directions * stretches[:count]), form.stretch(stretches[-1]))
 

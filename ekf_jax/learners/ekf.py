@@ -34,7 +34,7 @@ class EKF(Filter):
 
 
 def as_rank_one(learner: Learner) -> Filter | None:
-    """A filter that takes the learner's steps, and of which `is_rank_one` holds, if there is one."""
+    """A filter with the learner's steps of which `is_rank_one` holds, if there is one."""
     if isinstance(learner, Filter):
         return learner if learner.is_rank_one else None
     # The prior plays no part in a step.

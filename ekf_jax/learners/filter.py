@@ -38,11 +38,11 @@ def _forget(state: G, rate: Array, ceiling: Array) -> G:
 
 
 class Label(NamedTuple):
-    """All of a row but its features. `count` is that of the earlier rows, if the filter keeps it."""
+    """All of a row but its features."""
 
     target: Array
     weight: Array
-    count: Array | None = None
+    earlier: Array | None = None  # The number of rows before it, if the filter counts them.
 
 
 @node
@@ -87,7 +87,7 @@ class Filter(Learner[Gaussian]):
         return logit
 
     def counted(self, state: Gaussian, weights: Array) -> tuple[Gaussian, Array | None]:
-        """The state with one row or several counted, and the `Label.count` of each."""
+        """The state with one row or several counted, and the `Label.earlier` of each."""
         return state, None
 
     def absorb(self, state: Gaussian, x: Array, label: Label) -> Gaussian:

@@ -147,7 +147,9 @@ class ScaleFree:
     ) -> Member:
         belief = match_moments(member.filter, member.features(columns, x), target, weight)
         member, growth = self.aged(member, columns, weight == 0)
-        return dataclasses.replace(member, filter=Gaussian(belief.mean, belief.form.stretch(growth)))
+        return dataclasses.replace(
+            member, filter=Gaussian(belief.mean, belief.form.stretch(growth))
+        )
 
     def aged(self, member: Member, columns: Columns, skipped: Array) -> tuple[Member, Array]:
         """The member after a row, but for its filter; and the factors that stretch that filter.

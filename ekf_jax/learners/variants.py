@@ -92,8 +92,8 @@ class TruncatedEKF(Filter):
         return dataclasses.replace(state, count=counts[-1]), counts - taken
 
     def terms(self, logit: Array, variance: Array, label: Label) -> tuple[Array, Array]:
-        assert label.count is not None
-        floor = jnp.exp(-self.exponent * jnp.log((label.count + 1).astype(logit.dtype)))
+        assert label.earlier is not None
+        floor = jnp.exp(-self.exponent * jnp.log((label.earlier + 1).astype(logit.dtype)))
         w = jnp.maximum(self.family.curvature(logit), floor)
         return w, self.family.residual(logit, label.target)
 

@@ -153,13 +153,15 @@ class Job:
         return trials
 
     def _without_cutting_a_leap(self, end: int) -> int:
-        """Blocks of rows begin at a checkpoint. If a slice cut one, timing would change the rounding."""
+        """Leaps are counted from a checkpoint. To cut one would let timing change the rounding."""
         if not self._outlook.leaps or self.team.destination.platform != "cpu":
             return end
         stops = np.append(0, self.design.checkpoints)
         if (following := int(np.searchsorted(stops, end))) == len(stops):
             return end
-        return int(min(end + (stops[following - 1] - end) % executor.LONGEST_LEAP, stops[following]))
+        return int(
+            min(end + (stops[following - 1] - end) % executor.LONGEST_LEAP, stops[following])
+        )
 
     def saved(self) -> dict[str, Any]:
         """The progress so far. Threads go on meanwhile, so the outputs are copied last.

@@ -26,7 +26,9 @@ def shortcuts(setup: Setup, dtype: DTypeLike) -> Shortcuts | None:
     return found and found._replace(leap=_leap)
 
 
-def _draw_all(setup: Setup, trial: Trial, steps: Array, active: Array, stored: Any) -> tuple[Any, Any]:
+def _draw_all(
+    setup: Setup, trial: Trial, steps: Array, active: Array, stored: Any
+) -> tuple[Any, Any]:
     """The stream after the active steps, and each step's row and true logit."""
     source = setup.source
 

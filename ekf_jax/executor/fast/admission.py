@@ -137,7 +137,7 @@ def programs_of(task: Task) -> tuple[core.ClosedJaxpr, ...]:
 
 
 def _without_closures(task: Task) -> Task:
-    """With the traced values that its functions close over, as `optax.sgd(rate)` does, as settings."""
+    """Traced values that its functions close over, as `optax.sgd(rate)` does, become settings."""
     functions = [task.step] if task.rows.per_trial else [task.step, task.drawn.snapshot]
     opened = [function.opened() for function in functions if isinstance(function, Traced)]
     values = [own for _, own in opened]

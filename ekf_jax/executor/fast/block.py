@@ -51,7 +51,7 @@ def _step(
 
 
 def _tangent(
-    _: None, row: tuple[Array, Slopes], dtable: _Table, direct: Gains | None
+    state: None, row: tuple[Array, Slopes], dtable: _Table, direct: Gains | None
 ) -> tuple[_Table, _Turns]:
     (line, found), (dlogits, dlines) = row, dtable
     (a, b, _), dline = found.gains, dlines[0]
@@ -79,7 +79,7 @@ _turns.defjvp(_turns_derivative, symbolic_zeros=True)
 
 
 def _combinations(lines: Array) -> Array:
-    """The matrix that turns X P into each row's P x. Line i ends with the first i entries of row i."""
+    """The matrix that turns X P into each row's P x. Line i ends with row i's first i entries."""
     count = len(lines)
     skewed = jnp.pad(lines.ravel()[count:].reshape(count, count - 1), ((0, 0), (0, 1)))
     return jnp.where(jnp.tri(count, k=-1, dtype=bool), skewed, jnp.eye(count, dtype=lines.dtype))

@@ -1,8 +1,7 @@
 """The "blocks" path: loops over the trials, and over blocks of their rows."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +19,6 @@ from ekf_jax.learners.auto_in_blocks import learn_block
 from ekf_jax.learners.filter import Filter
 from ekf_jax.numerics.rows import Rows
 
-T = TypeVar("T")
-
 # A P for each block is kept for reverse mode up to this size in all. Beyond, they are recomputed.
 _KEPT_BYTES = 2**26
 
@@ -33,21 +30,25 @@ def _length(task: Task) -> int:
     if not task.rows.per_trial:
         return SHORTEST_LEAP if dim < 300 else LONGEST_LEAP
     if not task.shortcuts.is_rank_one:  # It takes two rows for each step.
-        return int(__import__("os").environ.get("B",0)) or (16 if dim < 300 else 32)
+        return int(__import__("os").environ.get("B", 0)) or (16 if dim < 300 else 32)
     return 32 if dim < 192 else 64 if dim < 768 else 128
 
 
-def _learn(scan: Scan, learner: Any, state: T, *rows: Array) -> tuple[T, Array]:
+def _learn(scan: Scan, learner: Any, state: Any, *rows: Array) -> tuple[Any, Array]:
     if isinstance(learner, Filter):
         return gains.absorbed(functools.partial(block.at_once, scan), learner, state, *rows)
     return learn_block(learner, state, *rows)
 
 
-def with_leap_traced(scan: Scan, task: Task[Settings, Carry, Output]) -> Task[Settings, Carry, Output]:
+def with_leap_traced(
+    scan: Scan, task: Task[Settings, Carry, Output]
+) -> Task[Settings, Carry, Output]:
     """Users' streams must be traced during their call, and not when JAX compiles it."""
     if task.shortcuts is None or task.shortcuts.leap is None:
         return task
-    leap = functools.partial(task.shortcuts.leap, functools.partial(_learn, scan), stored, _length(task))
+    leap = functools.partial(
+        task.shortcuts.leap, functools.partial(_learn, scan), stored, _length(task)
+    )
     examples = *task.examples(), task.drawn.example
     return task.replace(shortcuts=task.shortcuts._replace(leap=Traced.of(leap, *examples)))
 
@@ -93,5 +94,8 @@ def _over_drawn(task: Task, settings: Any, carry: Any, blank: Any) -> Any:
 
 def take_steps(scan: Scan, task: Task, platform: str) -> Any:
     """On a CPU the trials go one at a time, so that P stays in cache."""
-    stored, drawn = functools.partial(_over_stored, scan, task), functools.partial(_over_drawn, task)
+    stored, drawn = (
+        functools.partial(_over_stored, scan, task),
+        functools.partial(_over_drawn, task),
+    )
     return task.for_each_trial(stored, drawn, in_turn=platform == "cpu")

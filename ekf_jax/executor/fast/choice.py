@@ -33,7 +33,9 @@ _MIN_BLOCK_DIM_ON_A_GPU = 73
 
 
 def shortcuts_of(task: Task) -> Shortcuts | None:
-    return None if task.rows.per_trial and task.stored.steps < _MIN_SHORTCUT_STEPS else task.shortcuts
+    return (
+        None if task.rows.per_trial and task.stored.steps < _MIN_SHORTCUT_STEPS else task.shortcuts
+    )
 
 
 def takes_blocks(task: Task, platform: str) -> bool:
@@ -42,13 +44,21 @@ def takes_blocks(task: Task, platform: str) -> bool:
     if platform != "cpu":
         is_wide = shortcuts.dim >= _MIN_BLOCK_DIM_ON_A_GPU
         return is_wide and task.rows.per_trial and shortcuts.is_rank_one
-    return shortcuts.dim >= int(__import__("os").environ.get("D",MIN_BLOCK_DIM)) if task.rows.per_trial else task.drawn.outlook.leaps
+    return (
+        shortcuts.dim >= int(__import__("os").environ.get("D", MIN_BLOCK_DIM))
+        if task.rows.per_trial
+        else task.drawn.outlook.leaps
+    )
 
 
 def choose(task: Task, platform: str, back_end: BackEnd | None) -> Path:
     """For a task that has been admitted."""
     if takes_blocks(task, platform):
-        return Path("blocks", "there are enough features for matrix products to pay", fused=platform == "cpu")
+        return Path(
+            "blocks",
+            "there are enough features for matrix products to pay",
+            fused=platform == "cpu",
+        )
     task = _specialised(task, platform)
     return _on_one_core(task) if platform == "cpu" else _on_a_gpu(task, back_end)
 

@@ -76,7 +76,9 @@ def take_steps(task: Task[Settings, Carry, Output], chosen: Choice) -> tuple[Car
     return jax.tree.unflatten(jax.tree.structure(_blank(task).results), results)
 
 
-def _fastest(task: Task[Settings, Carry, Output], chosen: Choice | None = None) -> tuple[Carry, Output]:
+def _fastest(
+    task: Task[Settings, Carry, Output], chosen: Choice | None = None
+) -> tuple[Carry, Output]:
     """For a task that another has led to."""
     if isinstance(admitted := admission.admit(task), str):
         return plain.take_steps(task)
@@ -110,7 +112,9 @@ def _differentiable(task: Task, call: _Call) -> tuple[Path, Callable[[Task], Any
     in_blocks = functools.partial(blocked.take_steps, scan, platform=platform)
     if choice.takes_blocks(task, platform) and (task.rows.per_trial or call.is_forward):
         if shortcuts is not None and shortcuts.is_rank_one:
-            return Path("tangent", "a filter's derivatives have a closed form, in blocks"), in_blocks
+            return Path(
+                "tangent", "a filter's derivatives have a closed form, in blocks"
+            ), in_blocks
         return Path("blocks", "its matrix products are differentiated"), in_blocks
     if shortcuts is not None and shortcuts.is_rank_one and task.rows.per_trial:
         by_rows = functools.partial(rank_one.take_steps, scan, platform=platform)
@@ -127,9 +131,13 @@ def _derivative(
     task = call.task(primals)
     with jax.enable_x64(call.x64):
         if (found := _differentiable(task, call)) is None:
-            return riding.derivative(functools.partial(_fastest, chosen=call.chosen), task, tangents)
+            return riding.derivative(
+                functools.partial(_fastest, chosen=call.chosen), task, tangents
+            )
         call.chosen.path, take = found
-        return partial_jvp(lambda *leaves: jax.tree.leaves(take(call.task(leaves))), primals, tangents)
+        return partial_jvp(
+            lambda *leaves: jax.tree.leaves(take(call.task(leaves))), primals, tangents
+        )
 
 
 def _batched(

@@ -1,7 +1,6 @@
 """A study's derivative in a few numbers: forward mode in each, whichever mode the caller uses."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 
 from ekf_jax.executor.fast import deferred
 from ekf_jax.executor.fast.linear import is_zero, partial_jvp

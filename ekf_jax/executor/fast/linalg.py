@@ -63,7 +63,7 @@ def small_in_line(eqn: core.JaxprEqn) -> Callable[..., Array] | None:
     name, params = eqn.primitive.name, eqn.params
     if name in unrolled.REDUCTIONS and 0 < terms(eqn) <= MAX_SMALL:
         return lambda a: computed_once(unrolled.written_out(eqn)(a))
-    if name == "jit" and params["name"] == pairs_at.__name__ and shapes(eqn)[2].size in _SCALAR_LOOPS:
+    if name == "jit" and params["name"] == "pairs_at" and shapes(eqn)[2].size in _SCALAR_LOOPS:
         return functools.partial(_in_vectors, np.finfo(aval(eqn.outvars[0]).dtype).dtype)
     if name not in ("cholesky", "triangular_solve", "dot_general"):
         return None

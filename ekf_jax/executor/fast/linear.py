@@ -35,16 +35,21 @@ def instantiated(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Arr
     return tuple(jnp.zeros_like(a) if is_zero(tangent) else tangent for a, tangent in pairs)
 
 
+def with_leaves(tree: T, changed: dict[int, Array]) -> T:
+    """The tree with other arrays for the leaves that have these numbers."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [changed.get(i, a) for i, a in enumerate(leaves)])
+
+
 def partial_jvp(
     function: Callable[..., T], primals: Sequence[Any], tangents: Sequence[Any]
 ) -> tuple[T, T]:
     """`jax.jvp` that spends nothing on the tangents which are known to be 0."""
-    leaves, structure = jax.tree.flatten(tuple(primals))
-    every = structure.flatten_up_to(tuple(tangents))
+    leaves, every = jax.tree.leaves(tuple(primals)), jax.tree.leaves(tuple(tangents))
     moving = {i: tangent for i, tangent in enumerate(every) if not is_zero(tangent)}
 
     def of_moving(changed: dict[int, Array]) -> T:
-        return function(*structure.unflatten(changed.get(i, a) for i, a in enumerate(leaves)))
+        return function(*with_leaves(tuple(primals), changed))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 
@@ -87,7 +92,7 @@ def _batched(
 ) -> tuple[list[Array], list[int | None]]:
     if all(axis is None for axis in axes):
         return _primitive.bind(*leaves, own=own), [None] * len(own.results)
-    functions = (
+    forward, transposed = (
         jax.vmap(function, (list(axes[: own.fixed]), 0), axis_size=batch.size)
         for function in (own.forward, own.transposed)
     )
@@ -96,7 +101,7 @@ def _batched(
         for a, axis in zip(leaves[own.fixed :], axes[own.fixed :], strict=True)
     ]
     results = tuple(core.unmapped_aval(batch.size, 0, a) for a in own.results)
-    mapped = _Map(*functions, own.fixed, results)
+    mapped = _Map(forward, transposed, own.fixed, results)
     return _primitive.bind(*leaves[: own.fixed], *tangents, own=mapped), [0] * len(results)
 
 
@@ -171,15 +176,15 @@ def linear_scan(
 
     @full_precision
     def side(is_forward: bool, fixed: list[Array], linear: list[Array]) -> list[Array]:
-        ends, rows = given.unflatten(fixed)
+        ends, rows = jax.tree.unflatten(given, fixed)
         own = Recursion(*functions, *ends)
         with jax.enable_x64(x64):  # It is called later, when JAX transposes or compiles.
             if is_forward:
-                found = own.forward(scan, rows, *taken.unflatten(linear))
+                found = own.forward(scan, rows, *jax.tree.unflatten(taken, linear))
             else:
-                found = own.backward(scan, rows, drow, made.unflatten(linear))
+                found = own.backward(scan, rows, drow, jax.tree.unflatten(made, linear))
         return jax.tree.leaves(found)
 
     results = tuple(marked(jax.typeof(a).update(weak_type=False), axes) for a in like)
     own = _Map(functools.partial(side, True), functools.partial(side, False), len(fixed), results)
-    return made.unflatten(_primitive.bind(*fixed, *linear, own=own))
+    return jax.tree.unflatten(made, _primitive.bind(*fixed, *linear, own=own))

@@ -1,7 +1,7 @@
 """A filter's derivative in closed form, row by row. `gains.py` has the notation.
 
 It keeps u and a few scalars of each row, and no P. Reverse mode rebuilds each P from the next, by
-adding back what was taken from it. That undoes most of the rounding too, and P only grows on the way.
+adding back what was taken from it. That undoes most of the rounding too.
 """
 
 import functools
@@ -11,7 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ekf_jax.executor.fast.gains import Extras, Gains, Slopes, absorbed, direct_tangents, outer, slopes
+from ekf_jax.executor.fast.gains import (
+    Extras,
+    Gains,
+    Slopes,
+    absorbed,
+    direct_tangents,
+    outer,
+    slopes,
+)
 from ekf_jax.executor.fast.linear import Recursion, Scan, instantiated, is_zero, linear_scan
 from ekf_jax.executor.task import Task
 from ekf_jax.learners.filter import Filter
@@ -35,7 +43,9 @@ class _State(NamedTuple):
         if self.noise is None or elapsed is None:
             return self
         noise, dim = self.noise * elapsed, len(self.P)
-        if noise.ndim == 1 and is_tangent:  # Reverse mode then reads the diagonal, and sums nothing.
+        if (
+            noise.ndim == 1 and is_tangent
+        ):  # Reverse mode then reads the diagonal, and sums nothing.
             noise = lax.pad(noise, jnp.zeros((), noise.dtype), [(0, 0, dim)]).reshape(dim, dim)
         return self._replace(P=self.P + as_matrix(noise, dim))
 
@@ -65,7 +75,9 @@ def _moved(state: _State, row: _Row, sign: int) -> _State:
     a, b, _ = row.slopes.gains
     if sign > 0:
         return state.drifted(row.elapsed).updated(row.direction, a, b)
-    return state.updated(row.direction, -a, -b).drifted(None if row.elapsed is None else -row.elapsed)
+    return state.updated(row.direction, -a, -b).drifted(
+        None if row.elapsed is None else -row.elapsed
+    )
 
 
 def _tangent(
@@ -110,7 +122,8 @@ def _derivative(scan: Scan, primals: Any, tangents: Any) -> Any:
     first, last, rows = _recorded(scan, *primals)
     direct = direct_tangents((learner, extras), (dlearner, dextras), rows.slopes)
     dX, dnoise = (None if is_zero(own) else own for own in (dX, dnoise))
-    dfirst = _State(*instantiated(first[:2], (dbelief.theta, dbelief.form.entries.value)), dnoise)
+    dtheta, dP = instantiated(first[:2], (dbelief.theta, dbelief.form.entries.value))
+    dfirst = _State(dtheta, dP, dnoise)
     recursion = Recursion(_tangent) if dX is None else Recursion(_tangent, _moved, first, last)
     logits = rows.slopes.gains.prediction
     dlast, dlogits = linear_scan(scan, recursion, rows, (dfirst, (dX, direct)), logits)

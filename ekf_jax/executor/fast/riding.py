@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ekf_jax.executor.fast.linear import is_zero
+from ekf_jax.executor.fast.linear import is_zero, with_leaves
 from ekf_jax.executor.fast.traced import Traced, replay
 from ekf_jax.executor.task import Task
 
@@ -35,16 +35,13 @@ def _moving_carry(step: Traced, settings: list[bool], carry: list[bool]) -> list
         carry = more
 
 
-def _with_leaves(tree: Any, changed: Tangents) -> Any:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(changed.get(i, a) for i, a in enumerate(leaves))
-
-
-def _pushed(function: Callable[..., Any], settings: Any, carry: Any, t: Array) -> tuple[Any, Tangents]:
+def _pushed(
+    function: Callable[..., Any], settings: Any, carry: Any, t: Array
+) -> tuple[Any, Tangents]:
     """Its result, and the tangents of that. The settings and the carry each come with theirs."""
 
     def of_moving(*moving: Tangents) -> Any:
-        return function(_with_leaves(settings[0], moving[0]), _with_leaves(carry[0], moving[1]), t)
+        return function(with_leaves(settings[0], moving[0]), with_leaves(carry[0], moving[1]), t)
 
     values = [{i: jax.tree.leaves(tree)[i] for i in own} for tree, own in (settings, carry)]
     result, tangents = jax.jvp(of_moving, values, [settings[1], carry[1]])
@@ -54,7 +51,7 @@ def _pushed(function: Callable[..., Any], settings: Any, carry: Any, t: Array) -
 def derivative(
     take: Callable[[Task], Any], task: Task, tangents: Sequence[Any]
 ) -> tuple[list[Array], list[Any]]:
-    """The leaves of what a task with drawn rows gives, and their tangents. It has no reverse mode."""
+    """The leaves of what a task with drawn rows gives, and their tangents, in forward mode."""
     step, snapshot, count = task.step, task.drawn.snapshot, len(task.varying)
     assert isinstance(step, Traced)
     first, flags = jax.tree.leaves(task.carry), [not is_zero(a) for a in tangents]
