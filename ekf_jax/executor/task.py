@@ -80,9 +80,10 @@ class Shortcuts(NamedTuple):
     Attributes:
         dim: The number of features.
         is_rank_one: Whether it is a `Filter` of which that holds. If not, it is `ej.auto`.
-        leap: With drawn rows: `leap(learn, length, settings, carry, first, count)` is the carry
-            after `count` steps, at most `length`. It hands `length` rows at once to
+        leap: With drawn rows: `leap(learn, stored, length, settings, carry, first, count)` is the
+            carry after `count` steps, at most `length`. It hands `length` rows at once to
             `learn(learner, state, X, targets, weights)`, which gives the state and the logits.
+            `stored(a)` is `a`, computed once for all its uses.
     """
 
     dim: int

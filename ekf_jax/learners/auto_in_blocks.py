@@ -8,6 +8,7 @@ end of the block, and until then the rows are stretched instead.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,11 +18,14 @@ from jax import Array, lax
 from ekf_jax.learners.columns import Columns
 from ekf_jax.learners.scale_free import Member, ScaleFree, cap
 from ekf_jax.learners.scale_mixture import Auto, AutoState
-from ekf_jax.numerics.covariance import Block, SquareRoot, Turn
+from ekf_jax.numerics.covariance import Block, SquareRoot
 from ekf_jax.numerics.families import LOGISTIC
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.moments import matched_terms, predictive_logit
 from ekf_jax.numerics.varying import varying_together
+
+# `lax.scan` of step(settings, carry, row), by the quickest way that the caller has.
+Scan = Callable[..., tuple[Any, Any]]
 
 
 class _Plan(NamedTuple):
@@ -57,73 +61,67 @@ def _stretches(plan: _Plan) -> Array:
     return jnp.concatenate([jnp.ones_like(after[:1]), after[:-1], after])
 
 
-def _seen(belief: Any, plan: _Plan) -> tuple[Array, Array, Array, Array]:
-    """Of a member's rows: the image in S, the covariances, the logits, and the stretches."""
-    S, count, stretches = belief.form.root.value, len(plan.moved), _stretches(plan)
-    of_moved = jnp.take_along_axis(stretches[count:], plan.moved[:, None], 1)
-    image = jnp.concatenate([(plan.features * stretches[:count]) @ S, S[plan.moved] * of_moved])
-    logits = jnp.concatenate([plan.features @ belief.theta, belief.theta[plan.moved]])
-    return image, image @ image.T, logits, stretches
-
-
 def _member_step(
-    own: ScaleFree,
-    carry: tuple[Block, Array],
-    scales: Array,
-    plan: tuple[Array, Array],
-    row: tuple[Array, Array, Array],
-) -> tuple[tuple[Block, Array], tuple[Array, Any]]:
-    """With `scales`, each row's stretch of the coefficients in use. No row moves the others."""
-    (capped, change), (k, target, weight) = plan, row
+    own: ScaleFree, carry: tuple[Block, Array, Array], row: tuple[Array, ...]
+) -> tuple[tuple[Block, Array, Array], tuple[Array, Any]]:
+    """`scales` has each row's stretch of the coefficients in use. No row moves the others."""
+    (block, logits, scales), (k, capped, change, target, weight) = carry, row
 
     def add(block: Block, logits: Array, k: Array, w: Array, r: Array) -> tuple[Any, ...]:
         new, turn = block.add(k, w, SquareRoot.reach)
         move = r * turn.ratios
         return new, logits + block.covariance[k] * (move * scales[k]) / scales, (turn, w, move)
 
-    block, logits = carry
     factor, pseudo = cap(capped, logits[k]), k + len(logits) // 2
     moments = factor * logits[k], factor**2 * block.covariance[k, k]
     w, r = matched_terms(*moments, target)
     block, logits, first = add(block, logits, k, weight * w * factor**2, weight * r * factor)
     block, logits, second = add(block, logits, pseudo, change, own.pull(change * logits[pseudo]))
-    return (block, logits), (predictive_logit(*moments), (first, second))
+    return (block, logits, scales), (predictive_logit(*moments), (first, second))
 
 
-def _updated(belief: Any, image: Array, stretches: Array, taken: tuple[Turn, Array, Array]) -> Any:
-    def by_first(count: int) -> Gaussian:
-        turns, w, moves = jax.tree.map(
-            lambda a: a[:count, :count] if a.ndim > 1 else a[:count], taken
-        )
-        form, directions = belief.form.add_turns(image[:count], turns, w)
-        return belief.moved(moves @ (directions * stretches[:count]), form.stretch(stretches[-1]))
+def _member_block(
+    scan: Scan, own: ScaleFree, belief: Any, plan: _Plan, targets: Array, weights: Array
+) -> tuple[Gaussian, Array]:
+    """A member's filter after the block, and its logits."""
+    S, real, stretches = belief.form.root.value, len(targets), _stretches(plan)
+    of_moved = jnp.take_along_axis(stretches[real:], plan.moved[:, None], 1)
+    image = jnp.concatenate([(plan.features * stretches[:real]) @ S, S[plan.moved] * of_moved])
+    logits = jnp.concatenate([plan.features @ belief.theta, belief.theta[plan.moved]])
+    first = Block.of(image @ image.T), logits, stretches[:, 0]
+    rows = jnp.arange(real), plan.capped, plan.change, targets, weights
+    logits, taken = scan(_member_step, own, first, rows)[1]
+    taken = jax.tree.map(lambda *a: jnp.concatenate(a), *taken)
 
-    rows, real = len(image), len(image) // 2
-    return lax.cond(taken[1][real:].any(), lambda: by_first(rows), lambda: by_first(real))
+    def by_first(count: int) -> tuple[Array, Array]:
+        turns, w, moves = jax.tree.map(lambda a: a[(slice(count),) * a.ndim], taken)
+        change, directions = belief.form.change_by(image[:count], turns, w)
+        return change, moves @ (directions * stretches[:count])
+
+    change, move = lax.cond(plan.change.any(), lambda: by_first(2 * real), lambda: by_first(real))
+    return belief.moved(move, SquareRoot(belief.form.root.add(change)).stretch(stretches[-1])), logits
 
 
 def learn_block(
-    auto: Auto, state: AutoState, X: Array, targets: Array, weights: Array
+    scan: Scan, auto: Auto, state: AutoState, X: Array, targets: Array, weights: Array
 ) -> tuple[AutoState, Array]:
     """The state after the rows, and their logits. It equals the steps up to rounding."""
     auto, state, X, targets, weights = varying_together((auto, state, X, targets, weights))
-    filters, bare = state.members.filter, dataclasses.replace(state.members, filter=None)  # type: ignore[arg-type]
+    bare = dataclasses.replace(state.members, filter=None)  # type: ignore[arg-type]
     planned = functools.partial(_planned, auto)
     (members, columns), plans = lax.scan(planned, (bare, state.columns), (X, weights))
+
     # One member at a time: on a CPU, a batch of large products is slower.
-    by_member = jax.tree.map(lambda a: a.swapaxes(0, 1), plans)
-    images, covariances, logits, stretches = lax.map(lambda own: _seen(*own), (filters, by_member))
+    def one_member(filters: Gaussian, i: Array) -> tuple[Gaussian, Array]:
+        own, belief = jax.tree.map(lambda a: a[i], (auto.members, filters))
+        plan = jax.tree.map(lambda a: a[:, i], plans)
+        belief, logits = _member_block(scan, own, belief, plan, targets, weights)
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
+        return jax.tree.map(put, filters, belief), logits
 
-    def step(carry: tuple[Array, Any], row: Any) -> tuple[tuple[Array, Any], tuple[Array, Any]]:
-        (log_weights, blocks), (plan, (_, target, weight)) = carry, row
-        each = jax.vmap(_member_step, (0, 0, 0, 0, None))
-        blocks, (logits, taken) = each(auto.members, blocks, stretches[..., 0], plan, row[1])
-        new = auto.reweighted(log_weights, logits, target, weight)
-        return (new, blocks), (LOGISTIC.mixed(log_weights, logits), taken)
+    def mix(log_weights: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        return auto.reweighted(log_weights, *row), LOGISTIC.mixed(log_weights, row[0])
 
-    first = state.log_weights, (jax.vmap(Block.of)(covariances), logits)
-    rows = (plans.capped, plans.change), (jnp.arange(len(X)), targets, weights)
-    (log_weights, _), (mixed, taken) = lax.scan(step, first, rows)
-    taken = jax.tree.map(lambda *a: jnp.concatenate(a).swapaxes(0, 1), *taken)
-    filters = lax.map(lambda own: _updated(*own), (filters, images, stretches, taken))
+    filters, logits = lax.scan(one_member, state.members.filter, jnp.arange(len(auto.weights)))
+    log_weights, mixed = lax.scan(mix, state.log_weights, (logits.T, targets, weights))
     return AutoState(log_weights, dataclasses.replace(members, filter=filters), columns), mixed

@@ -271,11 +271,11 @@ class SquareRoot(Form):
         )
         return SquareRoot(self.root.add(change)), move @ directions
 
-    def add_turns(self, image: Array, turns: Turn, w: Array) -> tuple["SquareRoot", Array]:
-        """After many rows, whose X S is `image`. Also each one's P x, from just before its turn."""
+    def change_by(self, image: Array, turns: Turn, w: Array) -> tuple[Array, Array]:
+        """What many rows, whose X S is `image`, add to S. Also each one's P x at its turn."""
         directions = (turns.directions @ image) @ self.root.value.T
         steps = directions * _potter_step(w, turns.ratios)[:, None]
-        return SquareRoot(self.root.add(steps.T @ (turns.whitened @ image))), directions
+        return steps.T @ (turns.whitened @ image), directions
 
     def stretch(self, factors: Array) -> "SquareRoot":
         return SquareRoot(self.root.scale(factors[:, None]))

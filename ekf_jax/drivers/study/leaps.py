@@ -27,7 +27,7 @@ def shortcuts(setup: Setup, dtype: DTypeLike) -> Shortcuts | None:
 
 
 def _draw_all(
-    setup: Setup, trial: Trial, steps: Array, active: Array, stored: Any
+    setup: Setup, trial: Trial, steps: Array, active: Array, stored: Callable[[Array], Array]
 ) -> tuple[Any, Any]:
     """The stream after the active steps, and each step's row and true logit."""
     source = setup.source
@@ -48,7 +48,7 @@ def _draw_all(
 
 def _leap(
     learn: Callable[..., tuple[Any, Array]],
-    stored: Any,
+    stored: Callable[[Array], Array],
     length: int,
     setup: Setup,
     trial: Trial,

@@ -29,15 +29,15 @@ def _length(task: Task) -> int:
     dim = task.shortcuts.dim
     if not task.rows.per_trial:
         return SHORTEST_LEAP if dim < 300 else LONGEST_LEAP
-    if not task.shortcuts.is_rank_one:  # It takes two rows for each step.
-        return int(__import__("os").environ.get("B", 0)) or (16 if dim < 300 else 32)
+    if not task.shortcuts.is_rank_one:  # `ej.auto` takes two rows for each step.
+        return 32 if dim < 640 else 64
     return 32 if dim < 192 else 64 if dim < 768 else 128
 
 
 def _learn(scan: Scan, learner: Any, state: Any, *rows: Array) -> tuple[Any, Array]:
     if isinstance(learner, Filter):
         return gains.absorbed(functools.partial(block.at_once, scan), learner, state, *rows)
-    return learn_block(learner, state, *rows)
+    return learn_block(scan, learner, state, *rows)
 
 
 def with_leap_traced(

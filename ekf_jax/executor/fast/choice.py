@@ -44,11 +44,9 @@ def takes_blocks(task: Task, platform: str) -> bool:
     if platform != "cpu":
         is_wide = shortcuts.dim >= _MIN_BLOCK_DIM_ON_A_GPU
         return is_wide and task.rows.per_trial and shortcuts.is_rank_one
-    return (
-        shortcuts.dim >= int(__import__("os").environ.get("D", MIN_BLOCK_DIM))
-        if task.rows.per_trial
-        else task.drawn.outlook.leaps
-    )
+    # `ej.auto` has more to do between the products, so they must be larger.
+    is_wide = shortcuts.dim >= MIN_BLOCK_DIM * (1 if shortcuts.is_rank_one else 2)
+    return is_wide and (task.rows.per_trial or task.drawn.outlook.leaps)
 
 
 def choose(task: Task, platform: str, back_end: BackEnd | None) -> Path:

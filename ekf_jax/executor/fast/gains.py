@@ -71,7 +71,7 @@ def direct_tangents(
         return each(learner, extras._replace(label=label), rows.logit, rows.variance)
 
     found, own, down = None, (learner, extras.label), (dlearner, dextras.label)
-    if not all(map(is_zero, jax.tree.leaves(down))):
+    if not all(map(is_zero, jax.tree.leaves(down, is_zero))):
         found = partial_jvp(of_rows, own, down)[1]
     if extras.drift is None or is_zero(dextras.drift):
         return found

@@ -45,7 +45,7 @@ def partial_jvp(
     function: Callable[..., T], primals: Sequence[Any], tangents: Sequence[Any]
 ) -> tuple[T, T]:
     """`jax.jvp` that spends nothing on the tangents which are known to be 0."""
-    leaves, every = jax.tree.leaves(tuple(primals)), jax.tree.leaves(tuple(tangents))
+    leaves, every = jax.tree.leaves(tuple(primals)), jax.tree.leaves(tuple(tangents), is_zero)
     moving = {i: tangent for i, tangent in enumerate(every) if not is_zero(tangent)}
 
     def of_moving(changed: dict[int, Array]) -> T:
