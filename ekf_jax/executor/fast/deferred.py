@@ -80,9 +80,11 @@ def _fastest(
     task: Task[Settings, Carry, Output], chosen: Choice | None = None
 ) -> tuple[Carry, Output]:
     """For a task that another has led to."""
+    chosen = chosen or Choice(Path("plain", "it is not chosen yet"))
     if isinstance(admitted := admission.admit(task), str):
+        chosen.path = Path("plain", admitted)
         return plain.take_steps(task)
-    return take_steps(admitted, chosen or Choice(Path("plain", "it is not chosen yet")))
+    return take_steps(admitted, chosen)
 
 
 def scan(step: Callable[..., Any], settings: object, carry: object, rows: object) -> Any:

@@ -40,12 +40,14 @@ def _pushed(
 ) -> tuple[Any, Tangents]:
     """Its result, and the tangents of that. The settings and the carry each come with theirs."""
 
-    def of_moving(*moving: Tangents) -> Any:
-        return function(with_leaves(settings[0], moving[0]), with_leaves(carry[0], moving[1]), t)
+    def of_moving(*moving: Tangents) -> tuple[Tangents, Any]:
+        result = function(with_leaves(settings[0], moving[0]), with_leaves(carry[0], moving[1]), t)
+        # JAX would give the others tangents of a dtype that the fast paths do not admit.
+        return {i: a for i, a in enumerate(jax.tree.leaves(result)) if _is_inexact(a)}, result
 
     values = [{i: jax.tree.leaves(tree)[i] for i in own} for tree, own in (settings, carry)]
-    result, tangents = jax.jvp(of_moving, values, [settings[1], carry[1]])
-    return result, {i: a for i, a in enumerate(jax.tree.leaves(tangents)) if _is_inexact(a)}
+    _, tangents, result = jax.jvp(of_moving, values, [settings[1], carry[1]], has_aux=True)
+    return result, tangents
 
 
 def derivative(
