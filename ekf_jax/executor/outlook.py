@@ -9,6 +9,8 @@ _LENGTHS = (1, 2, 4, 8, 16, 32, 64)
 # Beginning and ending a chunk takes about as many launches as this many steps do.
 _CHUNK_OVERHEAD = 4
 
+# Fewer trials than this do not take a tile of lanes.
+MIN_LANE_TRIALS = 12
 # A filter with this many features takes its rows in blocks on a CPU. In a study a block is a leap,
 # and has a length that divides the longest.
 MIN_BLOCK_DIM = 100

@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from ekf_jax.executor import hardware
+from ekf_jax.executor.outlook import MIN_LANE_TRIALS
 from ekf_jax.executor.path import Choice, Path, record
 from ekf_jax.executor.program import Destination, Program
 from ekf_jax.executor.sharding import Split
@@ -34,8 +35,8 @@ _FIRST_CALL_WORK = 4e8
 _SHORT_STUDY, _STANDARD_TILES, _WIDEST_TILE = 50_000, (1, 4, 32), 64
 # Fewer on a core then go one to a wave.
 _FEW_TRIALS = 6
-# Starting a wave takes as long as this many multiplications.
-_WAVE_OVERHEAD = 1e7
+# Starting a wave, and a step of a tile, take as long as this many multiplications.
+_WAVE_OVERHEAD, _STEP_OVERHEAD = 1e7, 2000
 
 
 class Survey(Protocol):
@@ -49,6 +50,13 @@ class Survey(Protocol):
 
 
 Surveyed = TypeVar("Surveyed", bound=Survey)
+
+
+def _standing_for(trials: int) -> int:
+    """The trials whose path a core's standard waves take. A tile that is mostly empty may lose."""
+    if trials < _FEW_TRIALS:
+        return 1
+    return MIN_LANE_TRIALS if trials <= _WIDEST_TILE // 4 else _WIDEST_TILE
 
 
 def _standard_batch(trials: int, most: int) -> int:
@@ -121,9 +129,11 @@ class Team:
         devices = devices[:most_threads] if on_cpu else devices
         on_a_core, is_standard = -(-trials // cores), on_cpu and steps <= _SHORT_STUDY
         is_few = on_a_core < _FEW_TRIALS
-        found = survey(destination, (1 if is_few else _WIDEST_TILE) if is_standard else on_a_core)
+        found = survey(destination, _standing_for(on_a_core) if is_standard else on_a_core)
         carry, chosen, each = found.trial, found.path, nbytes(found.trial) + scratch
         width = chosen.width
+        if is_standard and chosen.name == "lanes" and width > 1:
+            width = _WIDEST_TILE
         if is_standard and chosen.name == "plain":
             width = _standard_batch(on_a_core, BYTES_IN_FLIGHT // (cores * each))
         tiles, tile_bytes = -(-trials // width), _COPIES * width * each
@@ -143,7 +153,7 @@ class Team:
             most = int(memory * _WAVE_SHARE / each)
         most_tiles = max(most // width, 1)
         if is_standard:
-            work = width * steps * size(carry)
+            work = steps * (width * size(carry) + _STEP_OVERHEAD)
             share = width * _standard_wave(-(-tiles // workers), 1 if is_few else most_tiles, work)
         else:
             rounds = -(-tiles // (workers * most_tiles))

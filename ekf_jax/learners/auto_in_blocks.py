@@ -99,7 +99,9 @@ def _member_block(
         return change, moves @ (directions * stretches[:count])
 
     change, move = lax.cond(plan.change.any(), lambda: by_first(2 * real), lambda: by_first(real))
-    return belief.moved(move, SquareRoot(belief.form.root.add(change)).stretch(stretches[-1])), logits
+    return belief.moved(
+        move, SquareRoot(belief.form.root.add(change)).stretch(stretches[-1])
+    ), logits
 
 
 def learn_block(

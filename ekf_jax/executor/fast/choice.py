@@ -5,12 +5,17 @@ import functools
 from ekf_jax.executor import plain
 from ekf_jax.executor.capability import BackEnd
 from ekf_jax.executor.fast import blocked, tiles
-from ekf_jax.executor.fast.fusion import fuses_as_it_is, fuses_in_lanes, longest_sum
+from ekf_jax.executor.fast.fusion import (
+    fuses_as_it_is,
+    fuses_in_lanes,
+    longest_sum,
+    sums_along_rows,
+)
 from ekf_jax.executor.fast.gpu import back_ends, chunks, kernel
 from ekf_jax.executor.fast.linalg import small_in_line
 from ekf_jax.executor.fast.linear import Scan
 from ekf_jax.executor.fast.traced import Traced, for_platform
-from ekf_jax.executor.outlook import MIN_BLOCK_DIM
+from ekf_jax.executor.outlook import MIN_BLOCK_DIM, MIN_LANE_TRIALS
 from ekf_jax.executor.path import Path
 from ekf_jax.executor.task import Carry, Output, Settings, Shortcuts, Task, example
 from ekf_jax.numerics.pytree import size
@@ -21,11 +26,10 @@ _WIDTHS = (64, 56, 48, 40)
 _TILE_OVERHEAD = 4
 # The most numbers in a trial's carry for which a tile of lanes stays in cache.
 MAX_LANE_CARRY = 2200
-MIN_LANE_TRIALS = 12
 # Below this length of products, one trial alone leaves the processor waiting for results.
 _SHORT = 4
 # For one trial, unrolled products of these lengths beat XLA's own.
-_UNROLLED = range(16, 48)
+_UNROLLED, _UNROLLED_BY_COLUMNS = range(16, 48), range(16, 33)
 # A filter's shortcuts save nothing on fewer stored rows.
 _MIN_SHORTCUT_STEPS = 8
 # From this many features on, blocks pay on a GPU.
@@ -85,29 +89,52 @@ def _on_a_gpu(task: Task, back_end: BackEnd | None) -> Path:
     return Path("kernel", f"a trial fits in a thread ({back_end})", back_ends.THREADS, fused=True)
 
 
+def _least_fill(task: Task, dim: int) -> float:
+    """The share of the lanes that must hold real trials, for them to beat one trial at a time.
+
+    With more features, one trial fills the vector registers by itself. And stored rows must be
+    transposed into lanes, which takes as long as a step that has no matrix. Fitted to timings.
+    """
+    is_light = task.rows.per_trial and size(example(task.carry)) < dim**2 / 2
+    return dim**0.5 / (6 if is_light else 13)
+
+
 def _on_one_core(task: Task) -> Path:
     assert isinstance(task.step, Traced)
     closed, trials = task.step.closed, task.trials
+    dim = longest_sum(closed)
 
     def lanes(width: int, reason: str) -> Path:
         return Path("lanes", reason, width, fuses_in_lanes(closed, width))
 
+    @functools.cache
+    def fuses_alone() -> bool:
+        assert isinstance(task.step, Traced)
+        return fuses_as_it_is(task.step.rewritten(small_in_line).closed)
+
     small = size(example(task.carry)) <= MAX_LANE_CARRY and not task.keeps_rows
     if small and trials >= MIN_LANE_TRIALS:
         width = min(_WIDTHS, key=lambda width: -(-trials // width) * (width + _TILE_OVERHEAD))
-        return lanes(width, "many trials with small states fill the vector registers")
-    if small and trials > 1 and longest_sum(closed) < _SHORT and fuses_in_lanes(closed, trials):
+        is_full = trials >= _least_fill(task, dim) * -(-trials // width) * width
+        if is_full or not (fuses_in_lanes(closed, 1) or fuses_alone()):
+            return lanes(width, "many trials with small states fill the vector registers")
+    if small and trials > 1 and dim < _SHORT and fuses_in_lanes(closed, trials):
         return lanes(trials, "the step is so short that a few trials overlap their waiting")
-    fused = fuses_as_it_is(task.step.rewritten(small_in_line).closed)
+    fused = fuses_alone()
     if task.keeps_rows:
         return Path("serial", "each trial reads only the past rows that it has", fused=fused)
-    if fuses_in_lanes(closed, 1) and (longest_sum(closed) in _UNROLLED or not fused):
+    is_worth_unrolling = dim in (_UNROLLED_BY_COLUMNS if sums_along_rows(closed) else _UNROLLED)
+    if fuses_in_lanes(closed, 1) and (is_worth_unrolling or not fused):
         return lanes(1, "for few trials or a large state, this step is quickest unrolled")
     if small and trials > 1 and not fused:
         return Path(
             "plain", "there are few trials, and the step cannot be compiled as one function"
         )
-    reason = "there are few trials" if small else "the state is too large for a tile of trials"
+    reason = (
+        "there are few trials for a step of this size"
+        if small
+        else "the state is too large for a tile of trials"
+    )
     return Path("serial", reason, fused=fused)
 
 

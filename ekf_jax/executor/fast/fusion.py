@@ -67,6 +67,16 @@ def longest_sum(closed: core.ClosedJaxpr) -> int:
     return max(map(terms, _equations(closed)), default=1)
 
 
+def sums_along_rows(closed: core.ClosedJaxpr) -> bool:
+    """Whether it has a product like P x. Unrolled, that reads P by columns."""
+    return any(
+        a.ndim > 1 and a.ndim - 1 in summed
+        for e in _equations(closed)
+        if e.primitive.name == "dot_general"
+        for a, summed in zip(shapes(e), e.params["dimension_numbers"][0], strict=True)
+    )
+
+
 def is_arithmetic(closed: core.ClosedJaxpr) -> bool:
     """Whether, in lanes, it is nothing but elementwise arithmetic, slicing and two-way branches."""
     return all(
