@@ -13,7 +13,7 @@ _CHUNK_OVERHEAD = 4
 MIN_LANE_TRIALS = 12
 # A filter with this many features takes its rows in blocks on a CPU. In a study a block is a leap,
 # and has a length that divides the longest.
-MIN_BLOCK_DIM = 100
+MIN_BLOCK_DIM = 111
 SHORTEST_LEAP, LONGEST_LEAP = 16, 32
 
 

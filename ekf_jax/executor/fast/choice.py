@@ -95,8 +95,9 @@ def _least_fill(task: Task, dim: int) -> float:
     With more features, one trial fills the vector registers by itself. And stored rows must be
     transposed into lanes, which takes as long as a step that has no matrix. Fitted to timings.
     """
-    is_light = task.rows.per_trial and size(example(task.carry)) < dim**2 / 2
-    return dim**0.5 / (6 if is_light else 13)
+    if task.rows.per_trial and size(example(task.carry)) < dim**2 / 2:
+        return dim**0.5 / 6
+    return min(dim**0.5 / 13, 0.75)
 
 
 def _on_one_core(task: Task) -> Path:

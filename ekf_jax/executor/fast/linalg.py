@@ -16,7 +16,8 @@ from ekf_jax.numerics.noise import pairs_at
 
 # Up to this side, calling a library for a matrix costs more than its arithmetic.
 MAX_SMALL = 20
-_SCALAR_LOOPS = range(8, 33)
+# LLVM unrolls a loop of up to 32 turns into scalar code, and vectorises a longer one.
+_SCALAR_LOOPS, _VECTOR_LOOP = range(8, 33), 40
 
 
 def _row(a: Array, i: Array) -> Array:
@@ -51,7 +52,8 @@ def _by_rows(summed: tuple[tuple[int], tuple[int]], A: Array, B: Array) -> Array
 
 
 def _in_vectors(dtype: np.dtype, key: Array, step: Array, counter: Array) -> Array:
-    longer = jnp.arange(_SCALAR_LOOPS.stop + 7, dtype=counter.dtype)
+    """A step's random numbers. It is quicker to draw too many."""
+    longer = jnp.arange(_VECTOR_LOOP, dtype=counter.dtype)
     return computed_once(pairs_at(key, step, longer, dtype))[: len(counter)]
 
 

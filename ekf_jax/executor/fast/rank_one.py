@@ -30,6 +30,8 @@ from ekf_jax.numerics.rows import Rows
 
 # With more features, the matrices of a tile of trials fall out of cache in reverse mode.
 _MAX_LANE_DIM = 20
+# A tile that is half empty loses sooner.
+_MANY_TRIALS, _MAX_LANE_DIM_OF_FEW = 32, 15
 
 
 class _State(NamedTuple):
@@ -141,5 +143,6 @@ def take_steps(scan: Scan, task: Task, platform: str) -> Any:
         state, logits = absorbed(take, learner, state, *rows.observed(learner.family))
         return state, (logits,)
 
-    in_turn = platform == "cpu" and task.stored.example.X.size > _MAX_LANE_DIM
+    most = _MAX_LANE_DIM if task.trials >= _MANY_TRIALS else _MAX_LANE_DIM_OF_FEW
+    in_turn = platform == "cpu" and task.stored.example.X.size > most
     return task.for_each_trial(of_trial, of_trial, in_turn=in_turn)
