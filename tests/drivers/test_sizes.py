@@ -62,7 +62,7 @@ def test_runs_of_twenty_lengths(make, longest):
     ("learner", "shape", "path"),
     [
         (ej.ekf(), (150, 3, ()), "serial"),
-        (ej.ekf(), (150, 80, ()), "blocks"),
+        (ej.ekf(), (150, 111, ()), "blocks"),
         (ej.ekf(), (128, 3, (26,)), "lanes"),
         (ej.ons(), (150, 3, (4,)), "plain"),
         (ej.mixture([ej.sos(1.0), ej.sos(2.0)]), (600, 3, (2,)), "serial"),

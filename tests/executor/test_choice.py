@@ -78,7 +78,7 @@ def test_the_path_follows_the_callers_transformations():
     for _ in range(2):  # JAX's caches must not hide the second answer.
         assert traced_path(loss, 1.0).name == "serial"
         assert traced_path(jax.vmap(loss), np.ones(50)).width == 56
-        assert str(traced_path(jax.grad(loss), 1.0)) == "plain: it is differentiated"
+        assert traced_path(jax.grad(loss), 1.0).name == "tangent"
     assert "empty" in traced_path(jax.vmap(loss), np.ones(0)).reason
     with ej.paths_taken() as paths:
         jax.export.export(jax.jit(loss), platforms=["cuda"])(1.0)
@@ -112,7 +112,7 @@ def test_vmap_does_not_copy_large_shared_rows(monkeypatch):
     close(logits[1, 3], literal(X[3], y[3], np.zeros(3), 2 * np.eye(3))[0])
 
 
-def test_printing_and_closures_take_the_plain_path(capsys):
+def test_printing_takes_the_plain_path(capsys):
     class Talkative(Descent):
         def update(self, state, x, y):
             jax.debug.print("a row")
@@ -121,8 +121,31 @@ def test_printing_and_closures_take_the_plain_path(capsys):
     assert "side effects" in with_path(ej.run, Talkative(0.1), X[0], y[0])[1].reason
     jax.effects_barrier()
     assert capsys.readouterr().out.count("a row") == 10
-    path = traced_path(lambda rate: ej.run(ej.from_optax(optax.sgd(rate)), X, y).ok, 0.1)
-    assert "closes over" in path.reason
+
+
+def test_a_closure_over_a_traced_value_takes_a_fast_path():
+    def logits(rate):
+        return ej.run(ej.from_optax(optax.sgd(rate)), X, y).logits
+
+    found, path = with_path(jax.vmap(logits), np.array([0.1, 0.2]))
+    assert path.name != "plain"
+    close(found[1], ej.run(Descent(0.2), X, y).logits)
+
+
+@pytest.mark.parametrize(
+    ("learner", "dim", "trials", "width"),
+    [(ej.ekf(), 11, 12, 40), (ej.ekf(), 32, 12, 1), (ej.ekf(), 32, 20, 40), (ej.ogd(), 50, 64, 1)],
+)
+def test_a_tile_is_taken_only_if_it_is_full_enough_for_its_step(learner, dim, trials, width):
+    assert (
+        traced_path(lambda *rows: ej.run(learner, *rows).ok, *data(9, dim, (trials,))).width
+        == width
+    )
+
+
+def test_a_short_study_of_a_few_wide_trials_is_not_padded_to_a_tile(one_core):
+    stream = ej.streams.logistic(np.full(64, 0.1))
+    assert with_path(study, stream, Descent(0.1), trials=6, steps=3000)[1].name == "serial"
 
 
 def test_a_key_in_the_state_survives_a_checkpoint(tmp_path):

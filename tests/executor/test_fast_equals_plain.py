@@ -191,8 +191,8 @@ def test_a_counter_that_changes_its_type():
         ((1, 30, 20), "float64", "lanes of 1, fused"),
         ((25, 1, 5), "float64", "lanes of 40, fused"),
         ((149, 131, 10), "float32", "lanes of 40, fused"),
-        ((2, 40, 72), "float64", "serial, fused"),
-        ((3, 75, 73), "float64", "blocks, fused"),
+        ((2, 40, 110), "float64", "serial, fused"),
+        ((3, 75, 111), "float64", "blocks, fused"),
         ((1, 150, 200), "float32", "blocks, fused"),
     ],
 )

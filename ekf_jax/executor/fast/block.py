@@ -93,8 +93,12 @@ def _product(left: Array, right: Array) -> Array:
 @jax.custom_jvp
 def _sum_of_squares(directions: Array, factors: Array) -> Array:
     """Σ a u uᵀ, symmetric to the bit. The filter would never damp an asymmetry."""
-    scaled = directions * jnp.sqrt(factors)[:, None]
-    return _product(scaled, scaled)
+    # Both sides get √a. A second derivative may come through here, and √a has none at a skipped
+    # row's 0. So it is a constant, and one side adds the change in a, which is 0.
+    fixed = lax.stop_gradient(factors)
+    left = jnp.where(fixed == 0, 1, jnp.sqrt(fixed))
+    right = jnp.sqrt(fixed) + (factors - fixed) / left
+    return _product(directions * left[:, None], directions * right[:, None])
 
 
 @_sum_of_squares.defjvp
