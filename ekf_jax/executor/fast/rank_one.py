@@ -87,8 +87,8 @@ def _tangent(
 ) -> tuple[_State, Array]:
     """Only a tangent of the features needs the state.
 
-    P's tangent is the symmetric part of `dstate.P`. So reverse mode has a symmetric matrix, and
-    multiplies it only from the quick side.
+    P's tangent is read and written from both sides. The filter never damps an asymmetry, so with
+    one side alone, the rounding of 10⁵ rows would swamp the first rows' derivatives in float32.
     """
     (dtheta, dP, dnoise), (dx, direct) = dstate.drifted(row.elapsed, is_tangent=True), drow
     x, u, (a, b, _) = row.x, row.direction, row.slopes.gains
@@ -99,7 +99,8 @@ def _tangent(
         dlogit, du = dlogit + state.theta @ dx, du + state.drifted(row.elapsed).P @ dx
         dvariance = du @ x + u @ dx
     da, db, dprediction = row.slopes.tangent(dlogit, dvariance, direct)
-    dP = dP + outer(u, du * (-2 * a) - outer(da, u))
+    half = du * a + outer(da, u / 2)
+    dP = dP - outer(u, half) - outer(half, u)
     return _State(dtheta + du * b + outer(db, u), dP, dnoise), dprediction
 
 
