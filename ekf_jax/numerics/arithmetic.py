@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, Self, TypeVar
+from typing import Any, ParamSpec, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from ekf_jax.numerics.pytree import node
 
@@ -23,6 +24,35 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def times_both_sides(x: Array, matrix: Array) -> Array:
+    """x times the matrix's symmetric part, for a row or for several. No transpose is stored."""
+    return (x / 2) @ matrix + (matrix @ (x / 2) if x.ndim == 1 else (x / 2) @ matrix.T)
+
+
+@jax.custom_jvp
+def times_symmetric(x: Array, P: Array) -> Array:
+    """x P, with a derivative that reads P's tangent from both sides.
+
+    A filter never damps an asymmetry. With one side alone, the rounding of a long run would swamp
+    the derivatives in its prior and in its first rows.
+    """
+    return x @ P
+
+
+def _times_symmetric_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x, P), (dx, dP) = primals, tangents
+    terms = [] if isinstance(dx, SymbolicZero) else [dx @ P]
+    if not isinstance(dP, SymbolicZero):
+        term = times_both_sides(x, dP)
+        # A product is stored. Otherwise reverse mode computes a row's cotangent again for each
+        # entry of P, and takes twice as long.
+        terms.append(term @ jnp.eye(len(P), dtype=term.dtype) if x.ndim == 1 else term)
+    return times_symmetric(x, P), sum(terms[1:], terms[0])
+
+
+times_symmetric.defjvp(_times_symmetric_derivative, symbolic_zeros=True)
 
 
 def all_finite(a: Array) -> Array:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ekf_jax.numerics.arithmetic import Sum, diagonal, safe_sqrt, symmetric
+from ekf_jax.numerics.arithmetic import Sum, diagonal, safe_sqrt, symmetric, times_symmetric
 from ekf_jax.numerics.pytree import node
 from ekf_jax.numerics.square_roots import cholesky, deviations, root_of_sum
 from ekf_jax.numerics.varying import varying_like
@@ -202,7 +202,7 @@ class Dense(Form):
         return diagonal(self.entries.value)
 
     def project(self, x: Array) -> Projection:
-        direction = x @ self.entries.value
+        direction = times_symmetric(x, self.entries.value)
         return Projection(x, direction, x @ direction)
 
     def shrink(self, along: Projection, w: Array, ratio: Array) -> "Dense":

@@ -122,28 +122,47 @@ def test_second_derivatives_of_blocks_under_vmap(outer, inner):
     close(second[1], np.array(expected) / 4e-8, 1e-4)
 
 
-@pytest.mark.optimised
-@pytest.mark.parametrize(("dim", "noise"), [(4, None), pytest.param(16, 1e-6, marks=exhaustive)])
-def test_a_rebuilt_covariance_stays_accurate_in_float32(dim, noise):
-    """Over 10⁵ rows under a prior of 10⁴, P shrinks by a factor of 10⁷ before it is rebuilt."""
+@pytest.mark.parametrize(
+    ("dim", "noise", "fast"),
+    [
+        pytest.param(4, None, True, marks=pytest.mark.optimised),
+        pytest.param(4, None, False, marks=exhaustive),
+        pytest.param(16, 1e-6, True, marks=exhaustive),
+        pytest.param(WIDE, None, True, marks=exhaustive),
+    ],
+)
+def test_derivatives_stay_accurate_in_float32(dim, noise, fast):
+    """Over 10⁵ rows under a prior of 10⁴, P shrinks by a factor of 10⁷ before it is rebuilt.
+
+    The EKF itself is chaotic under that prior, so its derivatives mean nothing in any precision.
+    """
     X, y = data(100_000, dim)
     X = X.astype("float32")
 
     def slopes(X, fast):
         def loss(X, prior):
-            return ej.run(
-                ej.moment_matching(prior, process_noise=noise), X, y, fast=fast
-            ).losses.sum()
+            learner = ej.moment_matching(prior, process_noise=noise)
+            return ej.run(learner, X, y, fast=fast).losses.sum()
 
         return jax.jit(jax.grad(loss, (0, 1)))(X, X.dtype.type(1e4))
 
-    (by_rows, by_prior), path = with_path(slopes, X, True)
-    assert (path.name, by_rows.dtype) == ("tangent", "float32")
+    (by_rows, by_prior), path = with_path(slopes, X, fast)
+    assert (path.name, by_rows.dtype) == ("tangent" if fast else "plain", "float32")
     exact_by_rows, exact_by_prior = slopes(X.astype("float64"), False)
-    np.testing.assert_allclose(by_prior, exact_by_prior, rtol=2e-3)
+    np.testing.assert_allclose(by_prior, exact_by_prior, rtol=1e-4)
     for rows in slice(10), slice(10, 1000), slice(1000, None):
         error = np.linalg.norm(by_rows[rows] - exact_by_rows[rows])
-        assert error < 2e-3 * np.linalg.norm(exact_by_rows[rows])
+        assert error < 1e-4 * np.linalg.norm(exact_by_rows[rows])
+
+
+@exhaustive
+def test_so_does_a_studys():
+    def regret(prior, dtype):
+        size = {"steps": 100_000, "checkpoints": [100_000], "dtype": dtype}
+        return study(learner=ej.moment_matching(prior), **size).expected_regret["it"]
+
+    single, double = (jax.jacrev(regret)(1e4, dtype) for dtype in ("float32", "float64"))
+    np.testing.assert_allclose(single, double, rtol=1e-3)
 
 
 @pytest.mark.default_jax

@@ -24,6 +24,7 @@ from ekf_jax.executor.fast.gains import (
 )
 from ekf_jax.executor.fast.linear import Recursion, Scan, instantiated, linear_scan
 from ekf_jax.learners.filter import Filter
+from ekf_jax.numerics.arithmetic import times_symmetric
 from ekf_jax.numerics.covariance import Dense
 from ekf_jax.numerics.gaussian import Gaussian
 
@@ -115,7 +116,7 @@ def at_once(
     """For `gains.absorbed`."""
     P = belief.form
     assert isinstance(P, Dense)
-    images = X @ P.entries.value
+    images = times_symmetric(X, P.entries.value)
     if noise is not None:
         elapsed = (extras.label.weight != 0).astype(X.dtype).cumsum()
         images += noise_along(noise, X) * elapsed[:, None]

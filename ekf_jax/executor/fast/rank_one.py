@@ -23,7 +23,7 @@ from ekf_jax.executor.fast.gains import (
 from ekf_jax.executor.fast.linear import Recursion, Scan, instantiated, is_zero, linear_scan
 from ekf_jax.executor.task import Task
 from ekf_jax.learners.filter import Filter
-from ekf_jax.numerics.arithmetic import Sum, symmetric
+from ekf_jax.numerics.arithmetic import Sum, symmetric, times_both_sides
 from ekf_jax.numerics.covariance import Dense, as_matrix
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.rows import Rows
@@ -87,12 +87,11 @@ def _tangent(
 ) -> tuple[_State, Array]:
     """Only a tangent of the features needs the state.
 
-    P's tangent is read and written from both sides. The filter never damps an asymmetry, so with
-    one side alone, the rounding of 10⁵ rows would swamp the first rows' derivatives in float32.
+    P's tangent is read and written from both sides. `times_symmetric` tells why.
     """
     (dtheta, dP, dnoise), (dx, direct) = dstate.drifted(row.elapsed, is_tangent=True), drow
     x, u, (a, b, _) = row.x, row.direction, row.slopes.gains
-    dlogit, du = dtheta @ x, (x / 2) @ dP + dP @ (x / 2)
+    dlogit, du = dtheta @ x, times_both_sides(x, dP)
     if state is None or dx is None:
         dvariance = du @ x
     else:
