@@ -22,6 +22,11 @@ def stored(*shape: int, dtype: str = "float32") -> tuple[Array, Array]:
     return X, jnp.where(rng.random(shape[:-1]) < jax.nn.sigmoid(X.sum(-1)), 1, -1).astype(dtype)
 
 
+def theta_of(dim: int) -> np.ndarray:
+    """The entries of the paper's second θ*, at its length, in any dimension."""
+    return np.resize(ej.streams.WS2, dim) * (11 / dim) ** 0.5
+
+
 def _same(ours: Any, theirs: Any) -> None:
     np.testing.assert_allclose(ours, theirs, atol=5e-3)
 
@@ -56,8 +61,8 @@ def study_contenders(theta: np.ndarray, trials: int, steps: int) -> list[Callabl
 
 
 def headline(report: Report) -> None:
-    (trials, steps, wide, long), rounds = (
-        report.size((1024, 4096, 1024, 10**6), (16, 32, 80, 100)),
+    (trials, steps, long), rounds = (
+        report.size((1024, 4096, 10**6), (16, 32, 100)),
         report.size(4, 1),
     )
     rows: list[dict[str, Any]] = []
@@ -91,13 +96,9 @@ def headline(report: Report) -> None:
             ej.run(ej.ekf(family=ej.families.multinomial(4)), X[0, :200], labels).state.theta,
             peers.dynamax_multinomial(X[0, :200], jnp.asarray(labels), 4),
         )
-    for shape in ((long // 10, 10), (steps, wide)):
-        add(
-            f"one stream {shape}",
-            "the textbook",
-            shape[0],
-            *against_textbook(ej.ekf(), textbook.ekf, *stored(*shape), rounds),
-        )
+    X, y = stored(long // 10, 10)
+    pair = against_textbook(ej.ekf(), textbook.ekf, X, y, rounds)
+    add(f"one stream {X.shape}", "the textbook", y.size, *pair)
     for sizes in ((min(steps, 4000), 10), (16, min(steps, 4000), 10)):
         X, y = stored(*sizes)
         add(
@@ -136,31 +137,5 @@ def grid(report: Report) -> None:
                     X, y = stored(trials, steps(trials, dim), dim, dtype=f"float{bits}")
                     ours, theirs = against_textbook(ej.ekf(), textbook.ekf, X, y, 3)
                 row[f"float{bits}, {trials}"] = theirs.best / ours.best
-        theta = np.resize(ej.streams.WS2, dim) * (11 / dim) ** 0.5
-        ours, theirs = race(study_contenders(theta, 32, steps(32, dim)), report.size(2, 1))
-        same_mean(ours.value, theirs.value)
-        rows.append(row | {"study, float32, 32": theirs.best / ours.best})
+        rows.append(row)
     report.table("grid", rows, merge=True)
-
-
-def gradient(report: Report) -> None:
-    X, y = stored(report.size(100_000, 100), 64)
-
-    def loss(variance: Array, X: Array) -> Array:
-        return ej.run(ej.ekf(variance), X, y).losses.sum()
-
-    programs = [jax.jit(f).lower(1.0, X).compile() for f in (loss, jax.grad(loss, (0, 1)))]
-    timings = race([functools.partial(program, 1.0, X) for program in programs])
-    rows = []
-    for name, program, timing in zip(("forward", "gradient"), programs, timings, strict=True):
-        memory: Any = program.memory_analysis()
-        megabytes = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
-        rows.append(
-            {
-                "pass": f"{name}, {JAX}",
-                "seconds": timing.best,
-                "forward passes": timing.best / timings[0].best,
-                "buffers, MB": megabytes,
-            }
-        )
-    report.table("gradient", rows, merge=True)

@@ -11,24 +11,30 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 
-def _shrink(P: Array, x: Array, theta: Array) -> Array:
+def shrink(P: Array, x: Array, theta: Array) -> Array:
     p, u = jax.nn.sigmoid(theta @ x), P @ x
     return P - jnp.outer(u, u) * (p * (1 - p) / (1 + p * (1 - p) * (x @ u)))
 
 
-def _filter(X: Array, y: Array, covariance: Callable[[Array, Array, Array, Array], Array]) -> Array:
+def moved(theta: Array, P: Array, x: Array, label: Array) -> Array:
+    return theta + P @ x * label * jax.nn.sigmoid(-label * (theta @ x))
+
+
+def _filter(
+    X: Array, y: Array, covariance: Callable[..., Array], variance: Array | float = 1
+) -> Array:
     def step(state: Any, row: Any) -> Any:
         (theta, P), (t, x, label) = state, row
         logit, P = theta @ x, covariance(t, P, x, theta)
-        return (theta + P @ x * label * jax.nn.sigmoid(-label * logit), P), logit
+        return (moved(theta, P, x, label), P), logit
 
-    start = jnp.zeros_like(X[0]), jnp.eye(X.shape[1], dtype=X.dtype)
+    start = jnp.zeros_like(X[0]), variance * jnp.eye(X.shape[1], dtype=X.dtype)
     return lax.scan(step, start, (jnp.arange(len(X)), X, y))[1]
 
 
-def ekf(X: Array, y: Array) -> Array:
+def ekf(X: Array, y: Array, variance: Array | float = 1) -> Array:
     """The logits of Algorithm 2."""
-    return _filter(X, y, lambda t, P, x, theta: _shrink(P, x, theta))
+    return _filter(X, y, lambda t, P, x, theta: shrink(P, x, theta), variance)
 
 
 def sos(X: Array, y: Array) -> Array:
@@ -36,7 +42,7 @@ def sos(X: Array, y: Array) -> Array:
 
     def rebuild(t: Array, P: Array, x: Array, theta: Array) -> Array:
         return lax.fori_loop(
-            0, t + 1, lambda u, P: _shrink(P, X[u], theta), jnp.eye(len(P), dtype=P.dtype)
+            0, t + 1, lambda u, P: shrink(P, X[u], theta), jnp.eye(len(P), dtype=P.dtype)
         )
 
     return _filter(X, y, rebuild)

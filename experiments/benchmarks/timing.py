@@ -42,13 +42,16 @@ print(time.perf_counter() - start, peak, out)
 """
 
 
-def in_new_process(*arguments: str, cache: str | None = None) -> tuple[float, float, str]:
+def in_new_process(
+    *arguments: str, cache: str | None = None, variables: dict[str, str] | None = None
+) -> tuple[float, float, str]:
     """Seconds, peak resident megabytes and output of `python arguments`.
 
     The command keeps its compiled programs in the folder `cache`, and otherwise nowhere.
     """
     command = [sys.executable, "-c", _MEASURE, sys.executable, *arguments]
     own = {"EKF_JAX_CACHE_DIR": cache} if cache else {"EKF_JAX_NO_CACHE": "1"}
+    own |= variables or {}
     done = subprocess.run(command, check=True, capture_output=True, text=True, env=os.environ | own)
     seconds, peak, out = done.stdout.split(" ", 2)
     return float(seconds), float(peak), out

@@ -1,0 +1,123 @@
+"""The fast paths over `fast=False` where they gain least, and blocks of rows where they matter."""
+
+import functools
+import subprocess
+import sys
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+import ekf_jax as ej
+from experiments.benchmarks import textbook
+from experiments.benchmarks.speed import stored, theta_of
+from experiments.benchmarks.timing import JAX, in_new_process, race
+from experiments.report import Report
+
+_BLOCKS = """
+import ekf_jax as ej
+from experiments.benchmarks.speed import stored
+from experiments.benchmarks.timing import race
+X, y = stored(4096, 338)
+print(race([lambda: ej.run(ej.ekf(), X, y)], 20)[0].best)
+"""
+
+
+class OwnFilter(NamedTuple):
+    """The EKF as a user would write it."""
+
+    variance: float
+
+    def init(self, dim: int) -> tuple[Array, Array]:
+        return jnp.zeros(dim), self.variance * jnp.eye(dim)
+
+    def predict(self, state: tuple[Array, Array], x: Array) -> Array:
+        return state[0] @ x
+
+    def update(self, state: tuple[Array, Array], x: Array, y: Array) -> tuple[Array, Array]:
+        P = textbook.shrink(state[1], x, state[0])
+        return textbook.moved(state[0], P, x, y), P
+
+
+def _over_plain(learner: Any, driver: str, trials: int, steps: int, dim: int) -> str:
+    def run(X: Array, y: Array, fast: bool) -> Array:
+        return ej.run(learner, X, y, fast=fast).logits
+
+    def study(stream: Any, fast: bool) -> Any:
+        return ej.study({"it": learner}, stream, key=0, trials=trials, steps=steps, fast=fast).mean(
+            "it"
+        )
+
+    if driver == "run":
+        call = functools.partial(run, *stored(trials, steps, dim))
+    else:
+        call = functools.partial(study, ej.streams.logistic(theta_of(dim)))
+    with ej.paths_taken() as paths:
+        fast, plain = race(
+            [functools.partial(call, flag) for flag in (True, False)], 2 if dim > 300 else 5
+        )
+    np.testing.assert_allclose(fast.value, plain.value, rtol=5e-3, atol=5e-3)
+    return f"{plain.best / fast.best:.2f} ({paths[0].name})"
+
+
+def over_plain(report: Report) -> None:
+    sgd, own = ej.from_optax(optax.sgd(0.1)), OwnFilter(1.0)
+    cases: list[tuple[str, Any, str, int, int, int]] = [
+        ("A user's EKF", own, "run", 12, 10_000, 44),
+        ("A user's EKF", own, "study", 16, 4000, 40),
+        ("A user's EKF", own, "study", 64, 2000, 64),
+        ("optax's SGD", sgd, "run", 1, 200_000, 3),
+        ("optax's SGD", sgd, "run", 12, 50_000, 11),
+        ("optax's SGD", sgd, "study", 12, 10_000, 200),
+        ("optax's SGD", sgd, "study", 128, 5000, 200),
+        ("auto", ej.auto(), "run", 1, 2048, 500),
+        ("auto", ej.auto(), "run", 1, 512, 1000),
+    ]
+    rows = [
+        {"work": f"{name}: {driver}, {trials} × {steps:,}, d = {dim}"}
+        | {JAX: _over_plain(learner, driver, trials, steps, dim)}
+        for name, learner, driver, trials, steps, dim in report.size(
+            cases, [("own", own, "run", 1, 9, 2)]
+        )
+    ]
+    report.table("over_plain", rows, merge=True)
+
+
+def _estimator_over_cross_validation(rows: int, dim: int) -> str:
+    from sklearn.linear_model import LogisticRegressionCV
+
+    from ekf_jax.sklearn import KalmanClassifier
+
+    X, y = (np.asarray(a, float) for a in stored(rows, dim))
+    models = KalmanClassifier(), LogisticRegressionCV(scoring="neg_log_loss")
+    ours, theirs = race([lambda own=own: own.fit(X * dim**0.5, y).coef_ for own in models], 1)
+    assert np.corrcoef(ours.value[0], theirs.value[0])[0, 1] > 0.9
+    return f"{ours.best / theirs.best:.1f} ({ours.best:.1f} s)"
+
+
+def _beside_a_busy_process() -> str:
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
+        try:
+            limits: tuple[dict[str, str], ...] = {}, {"OPENBLAS_NUM_THREADS": "1"}
+            usual, one = (float(in_new_process("-c", _BLOCKS, variables=own)[2]) for own in limits)
+        finally:
+            busy.kill()
+    return f"{usual / one:.2f}"
+
+
+def wide(report: Report) -> None:
+    """Times over those of others, for many features."""
+    if report.quick:
+        return
+    figures = {
+        f"The estimator's `fit`, 4000 rows, d = {dim}: over `LogisticRegressionCV`": (
+            _estimator_over_cross_validation(4000, dim)
+        )
+        for dim in (500, 1000)
+    }
+    figures["The EKF at d = 338 beside a busy process: over one BLAS thread"] = (
+        _beside_a_busy_process()
+    )
+    report.table("wide", [{"time of": k, JAX: v} for k, v in figures.items()], merge=True)
