@@ -13,8 +13,8 @@ class Path:
 
     Attributes:
         name: "plain" is `vmap` of a loop. "lanes" takes `width` trials at a time, on the last
-            axis. "serial" takes one trial at a time. "blocks" takes many rows of the EKF at a
-            time. "tangent" is the EKF's derivative in closed form. On a GPU, "kernel" takes
+            axis. "serial" takes one trial at a time. "blocks" takes many rows of a filter at a
+            time. "tangent" is a filter's derivative in closed form. On a GPU, "kernel" takes
             the whole loop in one launch, and "chunks" a fixed number of steps at a time.
         reason: Why this path was taken.
         width: The trials in a tile of lanes, or in a kernel's block; otherwise 1.

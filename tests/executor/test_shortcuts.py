@@ -125,7 +125,7 @@ def test_second_derivatives_of_blocks_under_vmap(outer, inner):
 @pytest.mark.parametrize(
     ("dim", "noise", "fast"),
     [
-        pytest.param(4, None, True, marks=pytest.mark.optimised),
+        pytest.param(4, None, True, marks=[slow, pytest.mark.optimised]),
         pytest.param(4, None, False, marks=exhaustive),
         pytest.param(16, 1e-6, True, marks=exhaustive),
         pytest.param(WIDE, None, True, marks=exhaustive),

@@ -2,7 +2,7 @@
 
 A fast loop is built for one size and one platform, and has no derivatives. So the task stays whole,
 as a JAX primitive, through whatever the caller does to it. `vmap` adds to its trials, derivatives
-come from an equal loop that has them, and the choice is made for the final task.
+become further tasks or come from the plain loop, and the choice is made for each final task.
 `jax.custom_jvp` would not do: inside another rule, an enclosing `scan` can strip it.
 """
 
