@@ -32,8 +32,8 @@ from ekf_jax.numerics.gaussian import Gaussian
 # the row's covariances with all of those, and then the multiples of the earlier rows of X P that
 # its P x now holds. Each step shifts everything by one, so that the next row is always the first.
 _Table = tuple[Array, Array]
-# Each row's line when its turn came, and its gains.
-_Turns = tuple[Array, Gains]
+# Each row's logit and line when its turn came, and its gains.
+_Turns = tuple[Array, Array, Gains]
 
 
 def _shifted(a: Array, last: float = 0) -> Array:
@@ -42,13 +42,13 @@ def _shifted(a: Array, last: float = 0) -> Array:
 
 def _step(
     scalars: Callable[..., Gains | Slopes], learner: Filter, table: _Table, extras: Extras
-) -> tuple[_Table, tuple[Array, Gains | Slopes]]:
+) -> tuple[_Table, tuple[Array, Array, Gains | Slopes]]:
     logits, lines = table
     line = lines[0]
     found = scalars(learner, extras, logits[0], line[0])
     later, (a, b, _) = _shifted(line), found.gains if isinstance(found, Slopes) else found
     lines = _shifted(lines) - jnp.outer(later * a, _shifted(line, 1))
-    return (_shifted(logits) + later * b, lines), (line, found)
+    return (_shifted(logits) + later * b, lines), (logits[0], line, found)
 
 
 def _tangent(
@@ -60,7 +60,7 @@ def _tangent(
     later, dlater = _shifted(line), _shifted(dline)
     change = outer(dlater * a + outer(da, later), _shifted(line, 1)) + outer(later * a, dlater)
     dtable = _shifted(dlogits) + dlater * b + outer(db, later), _shifted(dlines) - change
-    return dtable, (dline, dgains)
+    return dtable, (dlogits[0], dline, dgains)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -70,10 +70,10 @@ def _turns(scan: Scan, learner: Filter, table: _Table, extras: Extras) -> _Turns
 
 def _turns_derivative(scan: Scan, primals: Any, tangents: Any) -> tuple[_Turns, _Turns]:
     (learner, table, extras), (dlearner, dtable, dextras) = primals, tangents
-    lines, found = rows = scan(functools.partial(_step, slopes), *primals)[1]
-    direct = direct_tangents((learner, extras), (dlearner, dextras), found)
-    turns, tangents = (lines, found.gains), (instantiated(table, dtable), direct)
-    return turns, linear_scan(scan, Recursion(_tangent), rows, tangents, turns)[1]
+    logits, lines, found = scan(functools.partial(_step, slopes), *primals)[1]
+    direct = direct_tangents((learner, extras), (dlearner, dextras), (logits, lines[:, 0]), found)
+    turns, tangents = (logits, lines, found.gains), (instantiated(table, dtable), direct)
+    return turns, linear_scan(scan, Recursion(_tangent), (lines, found), tangents, turns)[1]
 
 
 _turns.defjvp(_turns_derivative, symbolic_zeros=True)
@@ -121,7 +121,7 @@ def at_once(
         elapsed = (extras.label.weight != 0).astype(X.dtype).cumsum()
         images += noise_along(noise, X) * elapsed[:, None]
         P = P.widen(noise * elapsed[-1])
-    lines, (a, b, logits) = _turns(scan, learner, (X @ belief.theta, images @ X.T), extras)
+    logits, lines, found = _turns(scan, learner, (X @ belief.theta, images @ X.T), extras)
     directions = _combinations(lines) @ images
-    P = Dense(P.entries.add(-_sum_of_squares(directions, a)))
-    return belief.moved(b @ directions, P), logits
+    P = Dense(P.entries.add(-_sum_of_squares(directions, found.shrink)))
+    return belief.moved(found.move @ directions, P), found.predicted(logits)

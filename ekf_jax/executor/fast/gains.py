@@ -18,11 +18,16 @@ from ekf_jax.learners.filter import Filter, Label
 from ekf_jax.numerics.covariance import Dense, gain_ratio
 from ekf_jax.numerics.gaussian import Gaussian
 
+Moments = tuple[Array, Array]  # z and v
+
 
 class Gains(NamedTuple):
     shrink: Array  # a
     move: Array  # b
-    prediction: Array
+    prediction: Array | None  # None if it is z. For a small d, moving numbers is most of the work.
+
+    def predicted(self, logit: Array) -> Array:
+        return logit if self.prediction is None else self.prediction
 
 
 class Extras(NamedTuple):
@@ -36,44 +41,41 @@ def gains(learner: Filter, extras: Extras, logit: Array, variance: Array) -> Gai
     w, r = learner.weighted_terms(logit, variance, extras.label)
     ratio = gain_ratio(w, variance, Dense.reach)
     before = variance if extras.drift is None else variance - extras.drift
-    return Gains(w * ratio, r * ratio, learner.predicted(logit, before))
+    prediction = learner.predicted(logit, before)
+    return Gains(w * ratio, r * ratio, None if prediction is logit else prediction)
 
 
 class Slopes(NamedTuple):
-    """A row's z and v, its gains, and their derivatives in both."""
+    """A row's gains, and their derivatives in z and in v."""
 
-    logit: Array
-    variance: Array
     gains: Gains
     by_logit: Gains
     by_variance: Gains
 
     def tangent(self, dlogit: Array, dvariance: Array, direct: Gains | None) -> Gains:
-        pairs = zip(self.by_logit, self.by_variance, strict=True)
-        total = Gains(*(p * dlogit + q * dvariance for p, q in pairs))
+        total = jax.tree.map(lambda p, q: p * dlogit + q * dvariance, *self[1:])
         return total if direct is None else jax.tree.map(jnp.add, total, direct)
 
 
 def slopes(learner: Filter, extras: Extras, logit: Array, variance: Array) -> Slopes:
     found, linear = jax.linearize(functools.partial(gains, learner, extras), logit, variance)
     one, zero = jnp.ones_like(logit), jnp.zeros_like(logit)
-    return Slopes(logit, variance, found, linear(one, zero), linear(zero, one))
+    return Slopes(found, linear(one, zero), linear(zero, one))
 
 
 def direct_tangents(
-    primals: tuple[Filter, Extras], tangents: tuple[Any, Any], rows: Slopes
+    primals: tuple[Filter, Extras], tangents: tuple[Any, Any], moments: Moments, rows: Slopes
 ) -> Gains | None:
     """Those of all the rows' gains at fixed z and v; None if they are 0."""
     (learner, extras), (dlearner, dextras) = primals, tangents
 
     def of_rows(learner: Filter, label: Label) -> Gains:
-        each = jax.vmap(gains, (None, 0, 0, 0))
-        return each(learner, extras._replace(label=label), rows.logit, rows.variance)
+        return jax.vmap(gains, (None, 0, 0, 0))(learner, extras._replace(label=label), *moments)
 
     found, own, down = None, (learner, extras.label), (dlearner, dextras.label)
     if not all(map(is_zero, jax.tree.leaves(down, is_zero))):
         found = partial_jvp(of_rows, own, down)[1]
-    if extras.drift is None or is_zero(dextras.drift):
+    if extras.drift is None or is_zero(dextras.drift) or rows.by_variance.prediction is None:
         return found
     found = found or jax.tree.map(jnp.zeros_like, rows.gains)
     return found._replace(prediction=found.prediction - rows.by_variance.prediction * dextras.drift)

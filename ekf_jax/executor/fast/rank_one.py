@@ -14,6 +14,7 @@ from jax import Array, lax
 from ekf_jax.executor.fast.gains import (
     Extras,
     Gains,
+    Moments,
     Slopes,
     absorbed,
     direct_tangents,
@@ -65,12 +66,13 @@ class _Row(NamedTuple):
     slopes: Slopes
 
 
-def _step(learner: Filter, state: _State, row: Any) -> tuple[_State, tuple[Array, Slopes]]:
+def _step(learner: Filter, state: _State, row: Any) -> tuple[_State, tuple[Moments, Array, Slopes]]:
     x, elapsed, extras = row
     state = state.drifted(elapsed)
     u = x @ state.P
-    found = slopes(learner, extras, state.theta @ x, x @ u)
-    return state.updated(u, *found.gains[:2]), (u, found)
+    moments = state.theta @ x, x @ u
+    found = slopes(learner, extras, *moments)
+    return state.updated(u, *found.gains[:2]), (moments, u, found)
 
 
 def _moved(state: _State, row: _Row, sign: int) -> _State:
@@ -97,37 +99,37 @@ def _tangent(
     else:
         dlogit, du = dlogit + state.theta @ dx, du + state.drifted(row.elapsed).P @ dx
         dvariance = du @ x + u @ dx
-    da, db, dprediction = row.slopes.tangent(dlogit, dvariance, direct)
+    da, db, _ = dgains = row.slopes.tangent(dlogit, dvariance, direct)
     half = du * a + outer(da, u / 2)
     dP = dP - outer(u, half) - outer(half, u)
-    return _State(dtheta + du * b + outer(db, u), dP, dnoise), dprediction
+    return _State(dtheta + du * b + outer(db, u), dP, dnoise), dgains.predicted(dlogit)
 
 
 def _recorded(
     scan: Scan, learner: Filter, belief: Any, noise: Array | None, X: Array, extras: Extras
-) -> tuple[_State, _State, _Row]:
+) -> tuple[_State, _State, _Row, Moments]:
     first = _State(belief.theta, belief.form.entries.value, noise)
     elapsed = None if noise is None else (extras.label.weight != 0).astype(X.dtype)
-    last, kept = scan(_step, learner, first, (X, elapsed, extras))
-    return first, last, _Row(X, elapsed, *kept)
+    last, (moments, *kept) = scan(_step, learner, first, (X, elapsed, extras))
+    return first, last, _Row(X, elapsed, *kept), moments
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _row_by_row(scan: Scan, *arguments: Any) -> tuple[Gaussian, Array]:
     """For `gains.absorbed`."""
-    _, last, rows = _recorded(scan, *arguments)
-    return last.belief(), rows.slopes.gains.prediction
+    _, last, rows, moments = _recorded(scan, *arguments)
+    return last.belief(), rows.slopes.gains.predicted(moments[0])
 
 
 def _derivative(scan: Scan, primals: Any, tangents: Any) -> Any:
     (learner, _, _, _, extras), (dlearner, dbelief, dnoise, dX, dextras) = primals, tangents
-    first, last, rows = _recorded(scan, *primals)
-    direct = direct_tangents((learner, extras), (dlearner, dextras), rows.slopes)
+    first, last, rows, moments = _recorded(scan, *primals)
+    direct = direct_tangents((learner, extras), (dlearner, dextras), moments, rows.slopes)
     dX, dnoise = (None if is_zero(own) else own for own in (dX, dnoise))
     dtheta, dP = instantiated(first[:2], (dbelief.theta, dbelief.form.entries.value))
     dfirst = _State(dtheta, dP, dnoise)
     recursion = Recursion(_tangent) if dX is None else Recursion(_tangent, _moved, first, last)
-    logits = rows.slopes.gains.prediction
+    logits = rows.slopes.gains.predicted(moments[0])
     dlast, dlogits = linear_scan(scan, recursion, rows, (dfirst, (dX, direct)), logits)
     return (last.belief(), logits), (dlast._replace(P=symmetric(dlast.P)).belief(), dlogits)
 
