@@ -3,6 +3,7 @@
 import functools
 import subprocess
 import sys
+import warnings
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -92,7 +93,8 @@ def _estimator_over_cross_validation(rows: int, dim: int) -> str:
 
     X, y = (np.asarray(a, float) for a in stored(rows, dim))
     models = KalmanClassifier(), LogisticRegressionCV(scoring="neg_log_loss")
-    ours, theirs = race([lambda own=own: own.fit(X * dim**0.5, y).coef_ for own in models], 1)
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # Of its defaults.
+        ours, theirs = race([lambda own=own: own.fit(X * dim**0.5, y).coef_ for own in models], 1)
     assert np.corrcoef(ours.value[0], theirs.value[0])[0, 1] > 0.9
     return f"{ours.best / theirs.best:.1f} ({ours.best:.1f} s)"
 
