@@ -29,7 +29,9 @@ MAX_LANE_CARRY = 2200
 # Below this length of products, one trial alone leaves the processor waiting for results.
 _SHORT = 4
 # For one trial, unrolled products of these lengths beat XLA's own.
-_UNROLLED, _UNROLLED_BY_COLUMNS = range(16, 48), range(16, 33)
+_UNROLLED = range(16, 48)
+# If they read a matrix by columns, that holds only up to about one P of d = 32 in the carry.
+_MOST_BY_COLUMNS = 1120
 # A filter's shortcuts save nothing on fewer stored rows.
 _MIN_SHORTCUT_STEPS = 8
 # From this many features on, blocks pay on a GPU.
@@ -103,7 +105,7 @@ def _least_fill(task: Task, dim: int) -> float:
 def _on_one_core(task: Task) -> Path:
     assert isinstance(task.step, Traced)
     closed, trials = task.step.closed, task.trials
-    dim = longest_sum(closed)
+    dim, carried = longest_sum(closed), size(example(task.carry))
 
     def lanes(width: int, reason: str) -> Path:
         return Path("lanes", reason, width, fuses_in_lanes(closed, width))
@@ -113,7 +115,7 @@ def _on_one_core(task: Task) -> Path:
         assert isinstance(task.step, Traced)
         return fuses_as_it_is(task.step.rewritten(small_in_line).closed)
 
-    small = size(example(task.carry)) <= MAX_LANE_CARRY and not task.keeps_rows
+    small = carried <= MAX_LANE_CARRY and not task.keeps_rows
     if small and trials >= MIN_LANE_TRIALS:
         width = min(_WIDTHS, key=lambda width: -(-trials // width) * (width + _TILE_OVERHEAD))
         is_full = trials >= _least_fill(task, dim) * -(-trials // width) * width
@@ -124,7 +126,9 @@ def _on_one_core(task: Task) -> Path:
     fused = fuses_alone()
     if task.keeps_rows:
         return Path("serial", "each trial reads only the past rows that it has", fused=fused)
-    is_worth_unrolling = dim in (_UNROLLED_BY_COLUMNS if sums_along_rows(closed) else _UNROLLED)
+    is_worth_unrolling = dim in _UNROLLED and (
+        carried <= _MOST_BY_COLUMNS or not sums_along_rows(closed)
+    )
     if fuses_in_lanes(closed, 1) and (is_worth_unrolling or not fused):
         return lanes(1, "for few trials or a large state, this step is quickest unrolled")
     if small and trials > 1 and not fused:
