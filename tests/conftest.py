@@ -40,7 +40,9 @@ def pytest_generate_tests(metafunc):
     test, path = metafunc.definition, metafunc.definition.path
     runs_both_ways = path.parent.name == "drivers" or path.stem == "test_contract"
     if runs_both_ways and not any(map(test.get_closest_marker, ("default_jax", "float64"))):
-        metafunc.parametrize("precision", ["float64", "defaults"], indirect=True)
+        is_costly = any(map(test.get_closest_marker, ("slow", "optimised")))
+        second = pytest.param("defaults", marks=[pytest.mark.exhaustive] * is_costly)
+        metafunc.parametrize("precision", ["float64", second], indirect=True)
     if "program_seed" in metafunc.fixturenames:
         metafunc.parametrize("program_seed", range(90 if metafunc.config.option.exhaustive else 6))
 
