@@ -60,7 +60,7 @@ def learn(
     with jax.enable_x64(True):
         whole, rows = as_learner(learner), Rows.of(X, y, weights, None)
         run = Run(whole).pinned(state, X.shape[1], checks.float_dtype(rows.X.dtype))
-        shortcuts = shortcuts_of(whole, X.shape[1], float)[1]
+        shortcuts = shortcuts_of(whole, X.shape[1])
         length = max(_length(state, 8192), 0 if shortcuts is None else _ROWS_IN_BLOCKS)
         fit = jax.device_get(in_pieces(run, state, rows, length))
         if not fit.ok:

@@ -7,7 +7,7 @@ from jax import Array
 
 from ekf_jax import executor
 from ekf_jax.drivers.run.fit import Fit, Run, finish, start, step
-from ekf_jax.drivers.shortcuts import shortcuts_of
+from ekf_jax.drivers.shortcuts import for_shortcuts, shortcuts_of
 from ekf_jax.learners.contract import Learner, State
 from ekf_jax.numerics.pytree import cast
 from ekf_jax.numerics.rows import Rows
@@ -32,8 +32,9 @@ def fast_fit(
         varying=(False,) * len(jax.tree.leaves(run)),
         keeps_rows=bool(run.learner.kept_rows(state) or (run.watch and run.watch.all_pairs)),
     )
-    learner, shortcuts = shortcuts_of(run.learner, rows.X.shape[-1], rows.X.dtype)
+    shortcuts = shortcuts_of(run.learner, rows.X.shape[-1])
     if run.watch is None and run.record is None and shortcuts is not None:
+        learner = for_shortcuts(run.learner, rows.X.dtype)
         varying = (False,) * len(jax.tree.leaves(learner))
         task = task.replace(
             settings=learner, carry=state, step=_bare, varying=varying, shortcuts=shortcuts

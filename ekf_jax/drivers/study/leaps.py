@@ -7,9 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import DTypeLike
 
-from ekf_jax.drivers.shortcuts import shortcuts_of
+from ekf_jax.drivers.shortcuts import for_shortcuts, shortcuts_of
 from ekf_jax.drivers.study.trial import Setup, Trial, regrets
 from ekf_jax.executor import Shortcuts
 from ekf_jax.numerics.family import observe
@@ -18,11 +17,11 @@ from ekf_jax.numerics.pytree import select
 from ekf_jax.streams.protocol import Row
 
 
-def shortcuts(setup: Setup, dtype: DTypeLike) -> Shortcuts | None:
+def shortcuts(setup: Setup) -> Shortcuts | None:
     """There are none if a row or a diagnostic depends on the state just before it."""
     if setup.learner is None or setup.source.is_adaptive or setup.diagnostics is not None:
         return None
-    found = shortcuts_of(setup.learner, setup.source.dim, dtype)[1]
+    found = shortcuts_of(setup.learner, setup.source.dim)
     return found and found._replace(leap=_leap)
 
 
@@ -62,7 +61,7 @@ def _leap(
     stream, (rows, truths) = _draw_all(setup, trial, steps, active, stored)
     labels = jnp.where(active, rows.y, jnp.nan)
     targets, weights = observe(source.family, labels, jnp.ones_like(labels))
-    learner = shortcuts_of(setup.learner, source.dim, trial.dtype)[0]
+    learner = for_shortcuts(setup.learner, trial.dtype)
     state, logits = learn(learner, trial.state, rows.x, targets, weights)
     lost = jax.vmap(lambda *row: regrets(setup, *row))(logits, truths, rows.mean, targets, weights)
     trial = trial.having_lost(*jax.tree.map(lambda a: jnp.where(active, a, 0).sum(), lost))

@@ -42,7 +42,7 @@ def _task(
         len(trials.seed),
         varying,
         keeps_rows=setup.keeps_rows or learner_keeps_rows or setup.diagnostics_keep_rows,
-        shortcuts=leaps.shortcuts(setup, trials.dtype),
+        shortcuts=leaps.shortcuts(setup),
     )
 
 

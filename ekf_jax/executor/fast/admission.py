@@ -130,16 +130,19 @@ def traced(task: Task[Settings, Carry, Output]) -> Task[Settings, Carry, Output]
     return task.replace(step=Traced.of(task.step, *examples))
 
 
+def _functions_of(task: Task) -> list[Traced]:
+    functions = [task.step] if task.rows.per_trial else [task.step, task.drawn.snapshot]
+    return [function for function in functions if isinstance(function, Traced)]
+
+
 def programs_of(task: Task) -> tuple[core.ClosedJaxpr, ...]:
     """Those of a traced task."""
-    functions = [task.step] if task.rows.per_trial else [task.step, task.drawn.snapshot]
-    return tuple(function.closed for function in functions if isinstance(function, Traced))
+    return tuple(function.closed for function in _functions_of(task))
 
 
 def _without_closures(task: Task) -> Task:
     """Traced values that its functions close over, as `optax.sgd(rate)` does, become settings."""
-    functions = [task.step] if task.rows.per_trial else [task.step, task.drawn.snapshot]
-    opened = [function.opened() for function in functions if isinstance(function, Traced)]
+    opened = [function.opened() for function in _functions_of(task)]
     values = [own for _, own in opened]
     if not any(values) or varying_axes((task, values)):
         return task

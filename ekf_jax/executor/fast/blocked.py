@@ -94,8 +94,5 @@ def _over_drawn(task: Task, settings: Any, carry: Any, blank: Any) -> Any:
 
 def take_steps(scan: Scan, task: Task, platform: str) -> Any:
     """On a CPU the trials go one at a time, so that P stays in cache."""
-    stored, drawn = (
-        functools.partial(_over_stored, scan, task),
-        functools.partial(_over_drawn, task),
-    )
-    return task.for_each_trial(stored, drawn, in_turn=platform == "cpu")
+    loops = (functools.partial(_over_stored, scan, task), functools.partial(_over_drawn, task))
+    return task.for_each_trial(*loops, in_turn=platform == "cpu")

@@ -91,13 +91,13 @@ def _on_a_gpu(task: Task, back_end: BackEnd | None) -> Path:
     return Path("kernel", f"a trial fits in a thread ({back_end})", back_ends.THREADS, fused=True)
 
 
-def _least_fill(task: Task, dim: int) -> float:
+def _least_fill(task: Task, dim: int, carried: int) -> float:
     """The share of the lanes that must hold real trials, for them to beat one trial at a time.
 
     With more features, one trial fills the vector registers by itself. And stored rows must be
     transposed into lanes, which takes as long as a step that has no matrix. Fitted to timings.
     """
-    if task.rows.per_trial and size(example(task.carry)) < dim**2 / 2:
+    if task.rows.per_trial and carried < dim**2 / 2:
         return dim**0.5 / 6
     return min(dim**0.5 / 13, 0.75)
 
@@ -118,7 +118,7 @@ def _on_one_core(task: Task) -> Path:
     small = carried <= MAX_LANE_CARRY and not task.keeps_rows
     if small and trials >= MIN_LANE_TRIALS:
         width = min(_WIDTHS, key=lambda width: -(-trials // width) * (width + _TILE_OVERHEAD))
-        is_full = trials >= _least_fill(task, dim) * -(-trials // width) * width
+        is_full = trials >= _least_fill(task, dim, carried) * -(-trials // width) * width
         if is_full or not (fuses_in_lanes(closed, 1) or fuses_alone()):
             return lanes(width, "many trials with small states fill the vector registers")
     if small and trials > 1 and dim < _SHORT and fuses_in_lanes(closed, trials):

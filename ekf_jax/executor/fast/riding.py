@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ekf_jax.executor.fast.linear import is_zero, with_leaves
+from ekf_jax.executor.fast.linear import instantiated, is_zero, with_leaves
 from ekf_jax.executor.fast.traced import Traced, replay
 from ekf_jax.executor.task import Task
 
@@ -59,11 +59,8 @@ def derivative(
     first, flags = jax.tree.leaves(task.carry), [not is_zero(a) for a in tangents]
     moving = _moving_carry(step, flags[:count], flags[count : count + len(first)])
     dsettings = {i: tangents[i] for i in range(count) if flags[i]}
-    dcarry = {
-        i: tangents[count + i] if flags[count + i] else jnp.zeros_like(a)
-        for i, a in enumerate(first)
-        if moving[i]
-    }
+    dfirst = tangents[count : count + len(first)]
+    dcarry = {i: a for i, a in enumerate(instantiated(first, dfirst)) if moving[i]}
 
     def both_steps(settings: Any, carry: Any, t: Array) -> tuple[Any, None]:
         (new, _), dnew = _pushed(step, settings, carry, t)
