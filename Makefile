@@ -27,7 +27,7 @@ test-jax: $(VENV)/.has-test
 # JAX's CUDA plug-in complains at every start without a GPU, so it gets an environment of its own.
 test-gpu:
 	$(MAKE) $(VENV)-gpu/.has-gpu-compiler VENV=$(VENV)-gpu
-	$(VENV)-gpu/bin/pytest -n 2 --gpu-compiler tests/test_gpu_compilation.py
+	$(VENV)-gpu/bin/pytest --unoptimised --gpu-compiler -m gpu_compiler tests/gpu
 
 test-exhaustive: $(VENV)/.has-test
 	$(PYTEST) --exhaustive

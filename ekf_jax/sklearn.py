@@ -31,6 +31,7 @@ from ekf_jax.drivers.run import batches, counts
 from ekf_jax.learners.adaptor import as_learner
 from ekf_jax.learners.auto import auto
 from ekf_jax.numerics.checks import unmasked
+from ekf_jax.numerics.transfers import transfers_deliberately
 from ekf_jax.tables import frames, order
 from ekf_jax.tables.cautions import Cautions
 from ekf_jax.tables.schema import Schema
@@ -164,7 +165,7 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
                 warnings.warn(
                     f"the rows are sorted by class, and {reason} their order, so the model "
                     "leans to the last class: set shuffle=True or shuffle=False",
-                    stacklevel=4,
+                    stacklevel=5,
                 )
         if not shuffles:
             return None
@@ -225,6 +226,7 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
             weights = weights * compute_class_weight(self.class_weight, classes=classes, y=y)[codes]
         return classes, codes, _weights(weights, len(y))
 
+    @transfers_deliberately
     def _learn(
         self, X: Any, y: Any, classes: Any, sample_weight: ArrayLike | None, *, partial: bool
     ) -> Self:
@@ -292,6 +294,7 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         assert self._encoding is not None
         return self._encoding.schema.features[1:]
 
+    @transfers_deliberately
     def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         check_is_fitted(self)
         with jax.enable_x64(True):
@@ -310,6 +313,7 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
     def intercept_(self) -> np.ndarray:
         return self._coefficients()[1]
 
+    @transfers_deliberately
     def decision_function(self, X: ArrayLike) -> np.ndarray:
         """The logits. Those of `ej.auto()` shrink towards 0 where it is unsure."""
         check_is_fitted(self)

@@ -16,6 +16,7 @@ from ekf_jax.numerics import checks
 from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.families import LOGISTIC
 from ekf_jax.numerics.moments import predictive_logit
+from ekf_jax.numerics.transfers import transfers_deliberately
 
 __all__ = ["logit_interval", "logit_variance", "probability", "sample", "theta_interval"]
 
@@ -73,6 +74,7 @@ def _probability(state: Posterior, x: Array) -> Array:
     return LOGISTIC.mean(predictive_logit(mean, variance))
 
 
+@transfers_deliberately
 def _interval(mean: Array, variance: Array, level: ArrayLike) -> tuple[Array, Array]:
     tail = jnp.asarray((1 + checks.within("level", level, "(0, 1)")) / 2, mean.dtype)
     half = jax.scipy.special.ndtri(tail) * jnp.sqrt(variance)

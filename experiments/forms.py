@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 import ekf_jax as ej
-from experiments.benchmarks.timing import race
+from ekf_jax.checkup.timing import race
 from experiments.report import Report, command
 
 

@@ -9,6 +9,9 @@ import jax
 import pytest
 
 from ekf_jax.cli import main
+from ekf_jax.executor import availability, fallback
+from ekf_jax.executor.fast import hints
+from ekf_jax.tracing import cache
 from tests.support import FLOAT32_TOLERANCE, at_least, forget_programs_if_many, set_cores
 
 
@@ -56,6 +59,11 @@ def _set(name, value):
 def pytest_configure(config):
     # Globally, since a setting made by `with` does not reach other threads or processes.
     _set("jax_numpy_rank_promotion", "raise")
+    if config.option.gpu_compiler:
+        from experiments.gpu import compiler
+
+        compiler.prepare()
+        _set("jax_platforms", "cpu")  # A GPU that is there is left alone.
     gc.set_threshold(100_000)  # Tracing makes many objects, and hardly any garbage.
     if hasattr(config, "workerinput"):
         return
@@ -85,6 +93,22 @@ def pytest_collection_modifyitems(config, items):
     left_out = {item for item in items if any(unwanted.get(m.name) for m in item.iter_markers())}
     config.hook.pytest_deselected(items=list(left_out))
     items[:] = [item for item in items if item not in left_out]
+
+
+@pytest.fixture
+def first_use():
+    """As in a new process."""
+
+    def forget():
+        availability.missing.cache_clear()
+        hints.usable.cache_clear()
+        fallback._warned.clear()
+        cache._records.clear()
+        jax.clear_caches()
+
+    forget()
+    yield
+    forget()
 
 
 @pytest.fixture

@@ -16,6 +16,7 @@ LAYERS = [
     {"executor"},
     {"drivers"},
     {"__init__", "plots", "sklearn", "tables"},
+    {"checkup"},
     {"__main__", "cli"},
 ]
 SOURCES = {

@@ -10,14 +10,14 @@ from ekf_jax.cli.interrupts import Interrupts
 
 
 def _parser() -> argparse.ArgumentParser:
-    from ekf_jax.cli import cache, fit, join, predict, study, threads
+    from ekf_jax.cli import cache, check, fit, join, predict, study, threads
 
     parser = argparse.ArgumentParser(
         prog="ekf-jax", description="Parameter-free online logistic regression."
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (study, join, fit, predict):
+    for command in (study, join, fit, predict, check):
         command.register(commands)
     for name in ("study", "fit", "predict"):
         cache.add_option(commands.choices[name])
@@ -27,13 +27,14 @@ def _parser() -> argparse.ArgumentParser:
 
 def _run(arguments: argparse.Namespace, owns_the_process: bool) -> None:
     from ekf_jax.cli import cache, threads
+    from ekf_jax.numerics.transfers import transfers_deliberately
 
     threads.apply(arguments, owns_the_process=owns_the_process)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     with cache.in_use(arguments):
-        arguments.run(arguments)
+        transfers_deliberately(arguments.run)(arguments)
     sys.stdout.flush()
 
 

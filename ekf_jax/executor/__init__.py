@@ -12,7 +12,7 @@ from ekf_jax.executor.outlook import LONGEST_LEAP, Outlook
 from ekf_jax.executor.path import Path, paths_taken
 from ekf_jax.executor.plain import scan
 from ekf_jax.executor.program import Destination, Share, choose
-from ekf_jax.executor.sharding import sharded_like_rows
+from ekf_jax.executor.sharding import Split, sharded_like_rows
 from ekf_jax.executor.spread import is_on_the_host, over_trials, plainly
 from ekf_jax.executor.task import (
     Drawn,
@@ -35,6 +35,7 @@ __all__ = [
     "Path",
     "Share",
     "Shortcuts",
+    "Split",
     "Stored",
     "Task",
     "Team",

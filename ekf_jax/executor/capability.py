@@ -24,6 +24,14 @@ def _back_end_of(device: jax.Device) -> BackEnd | None:
     return "Triton" if int(major) == 8 else "Mosaic GPU"
 
 
+def device_for(back_end: BackEnd) -> jax.Device | None:
+    """One of this host's that can run its kernels. A GPU that is only described is none."""
+    devices = hardware.local_devices()
+    if back_end == "interpreter":
+        return devices[0]
+    return next((d for d in devices if d.platform == "gpu" and _back_end_of(d) == back_end), None)
+
+
 def back_end(*, local: bool = True) -> BackEnd | None:
     """The one for the abstract mesh's GPU, or else for all the `local` ones, if there is one."""
     devices = hardware.local_devices() if local else ()

@@ -11,24 +11,39 @@ _lock = threading.Lock()
 _warned: set[str] = set()
 
 
+class _FallbackWarning(RuntimeWarning):
+    """A user's filter may make an error of it. That is no failure of the path around it."""
+
+
 def warn_once(kind: str, message: str) -> None:
     with _lock:
         first = kind not in _warned
         _warned.add(kind)
     if first:
-        warnings.warn(f"{message}. The numbers are the same", RuntimeWarning, stacklevel=2)
+        warnings.warn(f"{message}. The numbers are the same", _FallbackWarning, stacklevel=2)
 
 
 def first_line(error: Exception) -> str:
     return f"{type(error).__name__}: {str(error).partition(chr(10))[0][:200]}"
 
 
+def _tried(first: Callable[[], T], second: Callable[[str], T], name: str, instead: str) -> T:
+    try:
+        return first()
+    except _FallbackWarning:
+        raise
+    except Exception as error:
+        cause = f"{name} failed ({first_line(error)})"
+    result = second(cause)  # If this raises too, the error is the program's own.
+    warn_once(name, f"{cause}, so {instead}")
+    return result
+
+
 def with_fallback(fast: Callable[[], T], plain: Callable[[str], T]) -> T:
     """`fast()`; or if it raises, `plain(the cause)` and one warning."""
-    try:
-        return fast()
-    except Exception as error:
-        cause = f"a fast path failed ({first_line(error)})"
-    result = plain(cause)  # If this raises too, the error is the program's own.
-    warn_once("failure", f"{cause}, so the plain path is taken")
-    return result
+    return _tried(fast, plain, "a fast path", "the plain path is taken")
+
+
+def kernel_or_chunks(kernel: Callable[[], T], chunks: Callable[[str], T]) -> T:
+    """The same for a GPU's kernel, whose next best path is not the plain one."""
+    return _tried(kernel, chunks, "the kernel", "chunks are taken")

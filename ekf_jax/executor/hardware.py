@@ -18,6 +18,12 @@ def local_devices() -> tuple[jax.Device, ...]:
     return (chosen,)
 
 
+def a_cpu() -> jax.Device:
+    """Its back end may go by another name than "cpu". Raises if JAX has none."""
+    first = jax.local_devices()[0]
+    return first if first.platform == "cpu" else jax.local_devices(backend="cpu")[0]
+
+
 def memory_of(device: jax.Device) -> float:
     """The bytes that arrays may take on it. A CPU's devices share theirs."""
     report = None if device.platform == "cpu" else device.memory_stats()

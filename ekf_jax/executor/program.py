@@ -1,5 +1,6 @@
 """Compiles a driver's function, and sends the tasks inside it down a path."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterable
@@ -9,10 +10,9 @@ import jax
 from jax import Array, lax
 
 from ekf_jax import tracing
-from ekf_jax.executor import capability, hardware, plain
-from ekf_jax.executor.availability import available
+from ekf_jax.executor import availability, capability, hardware, plain
 from ekf_jax.executor.deadlock import guarded
-from ekf_jax.executor.fallback import with_fallback
+from ekf_jax.executor.fallback import kernel_or_chunks, with_fallback
 from ekf_jax.executor.outlook import Outlook, chunk_length, leaps_pay
 from ekf_jax.executor.path import Choice, Path, is_recorded
 from ekf_jax.executor.sharding import Split
@@ -32,18 +32,20 @@ class Destination(NamedTuple):
         plain_because: Why no fast path may be taken, if none may.
         split: How the trials are divided among devices, if they are.
         back_end: What can compile a kernel for the devices, if anything can.
+        chunks_because: Why chunks stand in for a kernel, if one has failed.
     """
 
     platform: str | None
     plain_because: str | None
     split: Split | None
     back_end: capability.BackEnd | None = None
+    chunks_because: str | None = None
 
     @classmethod
     def of(cls, platform: str | None, split: Split | None, *, fast: bool) -> "Destination":
         if not fast or tracing.setting("disable_jit"):
             return cls(platform, "jit is disabled" if fast else "fast=False", split)
-        missing = available().missing
+        missing = availability.missing()
         back_end = None if missing or platform == "cpu" else capability.back_end()
         return cls(platform, missing, split, back_end)
 
@@ -59,14 +61,13 @@ class Destination(NamedTuple):
 
     def equal_entries(self, start: Callable[..., Any], *examples: object) -> tuple[int, ...] | None:
         """For `Outlook.equal_at_first`, from a function that gives a trial's first carry."""
+        if self.back_end is not None:
+            with contextlib.suppress(Exception):  # Not knowing costs only registers.
+                from ekf_jax.executor.fast.gpu.thread import equal_entries
+                from ekf_jax.executor.fast.traced import Traced
 
-        def find() -> tuple[int, ...] | None:
-            from ekf_jax.executor.fast.gpu.thread import equal_entries
-            from ekf_jax.executor.fast.traced import Traced
-
-            return equal_entries(Traced.of(start, *examples))
-
-        return None if self.back_end is None else with_fallback(find, lambda _: None)
+                return equal_entries(Traced.of(start, *examples))
+        return None
 
 
 def choose(task: Task, destination: Destination) -> Path:
@@ -137,6 +138,8 @@ class Share:
             return self._plain(task, admitted)
         target = self.destination.platform or hardware.likely_platform(), self.destination.back_end
         chosen = Choice(choice.choose(admitted, *target))
+        if chosen.path.name == "kernel" and self.destination.chunks_because is not None:
+            chosen.path = Path("chunks", self.destination.chunks_because)
         if chosen.path.name == "blocks":
             admitted = blocked.with_leap_traced(deferred.scan, admitted)
         elif not task.rows.per_trial:
@@ -144,7 +147,7 @@ class Share:
         if self.destination.platform is None:
             result = deferred.take_steps(admitted, chosen)
         else:
-            result = choice.follow(deferred.scan, chosen.path, admitted, *target)
+            result = choice.follow(deferred.scan, chosen, admitted, *target)
         self.choices.append(chosen)
         return result
 
@@ -154,6 +157,10 @@ class Choices:
     """Static, so that a compiled program gives them back on every call, at no cost."""
 
     made: tuple[Choice, ...] = static()
+
+    @property
+    def has_kernel(self) -> bool:
+        return any(choice.path.name == "kernel" for choice in self.made)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -175,13 +182,13 @@ class Program:
         record = tracing.record_of(name, self.trace, arguments)
         if transformed:
             return record.code(*arguments)
-        if record.is_trusted or record.failure:
+        if record.is_trusted or record.substitute:
             return self._call(record, *arguments)
         with record.lock:
             return self._call(record, *arguments)
 
-    def _plain(self, cause: str) -> "Program":
-        return dataclasses.replace(self, destination=self.destination._replace(plain_because=cause))
+    def _but(self, **changes: Any) -> "Program":
+        return dataclasses.replace(self, destination=self.destination._replace(**changes))
 
     def _call(
         self, record: tracing.Record, shared: object, own: object, offset: Any
@@ -190,28 +197,36 @@ class Program:
 
         def as_chosen() -> tuple[Any, Choices]:
             result, choices = record.code(*arguments)
-            if not record.is_trusted and any(c.path.name == "kernel" for c in choices.made):
+            if not record.is_trusted and choices.has_kernel:
                 # A study's first call is a short one: see `Team.first_steps`.
-                reference = functools.partial(self._plain("it is a check"), shared, offset=offset)
-                check_agreement(result, lambda trials: reference(trials)[0], own)
+                reference = self._but(plain_because="it is a check")
+                check_agreement(result, lambda trials: reference(shared, trials, offset)[0], own)
             record.is_trusted = True
             return result, choices
 
-        def quickly() -> tuple[Any, Choices]:
-            if not record.is_trusted and self.destination.platform == "cpu":
-                record.code = _with_cpu_options(record.code, arguments)
-            return as_chosen()
-
-        def from_now_on_plainly(cause: str) -> tuple[Any, Choices]:
-            result = jax.block_until_ready(self._plain(cause)(*arguments))
-            record.failure = cause
+        def from_now_on(substitute: Program) -> tuple[Any, Choices]:
+            result = jax.block_until_ready(substitute(*arguments))
+            record.substitute = substitute
             return result
+
+        def in_chunks(cause: str) -> tuple[Any, Choices]:
+            return from_now_on(self._but(chunks_because=cause))
+
+        def quickly() -> tuple[Any, Choices]:
+            if record.is_trusted:
+                return as_chosen()
+            traced = record.code.trace(*arguments)
+            if traced.out_info[1].has_kernel:
+                return kernel_or_chunks(as_chosen, in_chunks)
+            if self.destination.platform == "cpu":
+                record.code = _with_cpu_options(record.code, traced.jaxpr)
+            return as_chosen()
 
         if self.destination.plain_because is not None:
             return as_chosen()
-        if record.failure:
-            return self._plain(record.failure)(*arguments)
-        return with_fallback(quickly, from_now_on_plainly)
+        if record.substitute is not None:
+            return record.substitute(*arguments)
+        return with_fallback(quickly, lambda cause: from_now_on(self._but(plain_because=cause)))
 
     @full_precision
     def trace(self, shared: object, own: object, offset: Array | None) -> tuple[Any, Choices]:
@@ -232,10 +247,10 @@ class Program:
         return result, Choices(tuple(choices))
 
 
-def _with_cpu_options(jitted: Any, arguments: tuple[object, ...]) -> Any:
+def _with_cpu_options(jitted: Any, trace: Any) -> Any:
     """With wide vectors, if they are right for its trace. The new `jit` shares that trace."""
-    from ekf_jax.executor.fast.admission import takes_wide_vectors
+    from ekf_jax.executor.fast import admission, hints
 
-    if not takes_wide_vectors(jitted.trace(*arguments).jaxpr):
+    if not admission.takes_wide_vectors(trace):
         return jitted
-    return jax.jit(jitted.__wrapped__, compiler_options=available().cpu_options)
+    return jax.jit(jitted.__wrapped__, compiler_options=hints.usable().options)

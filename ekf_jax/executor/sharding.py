@@ -1,9 +1,10 @@
 """Arrays that lie on several devices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
+import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
@@ -20,6 +21,10 @@ class Split(NamedTuple):
 
     mesh: Mesh | AbstractMesh
     trials: PartitionSpec
+
+    @classmethod
+    def among(cls, devices: Sequence[jax.Device]) -> "Split":
+        return cls(Mesh(np.array(devices), ("trials",)), PartitionSpec("trials"))
 
     def place(self, shared: object, own: object) -> tuple[object, object]:
         return _put(shared, self.mesh, PartitionSpec()), _put(own, self.mesh, self.trials)

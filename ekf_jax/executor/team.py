@@ -5,9 +5,6 @@ import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Protocol, TypeVar
 
-import numpy as np
-from jax.sharding import Mesh, PartitionSpec
-
 from ekf_jax.executor import hardware
 from ekf_jax.executor.outlook import MIN_LANE_TRIALS
 from ekf_jax.executor.path import Choice, Path, record
@@ -159,8 +156,7 @@ class Team:
             rounds = -(-tiles // (workers * most_tiles))
             share = width * -(-tiles // (workers * rounds))
         if len(devices) > 1:
-            split = Split(Mesh(np.array(devices), ("trials",)), PartitionSpec("trials"))
-            destination = destination._replace(split=split)
+            destination = destination._replace(split=Split.among(devices))
         # One spare thread keeps the cores busy while another is in Python.
         return cls(destination, len(devices), share, min(threads + 1, allowed)), found
 

@@ -42,8 +42,16 @@ def _started(function: Callable[[], R]) -> Future[R]:
 
 
 def in_fresh_thread(function: Callable[[], R]) -> R:
-    """Away from the caller's transformations, mesh and settings, which belong to its thread."""
-    return _started(function).result()
+    """Away from the caller's transformations, mesh and settings, which belong to its thread.
+
+    It is for the library's own trials of JAX, so guards that were set for the process are off too.
+    """
+
+    def unguarded() -> R:
+        with jax.transfer_guard("allow"), jax.debug_nans(False), jax.debug_infs(False):
+            return function()
+
+    return _started(unguarded).result()
 
 
 def _as_the_caller(function: Callable[[], R]) -> Future[R]:

@@ -17,6 +17,7 @@ from ekf_jax.numerics.family import Family, drop_padding, observe
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.history import History
 from ekf_jax.numerics.pytree import cast, is_float, is_traced, is_tracer, nbytes, repeated
+from ekf_jax.numerics.transfers import transfers_deliberately
 from ekf_jax.numerics.varying import varying_together
 
 
@@ -88,6 +89,7 @@ class Learner(Generic[State]):
             checks.finite_features(features)
         return logits
 
+    @transfers_deliberately
     def update(self, state: State, x: ArrayLike, y: ArrayLike, weight: ArrayLike = 1.0) -> State:
         """The state after the row (x, y). A NaN label or a weight of 0 leaves it as it is."""
         # Values are looked at only after a failure, since a check takes as long as the step.
@@ -107,7 +109,7 @@ class Learner(Generic[State]):
             checks.finite_features(x)
             check_horizon(self, new)
             message = f"the arithmetic broke down in this update. {REMEDY}"
-            warnings.warn(message, checks.BreakdownWarning, stacklevel=3)
+            warnings.warn(message, checks.BreakdownWarning, stacklevel=4)
 
     @_required
     def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> State:

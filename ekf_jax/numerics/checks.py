@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from ekf_jax.numerics import limits
 from ekf_jax.numerics.pytree import is_traced
+from ekf_jax.numerics.transfers import transfers_deliberately
 
 
 class BreakdownWarning(RuntimeWarning):
@@ -51,6 +52,7 @@ def as_array(name: str, value: Any) -> Any:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
 
 
+@transfers_deliberately
 def finite(name: str, value: Any, *, ndim: int | None = None) -> Any:
     """A setting as a floating array; `ndim` is the most axes that it may have."""
     array = as_array(name, value)
@@ -142,6 +144,7 @@ def covariance(name: str, value: Any, *, zeros: bool = False, singular: bool = F
     return (array + array.T) / 2
 
 
+@transfers_deliberately
 def finite_features(X: Any, mask: Any = None) -> None:
     """Raise if a row that is not masked holds a NaN or an infinity."""
     if np.count_nonzero(is_finite := np.isfinite(X)) == X.size:  # Far quicker than `all` on a row.

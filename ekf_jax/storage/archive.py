@@ -18,6 +18,7 @@ import numpy as np
 from ekf_jax._version import __version__
 from ekf_jax.numerics.packed import Packed, pack
 from ekf_jax.numerics.pytree import is_number
+from ekf_jax.numerics.transfers import transfers_deliberately
 from ekf_jax.storage import names, objects, version1, version2
 from ekf_jax.storage.atomic import PathLike, replacing
 from ekf_jax.storage.writing import Writer
@@ -138,6 +139,7 @@ def _code(name: str, captured: dict[str, Any], like: Any) -> Any:
     return like
 
 
+@transfers_deliberately
 def save(path: PathLike, value: Any) -> None:
     """Write learners, states, results, your own objects, or containers of them. Atomic.
 

@@ -16,6 +16,7 @@ from ekf_jax.numerics.history import History
 from ekf_jax.numerics.newton import BestFit, best_fit
 from ekf_jax.numerics.noise import Noise, normal
 from ekf_jax.numerics.pytree import cast, node
+from ekf_jax.numerics.transfers import transfers_deliberately
 from ekf_jax.streams.features import Features
 from ekf_jax.streams.protocol import Row
 from ekf_jax.tracing import is_transformed
@@ -187,6 +188,7 @@ def _risk_minimiser(features: Features, thetas: Array, weights: Array, points: A
     return best_fit(LOGISTIC, history, history.count)
 
 
+@transfers_deliberately
 def misspecified(
     thetas: ArrayLike | None = None,
     weights: ArrayLike | None = None,

@@ -28,7 +28,7 @@ class Cautions:
     def _give(self, topic: str, message: str) -> None:
         if topic not in self._given:
             self._given.append(topic)
-            warnings.warn(message, stacklevel=5)
+            warnings.warn(message, stacklevel=6)
 
     def of_weights(self, weights: np.ndarray, *, are_absorbed: bool) -> None:
         if not are_absorbed and (problem := too_heavy(weights, self._weight)):

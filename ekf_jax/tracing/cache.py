@@ -27,13 +27,13 @@ class Record:
 
     Attributes:
         code: A `jax.jit` of its own.
-        failure: Why it did not compile on a fast path, so that no call tries that again.
+        substitute: What is called in its place once it has failed, so that none tries it again.
         is_trusted: Whether a first call has returned, and has passed any check.
         lock: Held during that call, or each thread would compile the program again.
     """
 
     code: Any
-    failure: str | None = None
+    substitute: Callable[..., Any] | None = None
     is_trusted: bool = False
     lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
 

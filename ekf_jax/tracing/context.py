@@ -6,6 +6,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from ekf_jax.numerics.transfers import GUARDS
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -17,6 +19,7 @@ _SETTINGS = (
     "numpy_dtype_promotion",
     "numpy_rank_promotion",
     "threefry_partitionable",
+    *GUARDS,
 )
 
 

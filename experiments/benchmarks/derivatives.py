@@ -11,9 +11,11 @@ import optax
 from jax import Array
 
 import ekf_jax as ej
-from experiments.benchmarks import textbook
-from experiments.benchmarks.speed import same_mean, stored, study_contenders, theta_of
-from experiments.benchmarks.timing import JAX, race
+from ekf_jax.checkup import textbook
+from ekf_jax.checkup.cases import stored, theta_of
+from ekf_jax.checkup.timing import race
+from experiments.benchmarks.speed import same_mean, study_contenders
+from experiments.benchmarks.timing import JAX
 from experiments.report import Report
 
 Make = Callable[[Array], Any]  # A learner, from the numbers in which it is differentiated.
@@ -21,10 +23,6 @@ Make = Callable[[Array], Any]  # A learner, from the numbers in which it is diff
 
 def _loss(make: Make, numbers: Array, X: Array, y: Array) -> Array:
     return ej.run(make(numbers), X, y).losses.sum()
-
-
-def _printed_loss(variance: Array, X: Array, y: Array) -> Array:
-    return jax.nn.softplus(-y * jax.vmap(textbook.ekf, (0, 0, None))(X, y, variance)).sum()
 
 
 def _gradient(loss: Callable[..., Array], *arguments: Any) -> Callable[[], Any]:
@@ -39,12 +37,12 @@ def dimensions(report: Report) -> None:
     for dim in dims:
         trials = report.size(128 if dim <= 64 else 32, 2)
         steps = report.size(max(int(1e9 / (trials * (dim**2 + 200))), 2000), 20)
-        ours, theirs = race(study_contenders(theta_of(dim), trials, steps), rounds)
+        ours, theirs = race(study_contenders(dim, trials, steps), rounds)
         same_mean(ours.value, theirs.value)
         forward.append(theirs.best / ours.best)
         # The textbook keeps a few matrices for each row.
         X, y = stored(trials, min(steps, 1000, 2**27 // (trials * dim**2)), dim)
-        losses = functools.partial(_loss, ej.ekf), _printed_loss
+        losses = functools.partial(_loss, ej.ekf), textbook.total_loss
         ours, theirs = race([_gradient(loss, 1.0, X, y) for loss in losses], rounds)
         for own, other in zip(ours.value, theirs.value, strict=True):
             np.testing.assert_allclose(own, other, rtol=5e-3, atol=5e-3)

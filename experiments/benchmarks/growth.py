@@ -14,7 +14,7 @@ from experiments.report import Report
 
 _STUDY = """
 import sys, numpy as np, ekf_jax as ej
-from experiments.benchmarks.timing import race
+from ekf_jax.checkup.timing import race
 trials, steps, dim = map(int, sys.argv[1:])
 stream = ej.streams.logistic(np.resize(ej.streams.WS2, dim))
 study = lambda: ej.study({"ekf": ej.ekf()}, stream, key=0, trials=trials, steps=steps)

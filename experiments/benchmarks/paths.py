@@ -12,15 +12,16 @@ import optax
 from jax import Array
 
 import ekf_jax as ej
-from experiments.benchmarks import textbook
-from experiments.benchmarks.speed import stored, theta_of
-from experiments.benchmarks.timing import JAX, in_new_process, race
+from ekf_jax.checkup import textbook
+from ekf_jax.checkup.cases import stored, theta_of
+from ekf_jax.checkup.timing import race
+from experiments.benchmarks.timing import JAX, in_new_process
 from experiments.report import Report
 
 _BLOCKS = """
 import ekf_jax as ej
-from experiments.benchmarks.speed import stored
-from experiments.benchmarks.timing import race
+from ekf_jax.checkup.cases import stored
+from ekf_jax.checkup.timing import race
 X, y = stored(4096, 338)
 print(race([lambda: ej.run(ej.ekf(), X, y)], 20)[0].best)
 """

@@ -11,20 +11,11 @@ import numpy as np
 from jax import Array
 
 import ekf_jax as ej
-from experiments.benchmarks import textbook
-from experiments.benchmarks.timing import JAX, Timing, race
+from ekf_jax.checkup import cases, textbook
+from ekf_jax.checkup.cases import stored
+from ekf_jax.checkup.timing import Timing, race
+from experiments.benchmarks.timing import JAX
 from experiments.report import Report
-
-
-def stored(*shape: int, dtype: str = "float32") -> tuple[Array, Array]:
-    rng = np.random.default_rng(0)
-    X = jnp.asarray(rng.standard_normal(shape, "float32") / shape[-1] ** 0.5, dtype)
-    return X, jnp.where(rng.random(shape[:-1]) < jax.nn.sigmoid(X.sum(-1)), 1, -1).astype(dtype)
-
-
-def theta_of(dim: int) -> np.ndarray:
-    """The entries of the paper's second θ*, at its length, in any dimension."""
-    return np.resize(ej.streams.WS2, dim) * (11 / dim) ** 0.5
 
 
 def _same(ours: Any, theirs: Any) -> None:
@@ -46,18 +37,9 @@ def against_textbook(
     return pair
 
 
-def study_contenders(theta: np.ndarray, trials: int, steps: int) -> list[Callable[[], Any]]:
-    stream, keys = ej.streams.logistic(theta), jax.random.split(jax.random.key(0), trials)
-    printed = textbook.over_trials(
-        functools.partial(textbook.trial, jnp.asarray(theta), steps), trials
-    )
-
-    def ours() -> np.ndarray:
-        return ej.study(
-            {"ekf": ej.ekf()}, stream, key=0, trials=trials, steps=steps
-        ).expected_regret["ekf"][:, -1]
-
-    return [ours, lambda: printed(keys)]
+def study_contenders(dim: int, trials: int, steps: int) -> list[Callable[[], Any]]:
+    ours, printed = cases.study(trials, steps, dim)
+    return [lambda: ours(True), printed]
 
 
 def headline(report: Report) -> None:
@@ -71,7 +53,7 @@ def headline(report: Report) -> None:
         figures = f"{theirs.best / ours.best:.3g} ({updates / ours.best / 1e6:.3g} M/s)"
         rows.append({"work": f"{work}, against {baseline}", JAX: figures})
 
-    studies, (X, y) = study_contenders(ej.streams.WS2, trials, steps), stored(trials, steps, 10)
+    studies, (X, y) = study_contenders(11, trials, steps), stored(trials, steps, 10)
     if not report.quick:
         from experiments.benchmarks import peers
 

@@ -1,34 +1,13 @@
-"""Timing and memory."""
+"""The time and the memory of a whole process."""
 
 import os
 import subprocess
 import sys
-import time
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
 
 import jax
 
 # The tables have a column, or rows, for each release.
 JAX = f"JAX {jax.__version__}"
-
-
-class Timing(NamedTuple):
-    first: float
-    best: float
-    value: Any
-
-
-def race(contenders: Sequence[Callable[[], Any]], rounds: int = 5) -> list[Timing]:
-    """Seconds for each one's first call, and for its best later one. They take turns."""
-    times: list[list[float]] = [[] for _ in contenders]
-    values: list[Any] = [None] * len(contenders)
-    for _ in range(rounds + 1):
-        for index, contender in enumerate(contenders):
-            start = time.perf_counter()
-            values[index] = jax.block_until_ready(contender())
-            times[index].append(time.perf_counter() - start)
-    return [Timing(own[0], min(own[1:]), value) for own, value in zip(times, values, strict=True)]
 
 
 # A small parent, because a child's peak starts from that of the process which forks it.

@@ -10,12 +10,13 @@ import numpy as np
 import optax
 
 import ekf_jax as ej
-from experiments.benchmarks.timing import JAX, in_new_process, race
+from ekf_jax.checkup.timing import race
+from experiments.benchmarks.timing import JAX, in_new_process
 from experiments.report import Report
 
 _FIRST_CALL = """
 import sys, ekf_jax as ej
-from experiments.benchmarks.timing import race
+from ekf_jax.checkup.timing import race
 learner, stream = getattr(ej, sys.argv[1])(), ej.streams.logistic(ej.streams.WS2)
 study = lambda: ej.study({"it": learner}, stream, key=0, trials=100, steps=int(sys.argv[2]))
 print(*race([study], 2)[0][:2])

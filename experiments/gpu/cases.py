@@ -1,4 +1,4 @@
-"""The work that is compiled, checked and timed."""
+"""The work that is compiled."""
 
 from typing import Any, NamedTuple
 

@@ -1,17 +1,13 @@
-"""Compiles cases for a GPU that is only described. No GPU is needed, and nothing is run.
+"""Compiles cases for a GPU that is only described. No GPU is needed, and nothing is run."""
 
-It takes a process of its own: the settings must precede JAX, and a compiler may abort.
-"""
-
-import json
 import os
-import subprocess
-import sys
+import re
 import tempfile
 import time
-from collections.abc import Sequence
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -72,51 +68,70 @@ _ON_EVERY_GPU = {
 }
 
 
+def prepare() -> None:
+    """Call it before JAX starts its back ends."""
+    os.environ["JAX_SKIP_CUDA_CONSTRAINTS_CHECK"] = "1"  # Compiling needs no cuDNN.
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # A program from there leaves no code.
+    jax.config.update("jax_enable_compilation_cache", False)
+
+
 def described_mesh(gpu: str, count: int = 1) -> jax.sharding.Mesh:
     config, topology = GPUS[gpu].description, f"1x1x{count}"
     found = topologies.get_topology_desc(platform="cuda", target_config=config, topology=topology)
     return jax.sharding.Mesh(np.array(found.devices), ("device",))
 
 
-def compiled_for(gpu: str, function: Any, argument: jax.ShapeDtypeStruct) -> str:
-    """The optimised HLO. Only in a process that `in_new_process` has started."""
+class Compiled(NamedTuple):
+    """The optimised HLO, our kernel's PTX if it has one, and the LLVM that launches Mosaic's."""
+
+    hlo: str
+    ptx: str | None
+    launcher: str | None
+
+
+_OPTIONS: dict[str, Any] = {
+    "xla_dump_emitter_re": "ptx",
+    "xla_gpu_autotune_level": 0,  # It would run code.
+    # As users have them, even where the tests have turned them down for the CPU.
+    "xla_backend_optimization_level": 3,
+    "xla_llvm_disable_expensive_passes": False,
+}
+# Mosaic GPU compiles a kernel, and so writes its code, only once in a process.
+_mosaic_kernels: dict[str, list[str | None]] = {}
+
+
+def compiled(lowered: jax.stages.Lowered) -> Compiled:
+    with tempfile.TemporaryDirectory() as dumps:
+        options = _OPTIONS | {"xla_dump_to": dumps}
+        wanted = {"MOSAIC_GPU_DUMP_PTX": "1", "MOSAIC_GPU_DUMP_HOST_LLVM": "1"}
+        with mock.patch.dict(os.environ, wanted, MOSAIC_GPU_DUMP_TO=dumps):
+            hlo = lowered.compile(options).as_text() or ""
+
+        def find(files: str, sign: str) -> str | None:
+            texts = (path.read_text("utf-8") for path in Path(dumps).glob(files))
+            return next((text for text in texts if sign in text), None)
+
+        code = [find("*.ptx", ".entry take_steps"), find("take_steps*.ll", "define void")]
+    if name := re.search(r'kernel_hash = "(.*?)", ', hlo):
+        code = _mosaic_kernels.setdefault(name[1], code)
+    return Compiled(hlo, *code)
+
+
+def compiled_for(gpu: str, function: Any, *arguments: jax.ShapeDtypeStruct) -> Compiled:
     mesh = described_mesh(gpu)
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
-        placed = argument.update(sharding=jax.NamedSharding(mesh, jax.P()))
-        return jax.jit(function).lower(placed).compile().as_text() or ""
+        placed = [a.update(sharding=jax.NamedSharding(mesh, jax.P())) for a in arguments]
+        return compiled(jax.jit(function).lower(*placed))
 
 
-def in_new_process(*arguments: str) -> Any:
-    """What `python arguments` prints last, as JSON."""
-    with tempfile.TemporaryDirectory() as dumps:
-        flags = f"--xla_gpu_autotune_level=0 --xla_dump_emitter_re=ptx --xla_dump_to={dumps}"
-        environment = os.environ | {
-            "JAX_ENABLE_COMPILATION_CACHE": "false",
-            "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1",  # Compiling needs no cuDNN.
-            "CUDA_VISIBLE_DEVICES": "",
-            "MOSAIC_GPU_DUMP_PTX": "1",
-            "MOSAIC_GPU_DUMP_TO": dumps,
-            "XLA_FLAGS": flags,
-        }
-        command = [sys.executable, "-W", "error::RuntimeWarning", *arguments]
-        done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
-    if done.returncode:
-        raise RuntimeError(
-            f'could not compile (is ".[gpu-compiler]" installed?):\n{done.stderr[-3000:]}'
-        )
-    return json.loads(done.stdout.splitlines()[-1])
-
-
-def inspect(gpu: str, cases: Sequence[Case]) -> list[dict[str, Any]]:
-    """For each case: its path, its counts for a step, and any kernel's machine code."""
-    return in_new_process("-m", "experiments.gpu.compiler", gpu, json.dumps(cases))
-
-
-def _inspect_here(gpu: str, case: Case) -> dict[str, Any]:
-    dumps, began = Path(os.environ["MOSAIC_GPU_DUMP_TO"]), time.perf_counter()
-    with jax.enable_x64(case.dtype == "float64"), ej.paths_taken() as paths:
-        program = Program(compiled_for(gpu, case.compute, case.argument))
+def inspect(gpu: str, case: Case) -> dict[str, Any]:
+    """Its path, its counts for a step, and any kernel's machine code."""
+    began = time.perf_counter()
+    without_fallback = warnings.catch_warnings(action="error", category=RuntimeWarning)
+    with jax.enable_x64(case.dtype == "float64"), without_fallback, ej.paths_taken() as paths:
+        hlo, ptx, _ = compiled_for(gpu, case.compute, case.argument)
     found: dict[str, Any] = {"seconds": time.perf_counter() - began, "path": str(paths[0])}
+    program = Program(hlo)
     if case.fast or case.rows == "stored":
         least, most, steps = program.count(min), program.count(max), case.steps
     else:
@@ -124,11 +139,4 @@ def _inspect_here(gpu: str, case: Case) -> dict[str, Any]:
         steps = 1
     found |= {"launches": least.launches / steps, "at most": most.launches / steps}
     found |= {"waits": least.waits / steps, "unknown loops": least.loops_of_unknown_length}
-    code = machine_code.of_kernel(dumps)
-    for dump in dumps.glob("*.ptx"):
-        dump.unlink()
-    return found | ({} if code is None else code._asdict())
-
-
-if __name__ == "__main__":
-    print(json.dumps([_inspect_here(sys.argv[1], Case(*own)) for own in json.loads(sys.argv[2])]))
+    return found | ({} if ptx is None else machine_code.of_kernel(ptx)._asdict())

@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,17 +31,17 @@ def _run(tool: str, *arguments: object) -> str:
     return done.stdout + done.stderr
 
 
-def of_kernel(dumps: Path) -> MachineCode | None:
-    """For the kernel among the PTX files in a folder, if there is one."""
-    for source in dumps.glob("*.ptx"):
-        text = source.read_text("utf-8")
-        if entry := re.search(r"\.entry (take_steps\w*)", text):
-            target, binary = re.findall(r"\.target (\w+)", text)[0], source.with_suffix(".cubin")
-            log = _run("ptxas", "-v", "-arch", target, "-e", entry[1], "-o", binary, source)
-            loop = _longest_loop(_run("nvdisasm", "--print-code", binary))
-            spills = sum(bool(re.search(r"\b(LDL|STL)\b", line)) for line in loop)
-            return MachineCode(int(re.findall(r"Used (\d+) registers", log)[0]), spills, len(loop))
-    return None
+def of_kernel(ptx: str) -> MachineCode:
+    entry, target = (
+        re.findall(own, ptx)[0] for own in (r"\.entry (take_steps\w*)", r"\.target (\w+)")
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        source, binary = Path(folder, "kernel.ptx"), Path(folder, "kernel.cubin")
+        source.write_text(ptx, "utf-8")
+        log = _run("ptxas", "-v", "-arch", target, "-e", entry, "-o", binary, source)
+        loop = _longest_loop(_run("nvdisasm", "--print-code", binary))
+    spills = sum(bool(re.search(r"\b(LDL|STL)\b", line)) for line in loop)
+    return MachineCode(int(re.findall(r"Used (\d+) registers", log)[0]), spills, len(loop))
 
 
 def _longest_loop(listing: str) -> list[str]:

@@ -195,7 +195,7 @@ def test_a_fast_path_that_fails_to_compile_costs_one_warning(first_use, monkeypa
 
 
 def test_a_fast_path_that_fails_to_trace_costs_one_warning_even_under_jit(first_use, monkeypatch):
-    monkeypatch.delattr(hints, "set_xla_metadata")
+    monkeypatch.delattr(hints, "_hinted")
     monkeypatch.setattr(hints, "probe", lambda _: None)
     with pytest.warns(RuntimeWarning, match="a fast path failed .NameError"):
         fit, path = with_path(jax.jit(lambda: ej.run(ej.ekf(), X[0], y[0])))

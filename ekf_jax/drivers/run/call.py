@@ -25,6 +25,7 @@ from ekf_jax.learners.contract import (
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.pytree import repeated, size
 from ekf_jax.numerics.rows import Rows
+from ekf_jax.numerics.transfers import transfers_deliberately
 from ekf_jax.numerics.weights import ALWAYS_SAFE, too_heavy
 
 
@@ -69,7 +70,7 @@ def _warn_of_breakdown(rows: Rows, fit: Fit) -> None:
         f" of trial {trial} ({(~ok).sum()} of {len(ok)} trials failed)" if rows.X.ndim == 3 else ""
     )
     message = f"the arithmetic broke down by step {step}{where}, so ok is False. {REMEDY}"
-    warnings.warn(message, checks.BreakdownWarning, stacklevel=3)
+    warnings.warn(message, checks.BreakdownWarning, stacklevel=4)
 
 
 def _warn_of_weights(learner: Learner, rows: Rows) -> None:
@@ -82,9 +83,10 @@ def _warn_of_weights(learner: Learner, rows: Rows) -> None:
     is_used = ~np.isnan(y.astype(float)) & (True if mask is None else mask != 0)
     if problem := too_heavy(np.where(is_used, weights, 0)):
         remedy = "Rescale weights that are not counts, and fit counts with KalmanClassifier.fit"
-        warnings.warn(f"{problem}. {remedy}", stacklevel=3)
+        warnings.warn(f"{problem}. {remedy}", stacklevel=4)
 
 
+@transfers_deliberately
 def run(
     learner: object,
     X: ArrayLike,

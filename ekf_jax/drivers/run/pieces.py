@@ -135,7 +135,7 @@ def by_shared_programs(
     is_free = run.from_prior and run.record is None and horizon == rows.X.shape[-2]
     roomy = shared_horizon(learner, shapes, horizon) if is_free else horizon
     length = _piece_length(rows, math.prod(learner.family.shape) + size(run.recorded))
-    with jax.transfer_guard("allow"):  # These transfers are ours, and move nothing.
+    with jax.transfer_guard("allow"):  # Even the strictest guard: on the host, nothing moves.
         fit = in_pieces(run, first(roomy), rows, length, threads)
         if roomy > horizon:
             return dataclasses.replace(fit, state=with_horizon(fit.state, horizon))

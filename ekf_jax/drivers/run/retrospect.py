@@ -22,6 +22,7 @@ from ekf_jax.numerics.history import History
 from ekf_jax.numerics.newton import BestFit, best_fit
 from ekf_jax.numerics.pytree import cast
 from ekf_jax.numerics.rows import Rows
+from ekf_jax.numerics.transfers import transfers_deliberately
 
 
 def _label_shape(rows: Rows) -> jax.ShapeDtypeStruct:
@@ -37,6 +38,7 @@ def _hindsight(share: executor.Share, family: Family, rows: Rows) -> BestFit:
     return best_fit(family, history, history.count)
 
 
+@transfers_deliberately
 def hindsight(
     X: ArrayLike,
     y: ArrayLike,
@@ -60,7 +62,7 @@ def hindsight(
     fit = executor.over_trials(_hindsight, (), pinned, rows, X=rows.X)
     if eager and not np.all(fit.converged):
         warnings.warn(
-            "the fit in hindsight did not converge", checks.BreakdownWarning, stacklevel=2
+            "the fit in hindsight did not converge", checks.BreakdownWarning, stacklevel=3
         )
     return fit
 
@@ -109,6 +111,7 @@ def _backward(
     return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), path, end)
 
 
+@transfers_deliberately
 def smooth(
     learner: object,
     X: ArrayLike,
@@ -136,5 +139,5 @@ def smooth(
     theta, covariance = executor.over_trials(_backward, (), pinned, (fit.recorded, rows), X=rows.X)
     ok = fit.ok & jnp.isfinite(covariance).all((-1, -2, -3))
     if not tracing.is_transformed() and np.any(fit.ok & ~ok):
-        warnings.warn("the smoother broke down: use float64", checks.BreakdownWarning, stacklevel=2)
+        warnings.warn("the smoother broke down: use float64", checks.BreakdownWarning, stacklevel=3)
     return Smoothed(theta, covariance, ok)

@@ -15,6 +15,7 @@ from ekf_jax.drivers.run.fit import Fit
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.pytree import select
 from ekf_jax.numerics.rows import Rows
+from ekf_jax.numerics.transfers import transfers_deliberately
 
 
 def _log_cholesky(matrix: Array) -> Array:
@@ -51,6 +52,7 @@ class Tuned(NamedTuple):
     losses: Array
 
 
+@transfers_deliberately
 def tune(
     factory: Callable[..., Any],
     start: Mapping[str, ArrayLike],
@@ -130,5 +132,5 @@ def tune(
         message = (
             f"the learner broke down at step {step} of the descent; the best before it is kept"
         )
-        warnings.warn(message, checks.BreakdownWarning, stacklevel=2)
+        warnings.warn(message, checks.BreakdownWarning, stacklevel=3)
     return Tuned(factory(**settings), settings, losses)

@@ -126,5 +126,5 @@ def warn_of_failures(result: Result) -> None:
             f"{result.failed[name].sum()} trials of {name!r} failed, the first by step {step}, "
             f"and are left out of the statistics. {cause}",
             checks.BreakdownWarning,
-            stacklevel=4,
+            stacklevel=5,
         )

@@ -19,6 +19,7 @@ from ekf_jax.drivers.study.trial import Setup
 from ekf_jax.learners.adaptor import as_learner
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.pytree import cast, is_traced
+from ekf_jax.numerics.transfers import transfers_deliberately
 from ekf_jax.streams.protocol import as_source
 
 
@@ -36,6 +37,7 @@ def _rows(
     return lax.map(of_trial, numbers) if numbers.ndim else of_trial(numbers)
 
 
+@transfers_deliberately
 def rows(
     stream: Any,
     *,

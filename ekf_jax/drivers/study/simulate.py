@@ -24,6 +24,7 @@ from ekf_jax.drivers.study.plan import SHARED_FIT, Work, plan
 from ekf_jax.drivers.study.programs import in_one_call
 from ekf_jax.drivers.study.result import Result
 from ekf_jax.drivers.study.resume import Checkpoint
+from ekf_jax.numerics.transfers import transfers_deliberately
 from ekf_jax.storage.fingerprint import describe
 from ekf_jax.streams.protocol import Stream
 
@@ -111,6 +112,7 @@ def _named(learners: Mapping[str, object]) -> Mapping[str, object]:
     return learners
 
 
+@transfers_deliberately
 def study(
     learners: Mapping[str, object],
     stream: Any,
@@ -145,6 +147,7 @@ def study(
     return _simulate(entries, [stream], {}, Design.of(key, trials, steps, options), options)
 
 
+@transfers_deliberately
 def sweep(
     learners: Mapping[str, object],
     stream: Any,

@@ -1,22 +1,25 @@
-"""Which path a task takes on a platform. A new path gets a rule in `choose` and in `follow`."""
+"""Which path a task takes on a platform. A new path gets a rule in `choose` and in `follow`.
+
+The modules for a GPU are imported where they are used. If JAX breaks one, only its path is lost.
+"""
 
 import functools
 
 from ekf_jax.executor import plain
 from ekf_jax.executor.capability import BackEnd
-from ekf_jax.executor.fast import blocked, tiles
+from ekf_jax.executor.fallback import kernel_or_chunks
+from ekf_jax.executor.fast import blocked, hints, tiles
 from ekf_jax.executor.fast.fusion import (
     fuses_as_it_is,
     fuses_in_lanes,
     longest_sum,
     sums_along_rows,
 )
-from ekf_jax.executor.fast.gpu import back_ends, chunks, kernel
 from ekf_jax.executor.fast.linalg import small_in_line
 from ekf_jax.executor.fast.linear import Scan
 from ekf_jax.executor.fast.traced import Traced, for_platform
 from ekf_jax.executor.outlook import MIN_BLOCK_DIM, MIN_LANE_TRIALS
-from ekf_jax.executor.path import Path
+from ekf_jax.executor.path import Choice, Path
 from ekf_jax.executor.task import Carry, Output, Settings, Shortcuts, Task, example
 from ekf_jax.numerics.pytree import size
 
@@ -57,6 +60,8 @@ def takes_blocks(task: Task, platform: str) -> bool:
 
 def choose(task: Task, platform: str, back_end: BackEnd | None) -> Path:
     """For a task that has been admitted."""
+    if platform == "cpu" and (missing := hints.usable().missing):
+        return Path("plain", missing)
     if takes_blocks(task, platform):
         return Path(
             "blocks",
@@ -84,10 +89,17 @@ def _on_a_gpu(task: Task, back_end: BackEnd | None) -> Path:
         return Path("chunks", "rows are read from memory")
     if back_end is None:
         return Path("chunks", "the device is not known to take a kernel")
+    return kernel_or_chunks(lambda: _by_kernel(task, back_end), functools.partial(Path, "chunks"))
+
+
+def _by_kernel(task: Task, back_end: BackEnd) -> Path:
+    from ekf_jax.executor.fast.gpu import back_ends, function_check, kernel
+
     if not back_ends.is_there(back_end):
         return Path("chunks", f"this JAX cannot compile a kernel by {back_end}")
-    if isinstance(reason := kernel.thread_for(task, back_end), str):
-        return Path("chunks", f"no kernel, since the step {reason}")
+    if isinstance(thread := kernel.thread_for(task, back_end), str):
+        return Path("chunks", f"no kernel, since the step {thread}")
+    function_check.check(thread.uses, back_end)
     return Path("kernel", f"a trial fits in a thread ({back_end})", back_ends.THREADS, fused=True)
 
 
@@ -145,19 +157,40 @@ def _on_one_core(task: Task) -> Path:
 
 def follow(
     scan: Scan,
-    path: Path,
+    chosen: Choice,
     task: Task[Settings, Carry, Output],
     platform: str,
     back_end: BackEnd | None,
+    *,
+    is_final: bool = False,
 ) -> tuple[Carry, Output]:
-    """`scan` takes the short loops inside the blocks."""
-    task = _specialised(task, platform)
+    """Take the steps. If a kernel fails, `chosen` changes to chunks.
+
+    Args:
+        scan: Takes the short loops inside the blocks.
+        is_final: Whether this is part of the caller's program, where no later failure is caught.
+    """
+    task, path = _specialised(task, platform), chosen.path
+
+    def by_kernel() -> tuple[Carry, Output]:
+        from ekf_jax.executor.fast.gpu import kernel
+
+        assert back_end is not None
+        if is_final:
+            kernel.rehearse(task, back_end)
+        return kernel.take_steps(task, back_end)
+
+    def in_chunks(reason: str) -> tuple[Carry, Output]:
+        from ekf_jax.executor.fast.gpu import chunks
+
+        chosen.path = Path("chunks", reason)
+        return chunks.take_steps(task)
+
     match path.name:
         case "kernel":
-            assert back_end is not None
-            return kernel.take_steps(task, back_end)
+            return kernel_or_chunks(by_kernel, in_chunks)
         case "chunks":
-            return chunks.take_steps(task)
+            return in_chunks(path.reason)
         case "blocks":
             return blocked.take_steps(scan, task, platform)
         case "lanes" | "serial":

@@ -19,7 +19,6 @@ from jax.interpreters import ad, batching, mlir
 from ekf_jax.executor import capability, hardware, plain
 from ekf_jax.executor.fallback import with_fallback
 from ekf_jax.executor.fast import admission, blocked, choice, rank_one, riding
-from ekf_jax.executor.fast.gpu import kernel
 from ekf_jax.executor.fast.linear import lowered, marked, partial_jvp
 from ekf_jax.executor.fast.traced import Traced
 from ekf_jax.executor.path import Choice, Path
@@ -220,9 +219,8 @@ def _lower(platform: str, context: Any, *values: Any, call: _Call) -> Any:
     def fastest(*leaves: Array) -> list[Array]:
         task, back_end = call.task(leaves), _back_end(context.module_context)
         call.chosen.path = choice.choose(task, platform, back_end)
-        if call.chosen.path.name == "kernel" and back_end is not None:
-            kernel.rehearse(task, back_end)
-        return jax.tree.leaves(choice.follow(scan, call.chosen.path, task, platform, back_end))
+        results = choice.follow(scan, call.chosen, task, platform, back_end, is_final=True)
+        return jax.tree.leaves(results)
 
     @full_precision
     def compute(*leaves: Array) -> list[Array]:

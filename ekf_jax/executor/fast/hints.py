@@ -1,13 +1,17 @@
 """Hints to XLA's CPU back end. They are experimental, so they are kept here and nowhere else."""
 
+import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
+
+from ekf_jax.executor import hardware
+from ekf_jax.executor.fallback import first_line, warn_once
+from ekf_jax.executor.threads import in_fresh_thread
 
 Fixed = TypeVar("Fixed")
 Carry = TypeVar("Carry")
@@ -18,9 +22,16 @@ WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 MAX_FUSED_BYTES = 400_000
 
 
+def _hinted(result: Carry, **hints: str) -> Carry:
+    # Imported here, so that a JAX without it still has the paths for a GPU.
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    return set_xla_metadata(result, **hints)
+
+
 def computed_once(result: Array) -> Array:
     """Keep XLA from repeating the jitted call that gave `result` inside each of its users."""
-    return set_xla_metadata(result, inlineable="false")
+    return _hinted(result, inlineable="false")
 
 
 @jax.jit
@@ -70,7 +81,7 @@ def fused_loop(
 
     # Without the barrier XLA copies constant inputs into the function, which leaves them unused.
     result = loop(*lax.optimization_barrier((start, stop, fixed, carry)))
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    return _hinted(result, xla_cpu_small_call="true", inlineable="false")
 
 
 def plain_loop(
@@ -90,7 +101,37 @@ def probe(options: dict[str, int]) -> None:
     def count(stop: Array) -> Array:
         return fused_loop(0 * stop, stop, lambda _, i, total: stored(total + i), None, stop)
 
-    with jax.default_device("cpu"):
-        total = int(jax.jit(count, compiler_options=options)(np.int32(4)))
-    if total != 4 + 0 + 1 + 2 + 3:
+    four = jax.device_put(np.int32(4), hardware.a_cpu())
+    if int(jax.jit(count, compiler_options=options)(four)) != 4 + 0 + 1 + 2 + 3:
         raise ArithmeticError("a fused loop gave a wrong sum")
+
+
+class Usable(NamedTuple):
+    """`missing` says why a CPU has no fast paths, if it has none."""
+
+    missing: str | None
+    options: dict[str, int]
+
+
+def _usable() -> tuple[Usable, str | None]:
+    """And what to tell the user. Any error counts: it is JAX that has changed."""
+    try:
+        try:
+            probe(WIDE_VECTORS)
+            return Usable(None, WIDE_VECTORS), None
+        except Exception as error:
+            probe({})
+            notice = f"refuses a compiler option ({first_line(error)}), so work may be slower"
+            return Usable(None, {}), notice
+    except Exception as error:
+        lack = f"lacks what the fast paths on a CPU need ({first_line(error)})"
+        return Usable(f"this JAX {lack}", {}), f"{lack}, so the plain path is taken there"
+
+
+@functools.cache
+def usable() -> Usable:
+    """Ask only for work that goes to a CPU, since JAX may have been told to use none."""
+    found, notice = in_fresh_thread(_usable)
+    if notice is not None:
+        warn_once("probe", f"JAX {jax.__version__} {notice}")
+    return found

@@ -18,6 +18,7 @@ from ekf_jax.executor.fast.gpu.staged import take_chunk
 from ekf_jax.executor.fast.gpu.stages import Plan
 from ekf_jax.executor.fast.traced import Traced
 from ekf_jax.executor.outlook import chunk_length, chunks_between
+from ekf_jax.executor.plain import scan_first
 from ekf_jax.executor.task import Carry, Drawn, Output, Settings, Task, put
 from ekf_jax.numerics.rows import Rows
 
@@ -50,7 +51,8 @@ def take_steps(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
         return step.unflatten(results)
 
     def stored(settings: Settings, carry: Carry, rows: Rows) -> tuple[Carry, Output]:
-        return _over_stored(functools.partial(chunk, settings), length, carry, rows)
+        own = functools.partial(chunk, settings)
+        return _over_stored(own, length, task.stored.used, carry, rows)
 
     def drawn(settings: Settings, carry: Carry, blank: Output) -> tuple[Carry, Output]:
         snapshot = functools.partial(task.drawn.snapshot, settings)
@@ -74,14 +76,21 @@ def _steps(start: Array, stop: Array | int, length: int) -> tuple[Array, Array]:
     return start + jnp.minimum(ahead, left - 1), left
 
 
-def _over_stored(chunk: Chunk, length: int, carry: Carry, rows: Rows) -> tuple[Carry, Any]:
+def _over_stored(
+    chunk: Chunk, length: int, used: Array | None, carry: Carry, rows: Rows
+) -> tuple[Carry, Any]:
+    """Chunks that hold only padding are left out, at the price of one wait for each other."""
     count = len(jax.tree.leaves(rows)[0])
 
     def one_chunk(carry: Carry, start: Array) -> tuple[Carry, Any]:
-        steps, active = _steps(start, count, length)
+        steps, active = _steps(start, count if used is None else used, length)
         return chunk(carry, jax.tree.map(lambda a: a[steps], rows), active)
 
-    carry, outputs = lax.scan(one_chunk, carry, jnp.arange(0, count, length, dtype=jnp.int32))
+    starts = jnp.arange(0, count, length, dtype=jnp.int32)
+    if used is None:
+        carry, outputs = lax.scan(one_chunk, carry, starts)
+    else:
+        carry, outputs = scan_first(-(-used // length), one_chunk, carry, starts)
     return carry, jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:count], outputs)
 
 

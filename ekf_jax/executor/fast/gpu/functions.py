@@ -45,6 +45,11 @@ def _smaller(a: Array, b: Array) -> Array:
     return _where((a < b) | (a != a), a, b)
 
 
+def _negative(x: Array) -> Array:
+    """Triton's own subtracts from 0, which never gives -0."""
+    return x * -1 if x.dtype.kind == "f" else 0 - x
+
+
 def _sign(x: Array) -> Array:
     one = jnp.ones_like(x)
     return _where(x > 0, one, _where(x < 0, -one, x))
@@ -71,15 +76,17 @@ def _expm1(x: Array) -> Array:
 def _floor(x: Array) -> Array:
     may_have_fraction = abs(x) < 1 / float(jnp.finfo(x.dtype).eps)
     whole = _where(may_have_fraction, x, 0).astype(f"i{x.dtype.itemsize}").astype(x.dtype)
-    return _where(may_have_fraction, _where(whole > x, whole - 1, whole), x)
+    return _where(may_have_fraction & (x != 0), _where(whole > x, whole - 1, whole), x)
 
 
 def _pow(base: Array, exponent: Array) -> Array:
     exponent = exponent.astype(base.dtype)
     size = lax.exp(exponent * lax.log(abs(base)))
     size = _where((exponent == 0) | (abs(base) == 1), 1, size)
-    signed = _where(_floor(exponent / 2) * 2 == exponent, size, -size)
-    return _where(base < 0, _where(_floor(exponent) == exponent, signed, np.nan), size)
+    is_whole, is_even = _floor(exponent) == exponent, _floor(exponent / 2) * 2 == exponent
+    has_minus_sign = _bitcast(base, np.dtype(f"i{base.dtype.itemsize}")) < 0  # So has -0.
+    signed = _where(has_minus_sign & is_whole & ~is_even, _negative(size), size)
+    return _where((base < 0) & (base > -np.inf) & ~is_whole, np.nan, signed)
 
 
 @functools.cache
@@ -140,6 +147,8 @@ def convert(x: Array, dtype: np.dtype) -> Array:
         return x
     if x.dtype == bool:
         return _where(x, jnp.ones_like(x, dtype), jnp.zeros_like(x, dtype))
+    if x.dtype.kind == "f" and dtype.kind in "iu":  # XLA makes 0 of NaN, and a GPU does not always.
+        x = _where(x != x, 0, x)
     return x != 0 if dtype.kind == "b" else x.astype(dtype)
 
 
@@ -157,7 +166,7 @@ FUNCTIONS: dict[str, Callable[..., Array]] = {
         name: functools.partial(_shift, getattr(lax, name))
         for name in ("shift_left", "shift_right_arithmetic", "shift_right_logical")
     },
-    "ceil": lambda x: -_floor(-x),
+    "ceil": lambda x: _negative(_floor(_negative(x))),
     "clamp": lambda low, x, high: _smaller(_larger(x, low), high),
     "div": lambda a, b: a / b if a.dtype.kind == "f" else _whole_division(a, b)[0],
     "erf": _erf,
@@ -169,7 +178,7 @@ FUNCTIONS: dict[str, Callable[..., Array]] = {
     "logistic": lambda x: 1 / (1 + lax.exp(-x)),
     "max": _larger,
     "min": _smaller,
-    "neg": lambda x: x * -1 if x.dtype.kind == "f" else 0 - x,
+    "neg": _negative,
     "not": _invert,
     "one_minus_square": lambda x: (1 - x) * (1 + x),
     "pow": _pow,
@@ -180,7 +189,7 @@ FUNCTIONS: dict[str, Callable[..., Array]] = {
     "square": lambda x: x * x,
 }
 _ON_FLAGS = frozenset(
-    {"and", "constant", "convert_element_type", "eq", "input", "ne", "not", "or", "select_n", "xor"}
+    {"and", "convert_element_type", "eq", "input", "ne", "not", "or", "select_n", "xor"}
 )
 _DTYPES = frozenset(map(np.dtype, ("bool", "i4", "u4", "f4", "i8", "u8", "f8")))
 

@@ -39,13 +39,13 @@ def _stored_as(dtype: np.dtype) -> np.dtype:
     return np.dtype("int32") if dtype.kind == "b" else dtype
 
 
-class _Tables:
+class Tables:
     """The threads' slots in memory: for each dtype, a table with a column for each trial."""
 
-    def __init__(self, task: Task, back_end: BackEnd) -> None:
-        thread, self._back_end = thread_for(task, back_end), back_end
-        assert isinstance(thread, Thread)
-        self.thread, stored = thread, [*map(_stored_as, thread.dtypes)]
+    def __init__(self, thread: Thread | str, back_end: BackEnd) -> None:
+        assert isinstance(thread, Thread), thread
+        self.thread, self._back_end = thread, back_end
+        stored = [*map(_stored_as, thread.dtypes)]
         self.dtypes = list(dict.fromkeys(stored))
         # For each slot, its table and its row there.
         self.places = [(self.dtypes.index(d), stored[:s].count(d)) for s, d in enumerate(stored)]
@@ -101,7 +101,7 @@ def _real_entries(a: Array) -> Array:
 
 def rehearse(task: Task, back_end: BackEnd) -> None:
     """Raise if Pallas refuses the kernel. In the caller's program there would be no way back."""
-    tables, x64 = _Tables(task, back_end), setting("enable_x64")
+    tables, x64 = Tables(thread_for(task, back_end), back_end), setting("enable_x64")
     device = jax.sharding.get_abstract_mesh().abstract_device
     mesh = AbstractMesh((1,), ("device",), (AxisType.Auto,), abstract_device=device)
 
@@ -115,7 +115,8 @@ def rehearse(task: Task, back_end: BackEnd) -> None:
 
 
 def take_steps(task: Task[Settings, Carry, Output], back_end: BackEnd) -> tuple[Carry, Output]:
-    tables, (carry, structure) = _Tables(task, back_end), jax.tree.flatten(task.carry)
+    tables = Tables(thread_for(task, back_end), back_end)
+    carry, structure = jax.tree.flatten(task.carry)
     settings = [
         a if varies else repeated(a, task.trials)
         for a, varies in zip(jax.tree.leaves(task.settings), task.varying, strict=True)

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -17,6 +17,14 @@ from ekf_jax.executor.rewrite import aval, shapes
 from ekf_jax.numerics.pytree import is_key
 
 _STEP_NUMBER = -1
+
+
+class Use(NamedTuple):
+    """A function of `functions.py`, with the dtypes that it is given and gives."""
+
+    name: str
+    operands: tuple[np.dtype, ...]
+    result: np.dtype
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +47,17 @@ class Thread:
     @functools.cached_property
     def nodes(self) -> list[int]:
         return self.program.leading_to(self.updates.values())
+
+    @property
+    def uses(self) -> tuple[Use, ...]:
+        """Each once, in an order that does not depend on the step."""
+        nodes = self.program.nodes
+        found = {
+            Use(node.name, tuple(nodes[number].dtype for number in node.inputs), node.dtype)
+            for node in (nodes[number] for number in self.nodes)
+            if node.inputs
+        }
+        return tuple(sorted(found, key=str))
 
     @property
     def words(self) -> int:
@@ -128,11 +147,9 @@ def thread_of(step: Traced, equal_at_first: tuple[int, ...] | None) -> Thread | 
         thread = _with_shared_slots(step.closed, equal_at_first)
     except NotCoveredError as reason:
         return str(reason)
-    nodes = thread.program.nodes
-    for node in (nodes[number] for number in thread.nodes):
-        dtypes = [*(nodes[number].dtype for number in node.inputs), node.dtype]
-        if not functions.covers(node.name, dtypes):
-            return f"uses {node.name} on {dtypes[0] or 'complex numbers or keys'}"
+    for name, operands, result in thread.uses:
+        if not functions.covers(name, [*operands, result]):
+            return f"uses {name} on {operands[0] or 'complex numbers or keys'}"
     if not all(functions.covers("input", [dtype]) for dtype in thread.dtypes):
         return "holds whole numbers of fewer than 32 bits"
     return thread

@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.typing import ArrayLike
+
+from ekf_jax import executor
 
 
 def shrink(P: Array, x: Array, theta: Array) -> Array:
@@ -37,6 +38,11 @@ def ekf(X: Array, y: Array, variance: Array | float = 1) -> Array:
     return _filter(X, y, lambda t, P, x, theta: shrink(P, x, theta), variance)
 
 
+def total_loss(variance: Array | float, X: Array, y: Array) -> Array:
+    """Of Algorithm 2 under this prior variance, over all the trials."""
+    return jax.nn.softplus(-y * jax.vmap(ekf, (0, 0, None))(X, y, variance)).sum()
+
+
 def sos(X: Array, y: Array) -> Array:
     """The logits of Algorithm 1, with its Sherman-Morrison loop."""
 
@@ -48,9 +54,9 @@ def sos(X: Array, y: Array) -> Array:
     return _filter(X, y, rebuild)
 
 
-def trial(theta: Array, steps: int, key: Array) -> Array:
+def trial(theta: ArrayLike, steps: int, key: Array) -> Array:
     """The expected regret of one trial on x = (1, uniforms)."""
-    features, labels = jax.random.split(key)
+    theta, (features, labels) = jnp.asarray(theta), jax.random.split(key)
     X = jax.random.uniform(features, (steps, len(theta)), theta.dtype).at[:, 0].set(1)
     truth = X @ theta
     z = ekf(
@@ -62,8 +68,8 @@ def trial(theta: Array, steps: int, key: Array) -> Array:
 @functools.cache
 def over_trials(function: Callable[..., Any], trials: int) -> Callable[..., Any]:
     """`jit(vmap(function))`, on all devices if they divide the trials."""
-    mapped = jax.vmap(function)
-    if trials % jax.local_device_count() == 0:
-        mesh, spec = Mesh(np.array(jax.local_devices()), ("trials",)), PartitionSpec("trials")
-        mapped = jax.shard_map(mapped, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-    return jax.jit(mapped)
+    mapped, devices = jax.vmap(function), jax.local_devices()
+    if trials % len(devices):
+        return jax.jit(mapped)
+    divided = executor.Split.among(devices).divide(lambda _, own: mapped(*jax.tree.leaves(own)))
+    return jax.jit(lambda *own: divided(None, own))

@@ -1,0 +1,35 @@
+"""The library's own moves of data, under `jax.transfer_guard`."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+GUARDS = tuple(
+    f"transfer_guard_{direction}"
+    for direction in ("host_to_device", "device_to_host", "device_to_device")
+)
+
+
+def transfers_deliberately(function: Callable[P, R]) -> Callable[P, R]:
+    """Its transfers count as explicit ones, as if each were a `device_put` or a `device_get`.
+
+    JAX takes a NumPy array for an accident, but checks and drivers move theirs on purpose.
+    """
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        strict = [n for n in GUARDS if getattr(jax.config, f"jax_{n}") in ("log", "disallow")]
+        if not strict:
+            return function(*args, **kwargs)
+        with contextlib.ExitStack() as stack:
+            for name in strict:
+                stack.enter_context(getattr(jax, name)("allow"))
+            return function(*args, **kwargs)
+
+    return call

@@ -1,0 +1,106 @@
+"""What XLA and NVIDIA's assembler make of whole programs. Nothing is run."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ekf_jax as ej
+from ekf_jax.drivers.study import programs, trial
+from ekf_jax.executor import Destination, Outlook, program, sharding
+from ekf_jax.numerics.pytree import repeated
+from ekf_jax.streams.protocol import as_source
+from experiments.gpu import compiler
+from experiments.gpu.cases import Case
+from tests.gpu.emulated import BACK_ENDS
+from tests.support import finish, start_python
+
+pytestmark = [pytest.mark.gpu_compiler, pytest.mark.default_jax]
+
+
+@pytest.mark.parametrize("gpu", BACK_ENDS)
+def test_a_study_is_one_launch_for_each_checkpoint(gpu):
+    found = compiler.inspect(gpu, Case("EKF"))
+    assert found["path"] == f"kernel, fused: a trial fits in a thread ({BACK_ENDS[gpu]})"
+    assert 0 < found["launches"] < 0.1
+    assert (found["waits"], found["spills"]) == (0, 0)
+    assert 95 < found["registers"] < 200
+    assert 700 < found["instructions"] < 1500
+
+
+@pytest.mark.parametrize(
+    ("gpu", "case", "most_launches"),
+    [
+        ("H100", Case("auto"), 30),
+        ("H100", Case("EKF", "stored"), 4),
+        ("H100", Case("SOS"), 28),
+        ("H100", Case("ONS"), 14),
+        ("A100", Case("EKF", dim=64, steps=100_000), 4),
+        ("A100", Case("EKF", "stored", 128), 4),
+    ],
+)
+def test_the_other_paths(gpu, case, most_launches):
+    found = compiler.inspect(gpu, case)
+    assert found["path"].startswith("blocks" if case.dim > 72 else "chunks")
+    assert 1 < found["launches"] <= most_launches
+    assert found["unknown loops"] == 0
+    if case.learner == "ONS":  # Its projection is in a branch.
+        assert found["at most"] > 2 * found["launches"]
+    else:
+        assert found["waits"] < 0.1
+
+
+class Odd(NamedTuple):
+    """Its state has a flag, a constant and a number that only the step's number decides."""
+
+    dim = 1
+
+    def init(self, key):
+        return False, 1.0, jnp.int32(0)
+
+    def draw(self, state, noise):
+        x = jax.random.normal(noise.key, (1,)) * state[1] + state[2]
+        return (~state[0], 2.0, noise.step), ej.streams.Row(x, state[0])
+
+    def comparator(self, state):
+        return jnp.ones(1)
+
+
+@pytest.mark.parametrize("gpu", BACK_ENDS)
+def test_a_wave_on_two_gpus(gpu):
+    """The program that a study runs outside `jit`, where no abstract mesh is set."""
+    mesh = compiler.described_mesh(gpu, 2)
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        destination = Destination.of("gpu", sharding.Split(mesh, jax.P("device")), fast=True)
+    setup, root = trial.Setup(ej.ekf(), as_source(Odd()), None, False), np.zeros(2, "uint32")
+    static = (False,) * len(jax.tree.leaves(setup)), Outlook()
+    trials = jax.eval_shape(lambda s: repeated(trial.start(s, root, 0, 9, "float32"), 300), setup)
+    trials = jax.tree.map(
+        lambda a: a.update(sharding=jax.NamedSharding(mesh, jax.P("device"))), trials
+    )
+    wave = program.Program(programs.advance, static, destination)
+    shared = setup, np.arange(3, dtype="int32"), np.int32(2)
+    assert compiler.compiled(jax.jit(wave.trace).lower(shared, ([], trials), None)).ptx
+
+
+@pytest.mark.parametrize("gpu", BACK_ENDS)
+def test_a_study_in_shard_map(gpu):
+    mesh = compiler.described_mesh(gpu, 2)
+
+    def study(words):
+        key = jax.random.wrap_key_data(words[0])
+        return ej.study({"it": ej.ogd()}, Odd(), key=key, trials=9, steps=9).regret["it"]
+
+    each = jax.P("device")
+    divided = jax.shard_map(study, mesh=mesh, in_specs=each, out_specs=each, check_vma=False)
+    keys = jax.ShapeDtypeStruct((2, 2), "uint32", sharding=jax.NamedSharding(mesh, each))
+    assert compiler.compiled(jax.jit(divided).lower(keys)).ptx
+
+
+@pytest.mark.exhaustive
+def test_the_command(tmp_path):
+    finish(start_python("-m", "experiments.gpu", "--quick", "--out", tmp_path))
+    assert "| registers | spills | instructions |" in (tmp_path / "gpu-kernels.md").read_text()
+    assert "| EKF | stored | 11 |" in (tmp_path / "gpu-chunks.md").read_text()
