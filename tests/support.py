@@ -182,6 +182,13 @@ def as_on_a_gpu(back_end="interpreter"):
         yield
 
 
+def mesh_of(kind):
+    """In this block, the abstract mesh names such a GPU, or none."""
+    device = kind and jax.sharding.AbstractDevice(kind, None, "gpu")
+    mesh = jax.sharding.AbstractMesh((1,), ("device",), abstract_device=device)
+    return jax.sharding.use_abstract_mesh(mesh)
+
+
 def start_python(*arguments, cwd=ROOT, **environment):
     variables = os.environ | {"PYTHONPATH": str(ROOT), "PYTHONUTF8": "1"} | environment
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)

@@ -62,7 +62,7 @@ def _speeds(case: cases.Case, found: cases.Finding) -> list[str]:
 
 
 def _show(*cells: str) -> None:
-    say(_LINE.format(*cells, *[""] * len(_SPEEDS)).rstrip())
+    say(_LINE.format(*cells, *[""] * len(_HEADINGS + _SPEEDS)).rstrip())
 
 
 def _report_on(case: cases.Case, quick: bool, paths: list[str]) -> list[str]:
@@ -88,7 +88,7 @@ def _report_on(case: cases.Case, quick: bool, paths: list[str]) -> list[str]:
 def run(arguments: argparse.Namespace) -> None:
     """Lines come as they are known, so that even a crash leaves a report."""
     say(_software())
-    for name in ("JAX_PLATFORMS", "XLA_FLAGS"):
+    for name in executor.DEVICE_SETTINGS:
         if value := os.environ.get(name):
             say(f"{name}={value}")
     try:

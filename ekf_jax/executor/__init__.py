@@ -6,7 +6,7 @@ Nothing outside this folder knows of XLA.
 """
 
 from ekf_jax.executor.disk import programs_kept_in
-from ekf_jax.executor.hardware import gathered, memory_for
+from ekf_jax.executor.hardware import DEVICE_SETTINGS, gathered, memory_for
 from ekf_jax.executor.hosts import before_meeting, host_of_each, meet, merge_hosts
 from ekf_jax.executor.outlook import LONGEST_LEAP, Outlook
 from ekf_jax.executor.path import Path, paths_taken
@@ -27,6 +27,7 @@ from ekf_jax.executor.team import Team
 from ekf_jax.executor.threads import POOL_SIZES, one_behind
 
 __all__ = [
+    "DEVICE_SETTINGS",
     "LONGEST_LEAP",
     "POOL_SIZES",
     "Destination",

@@ -9,6 +9,9 @@ from ekf_jax.tracing import is_transformed, setting
 
 T = TypeVar("T")
 
+# Variables of the environment that decide which devices are used, and how code is compiled.
+DEVICE_SETTINGS = ("JAX_PLATFORMS", "CUDA_VISIBLE_DEVICES", "XLA_FLAGS")
+
 
 def local_devices() -> tuple[jax.Device, ...]:
     """This process's devices, or only the one that `jax.default_device` names."""

@@ -1,5 +1,10 @@
-"""The check of a GPU kernel against the plain path, on the hardware that runs it."""
+"""The check of a GPU kernel against the plain path, on the hardware that runs it.
 
+It finds a kernel that computes something else. One whose functions are only slightly off is left
+to `fast/gpu/function_check.py`.
+"""
+
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +18,9 @@ from ekf_jax.numerics.pytree import is_float
 _MAY_DIFFER = 0.005
 # A trial is left out if other rounding alone moves it by this share of the tolerance.
 _SENSITIVE = 0.03
+# Other rounding comes from scaling the state by 1 + this many units in the last place. One try is
+# too few: a trial that has lost its digits often loses them in the same way again.
+_NUDGES = (*range(1, 17), *range(-16, 0))
 
 
 def check_agreement(kernel: object, plain: Callable[[Any], object], trials: object) -> None:
@@ -22,16 +30,20 @@ def check_agreement(kernel: object, plain: Callable[[Any], object], trials: obje
     of their digits on any path, so such trials say nothing about the kernel.
     """
     expected = plain(trials)
-    is_sensitive = _differs(plain(jax.tree.map(_nudged, trials)), expected, _SENSITIVE)
-    differs = _differs(kernel, expected, 1) & ~is_sensitive
+    differs = _differs(kernel, expected, 1)
+    for units in _NUDGES:
+        if differs.mean() <= _MAY_DIFFER:
+            return
+        again = plain(jax.tree.map(functools.partial(_nudged, units), trials))
+        differs &= ~_differs(again, expected, _SENSITIVE)
     if differs.mean() > _MAY_DIFFER:
         raise ArithmeticError(
             f"the kernel and the plain path disagree in {differs.sum()} of {len(differs)} trials"
         )
 
 
-def _nudged(a: Any) -> Any:
-    return a * (1 + 3 * float(np.finfo(a.dtype).eps)) if is_float(a) else a
+def _nudged(units: int, a: Any) -> Any:
+    return a * (1 + units * float(np.finfo(a.dtype).eps)) if is_float(a) else a
 
 
 def _differs(ours: object, theirs: object, share: float) -> np.ndarray:

@@ -11,14 +11,16 @@ import pytest
 from jax import lax
 
 import ekf_jax as ej
+from ekf_jax.drivers.run import batches
 from ekf_jax.executor import Path, Team, hardware, outlook
 from ekf_jax.executor.fast.gpu import branches, chunks
 from ekf_jax.executor.fast.traced import Traced, for_platform
 from ekf_jax.numerics import history
 from ekf_jax.numerics.branching import early_branch
+from ekf_jax.tracing import cache
 from tests.executor import composed
 from tests.executor.composed import ARITHMETIC, DIM, OTHERS, Recipe
-from tests.support import Descent, as_on_a_gpu, close, data, interrupted_after, with_path
+from tests.support import Descent, as_on_a_gpu, close, data, interrupted_after, literal, with_path
 
 pytestmark = pytest.mark.slow
 STREAM = ej.streams.drifting([0.5, -1.0, 1.0], 0.01)
@@ -65,6 +67,24 @@ def test_a_sweep_that_is_interrupted(tmp_path, short_chunks):
         sweep(resume=tmp_path / "file")
     with as_on_a_gpu(None):
         close(sweep(resume=tmp_path / "file").regret, sweep(fast=False).regret)
+
+
+@pytest.mark.parametrize("steps", [1, 70])
+def test_padding_costs_at_most_one_chunk(steps, short_chunks, monkeypatch):
+    """The estimator and `ekf-jax fit` pad their rows to 8192."""
+    turns, take_chunk = [], chunks.take_chunk
+
+    def counted(*arguments):
+        jax.debug.callback(lambda: turns.append(None))
+        return take_chunk(*arguments)
+
+    monkeypatch.setattr(chunks, "take_chunk", counted)
+    monkeypatch.setattr(cache, "_records", {})
+    (X, y), learner = data(steps), ej.ekf()
+    with as_on_a_gpu(None):
+        state, logits, _ = batches.learn(learner, learner.init(3), X, y, np.ones(steps))
+    assert len(turns) == -(-steps // 4)
+    close((logits, state.theta), literal(X, y, np.zeros(3), np.eye(3))[:2])
 
 
 @pytest.mark.parametrize(("trials", "steps"), [((), 1), ((3,), 77)])

@@ -3,7 +3,6 @@
 import contextlib
 import sys
 import types
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -14,8 +13,8 @@ import pytest
 from jax import lax
 
 import ekf_jax as ej
-from ekf_jax.executor import capability, hardware, trust
-from ekf_jax.executor.fast.gpu import back_ends, functions, kernel
+from ekf_jax.executor import capability, hardware
+from ekf_jax.executor.fast.gpu import back_ends, kernel
 from tests.executor import composed
 from tests.support import (
     Belief,
@@ -25,6 +24,7 @@ from tests.support import (
     close,
     compilations,
     interrupted_after,
+    mesh_of,
     with_path,
 )
 
@@ -122,12 +122,14 @@ def algebra(v, memory):
     return powers + slope + sums + total + chosen + parts.imag * v.prod() + whole // 2, {}
 
 
+EVERY_KIND_OF_OPERATION = composed.Recipe(
+    (algebra, composed.integers, composed.shapes, composed.sums, composed.plain_branches)
+)
+
+
 @pytest.mark.slow
 def test_the_operations_of_composed_programs():
-    recipe = composed.Recipe(
-        (algebra, composed.integers, composed.shapes, composed.sums, composed.plain_branches)
-    )
-    agrees(Descent(0.1), composed.Stream(recipe), 1e-9, steps=9)
+    agrees(Descent(0.1), composed.Stream(EVERY_KIND_OF_OPERATION), 1e-9, steps=9)
 
 
 def test_a_sweeps_settings_are_inputs():
@@ -144,12 +146,6 @@ def test_a_sweeps_settings_are_inputs():
     assert not seen
     plain = sweep([0.1, 30.0], lambda function, *a, **k: function(*a, **k), fast=False)
     close(jax.tree.leaves(fast), jax.tree.leaves(plain))
-
-
-@pytest.mark.default_jax
-def test_the_first_check_passes_a_sweep_from_narrow_priors_to_breakdown(first_use):
-    with pytest.warns(ej.BreakdownWarning):
-        by_kernel(ej.sweep, {"it": ej.ekf}, LOGISTIC, {"prior_variance": np.logspace(-3, 9, 13)})
 
 
 @pytest.mark.parametrize("first_on_a_gpu", [True, False])
@@ -171,13 +167,6 @@ def threads_of(learner, stream, monkeypatch):
     with mesh_of("NVIDIA H100 PCIe"):
         study = lambda: ej.study({"it": learner}, stream, **SIZE).ok  # noqa: E731
         return with_path(jax.eval_shape, study)[1], found[-1] if found else None
-
-
-def mesh_of(kind):
-    """In this block, the abstract mesh names such a GPU, or none."""
-    device = kind and jax.sharding.AbstractDevice(kind, None, "gpu")
-    mesh = jax.sharding.AbstractMesh((1,), ("device",), abstract_device=device)
-    return jax.sharding.use_abstract_mesh(mesh)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -266,56 +255,6 @@ def test_an_export_has_a_kernel_only_for_a_named_gpu(kind, expected, monkeypatch
         exported, path = with_path(jax.export.export(study, platforms=["cuda"]))
     assert path.name == expected
     assert ("mosaic_gpu" in exported.mlir_module()) == (expected == "kernel")
-
-
-def test_a_kernel_that_pallas_refuses_under_jit_costs_one_warning(first_use, monkeypatch):
-    monkeypatch.setitem(functions.FUNCTIONS, "exp", lax.cbrt)  # Mosaic GPU has none.
-    study = jax.jit(lambda: ej.study({"it": ej.ogd()}, LOGISTIC, **SIZE).regret)
-    with mesh_of("NVIDIA H100 PCIe"), pytest.warns(RuntimeWarning, match="cbrt"):
-        assert with_path(jax.export.export(study, platforms=["cuda"]))[1].name == "plain"
-
-
-def wrong_exponential(monkeypatch):
-    monkeypatch.setitem(functions.FUNCTIONS, "exp", lambda x: jnp.exp(x) * 1.001)
-
-
-def failing_launch(monkeypatch):
-    def launch(back_end, body, start, stop, tables):
-        return [jax.ffi.ffi_call("no_such_kernel", a)(a) for a in tables]
-
-    monkeypatch.setattr(back_ends, "launch", launch)
-
-
-@pytest.mark.parametrize(
-    ("fault", "word"), [(wrong_exponential, "disagree in"), (failing_launch, "no_such_kernel")]
-)
-def test_a_faulty_kernel_costs_one_warning(fault, word, first_use, monkeypatch):
-    fault(monkeypatch)
-    arguments = {"it": ej.ekf()}, LOGISTIC
-    with warnings.catch_warnings(record=True) as caught, as_on_a_gpu():
-        warnings.simplefilter("always")
-        plain = ej.study(*arguments, **SIZE, fast=False)
-        assert not caught
-        for _ in range(2):
-            result, path = with_path(ej.study, *arguments, **SIZE)
-            close(result.regret, plain.regret)
-            assert path.name == "plain"
-    (warning,) = caught
-    assert word in str(warning.message)
-
-
-def test_the_check_allows_rounding_and_breakdown_but_no_more():
-    trials = np.tile(np.float32([1e4, 3, np.nan, np.inf]), (2000, 1)), np.arange(2000)
-
-    def check(*kernel):
-        trust.check_agreement(kernel, lambda own: own, trials)
-
-    check(trials[0] * np.float32(1 + 1e-5), trials[1])
-    check(trials[0], np.minimum(trials[1], 1998))
-    with pytest.raises(ArithmeticError, match="disagree in 2000"):
-        check(np.nan_to_num(trials[0]), trials[1])
-    with pytest.raises(ArithmeticError, match="disagree in 16 "):
-        check(trials[0], trials[1] + (trials[1] % back_ends.THREADS == 0))
 
 
 def test_breakdown_in_the_kernel_is_reported():

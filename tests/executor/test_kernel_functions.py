@@ -40,7 +40,7 @@ def test_real_functions(dtype):
     for name, reference in {"max": np.maximum, "min": np.minimum}.items():
         check(name, reference, dtype, np.meshgrid(few, few), 0)
     check("clamp", lambda low, x, high: np.clip(x, low, high), dtype, np.meshgrid(few, few, few), 0)
-    check("pow", np.power, dtype, np.meshgrid(few[1:], few), 16)
+    check("pow", np.power, dtype, np.meshgrid([-0.0, *few], few), 16)
 
 
 @pytest.mark.parametrize("dtype", ["int32", "uint32", "int64"])

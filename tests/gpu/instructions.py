@@ -15,7 +15,7 @@ TYPES = {
     f"{letter}{bits}": np.dtype(f"{kind}{bits // 8}")
     for letter, kind in {"b": "u", "u": "u", "s": "i", "f": "f"}.items()
     for bits in (32, 64)
-} | {"pred": np.dtype(bool)}
+} | {"b16": np.dtype("u2"), "pred": np.dtype(bool)}
 U32, PREDICATE = TYPES["u32"], TYPES["pred"]
 
 # NumPy has no product and sum with one rounding, and a logarithm's last digits depend on it.
@@ -140,6 +140,7 @@ CONVERSIONS = {
 COMPARISONS = {name: getattr(operator, name) for name in ("eq", "ge", "gt", "le", "lt")}
 COMPARISONS["ne"] = lambda a, b: (a < b) | (a > b)
 COMPARISONS["nan"] = lambda a, b: np.isnan(a) | np.isnan(b)
+COMPARISONS["num"] = lambda a, b: ~COMPARISONS["nan"](a, b)
 COMPARISONS |= {
     f"{name}u": lambda a, b, ordered=ordered: ordered(a, b) | COMPARISONS["nan"](a, b)
     for name, ordered in COMPARISONS.items()

@@ -1,5 +1,6 @@
 """What XLA and NVIDIA's assembler make of whole programs. Nothing is run."""
 
+import re
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from ekf_jax.streams.protocol import as_source
 from experiments.gpu import compiler
 from experiments.gpu.cases import Case
 from tests.gpu.emulated import BACK_ENDS
-from tests.support import finish, start_python
+from tests.support import STREAM, finish, start_python
 
 pytestmark = [pytest.mark.gpu_compiler, pytest.mark.default_jax]
 
@@ -50,6 +51,18 @@ def test_the_other_paths(gpu, case, most_launches):
         assert found["at most"] > 2 * found["launches"]
     else:
         assert found["waits"] < 0.1
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("learner", [ej.ekf(), ej.bayes()], ids=["hindsight", "bayes"])
+def test_the_yardsticks_need_no_cpu(learner):
+    def study(key):
+        size = {"trials": 4, "steps": 9, "comparator": "hindsight"}
+        return ej.study({"it": learner}, STREAM, key=jax.random.wrap_key_data(key), **size).regret
+
+    with jax.enable_x64(True):
+        hlo = compiler.compiled_for("H100", study, jax.ShapeDtypeStruct((2,), "uint32")).hlo
+    assert not re.search("callback|lapack", hlo)
 
 
 class Odd(NamedTuple):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from jax import lax
 
@@ -14,8 +15,10 @@ import ekf_jax as ej
 from ekf_jax.executor import capability
 from ekf_jax.executor.fast.gpu import back_ends, function_check, functions
 from ekf_jax.executor.fast.gpu.thread import Use
+from tests.executor import composed
+from tests.executor.test_kernel import EVERY_KIND_OF_OPERATION, OwnStream
 from tests.gpu.emulated import BACK_ENDS, on_an_emulated
-from tests.support import close, with_path
+from tests.support import Descent, close, with_path
 
 pytestmark = [pytest.mark.gpu_compiler, pytest.mark.default_jax]
 on_each_gpu = pytest.mark.parametrize("gpu", BACK_ENDS)
@@ -65,12 +68,25 @@ STUDIES = {
     "ogd": (ej.ogd(radius=1.0), ej.streams.drifting(THETA, 0.01)),
     "own": (Streaks(0.3), LOGISTIC),
 }
+FURTHER_STUDIES = {
+    "eleven_features": (ej.ekf(), ej.streams.drifting(ej.streams.WS2, 0.001)),
+    "truncated": (ej.truncated_ekf(), LOGISTIC),
+    "forgetting": (ej.ekf(forgetting=0.9), ej.streams.switching([THETA, THETA[::-1]], 7)),
+    "optax": (
+        ej.from_optax(optax.adam, learning_rate=0.1),
+        ej.streams.logistic(THETA, correlation=0.5),
+    ),
+    "own_stream": (Descent(0.1), OwnStream()),
+}
 
 
 @on_each_gpu
-@pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.parametrize(
+    "name",
+    [*STUDIES, *(pytest.param(own, marks=pytest.mark.exhaustive) for own in FURTHER_STUDIES)],
+)
 def test_a_study(name, gpu):
-    learner, stream = STUDIES[name]
+    learner, stream = (STUDIES | FURTHER_STUDIES)[name]
     agrees(gpu, ej.study, {"it": learner}, stream)
 
 
@@ -80,6 +96,14 @@ def test_a_sweep_in_float64_after_its_functions_are_tried(gpu, monkeypatch):
     grid = {"prior_variance": [0.1, 1.0, 30.0]}
     with jax.enable_x64(True):
         agrees(gpu, ej.sweep, {"it": ej.ekf}, LOGISTIC, grid, trials=50, tolerance=1e-11)
+
+
+@on_each_gpu
+@pytest.mark.exhaustive
+def test_the_operations_of_composed_programs(gpu):
+    stream = composed.Stream(EVERY_KIND_OF_OPERATION)
+    with jax.enable_x64(True):
+        agrees(gpu, ej.study, {"it": Descent(0.1)}, stream, steps=9, tolerance=1e-9)
 
 
 def every_use():

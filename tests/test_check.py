@@ -1,0 +1,65 @@
+"""`ekf-jax check`."""
+
+import re
+
+import pytest
+
+from ekf_jax.checkup import cases
+from ekf_jax.cli import main
+from ekf_jax.executor.fast import tiles
+from ekf_jax.executor.fast.gpu import functions
+from tests.support import as_on_a_gpu
+
+pytestmark = pytest.mark.default_jax
+STUDY = cases.Case("study", cases.study, 5, 9, 2)
+RUN = cases.CASES[4]._replace(trials=2, steps=9, dim=2)
+
+
+@pytest.fixture
+def check(capsys, monkeypatch):
+    def call(*own):
+        monkeypatch.setattr(cases, "CASES", own)
+        return main(["check"]), capsys.readouterr().out
+
+    return call
+
+
+@pytest.mark.slow
+def test_it_takes_every_path_of_a_cpu(cli, one_core):
+    out = cli("check", "--quick")
+    assert re.match(r"ekf-jax \S+, jax \S+, jaxlib", out)
+    assert "JAX uses no GPU" in out
+    paths = re.findall(r"× \d+  (\w+) +\de[-+]\d+$", out, re.MULTILINE)
+    assert len(paths) == len(cases.CASES)
+    assert set(paths) == {"lanes", "serial", "blocks", "tangent"}
+    assert out.endswith("Every path gives the plain path's numbers.\n")
+    assert len(out.splitlines()) < 30
+
+
+def test_it_times_the_paths_of_a_gpu(check):
+    with as_on_a_gpu():
+        status, out = check(STUDY, RUN)
+    assert status == 0
+    timed = re.findall(r"× 2  (\w+) +\de[-+]\d+(?: +[\d.,e-]+){4} s$", out, re.MULTILINE)
+    assert timed == ["kernel", "chunks"]
+
+
+def test_a_kernel_that_gives_way_fails_it(check, first_use, monkeypatch):
+    monkeypatch.setitem(functions.FUNCTIONS, "exp", lambda x: x)
+    with as_on_a_gpu():
+        status, out = check(STUDY)
+    assert status == 1
+    assert "study: the kernel failed (ArithmeticError: its exp(" in out
+
+
+def test_wrong_numbers_and_errors_fail_it_and_the_rest_goes_on(check, first_use, monkeypatch):
+    def wrong(*arguments, right=tiles.over_stored):
+        state, (logits,) = right(*arguments)
+        return state, (logits * 1.01,)
+
+    monkeypatch.setattr(tiles, "over_stored", wrong)
+    status, out = check(STUDY._replace(contenders=lambda *_: 1 / 0), RUN._replace(steps=40))
+    assert status == 1
+    assert "study: ZeroDivisionError" in out
+    assert "run: it differs from the plain path by 0.00" in out
+    assert "Every path" not in out
