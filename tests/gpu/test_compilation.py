@@ -34,7 +34,7 @@ def test_a_study_is_one_launch_for_each_checkpoint(gpu):
 @pytest.mark.parametrize(
     ("gpu", "case", "most_launches"),
     [
-        ("H100", Case("auto"), 30),
+        pytest.param("H100", Case("auto"), 30, marks=pytest.mark.exhaustive),
         ("H100", Case("EKF", "stored"), 4),
         ("H100", Case("SOS"), 28),
         ("H100", Case("ONS"), 14),
