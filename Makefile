@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n auto --dist loadgroup
+PACKAGES := -c 'import site; print(site.getsitepackages()[0])'
 
 # The tests start many processes, and each would compile the same sources again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -21,13 +22,16 @@ test-slow: $(VENV)/.has-test
 # What a new JAX is most likely to break: the executor, derivatives, and the released numbers.
 test-jax: $(VENV)/.has-test
 	$(PYTEST) --unoptimised -m "not slow" -k "not defaults" \
-		tests/executor tests/tracing tests/released tests/drivers/test_derivatives.py
+		tests/executor tests/tracing tests/released/test_files_v2.py tests/drivers/test_derivatives.py
 	$(PYTEST) -m "optimised and not slow" tests/executor
 
 # JAX's CUDA plug-in complains at every start without a GPU, so it gets an environment of its own.
-test-gpu:
+# That one borrows all other packages from the first.
+test-gpu: $(VENV)/.has-test
+	$(MAKE) $(VENV)-gpu/bin/python VENV=$(VENV)-gpu PYTHON=$(BIN)/python
+	$(BIN)/python $(PACKAGES) > "$$($(VENV)-gpu/bin/python $(PACKAGES))/borrowed.pth"
 	$(MAKE) $(VENV)-gpu/.has-gpu-compiler VENV=$(VENV)-gpu
-	$(VENV)-gpu/bin/pytest --unoptimised --gpu-compiler -m gpu_compiler tests/gpu
+	$(VENV)-gpu/bin/python -m pytest --unoptimised --gpu-compiler -m gpu_compiler tests/gpu
 
 test-exhaustive: $(VENV)/.has-test
 	$(PYTEST) --exhaustive

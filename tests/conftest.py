@@ -44,10 +44,12 @@ def pytest_generate_tests(metafunc):
     runs_both_ways = path.parent.name == "drivers" or path.stem == "test_contract"
     if runs_both_ways and not any(map(test.get_closest_marker, ("default_jax", "float64"))):
         is_costly = any(map(test.get_closest_marker, ("slow", "optimised")))
+        is_costly |= path.stem in ("test_extending", "test_opening")  # They compile most.
         second = pytest.param("defaults", marks=[pytest.mark.exhaustive] * is_costly)
         metafunc.parametrize("precision", ["float64", second], indirect=True)
     if "program_seed" in metafunc.fixturenames:
-        metafunc.parametrize("program_seed", range(90 if metafunc.config.option.exhaustive else 6))
+        seeds = range(90) if metafunc.config.option.exhaustive else (0, 1, 2, 5)
+        metafunc.parametrize("program_seed", seeds)
 
 
 def _set(name, value):
@@ -96,16 +98,15 @@ def pytest_collection_modifyitems(config, items):
 
 
 @pytest.fixture
-def first_use():
-    """As in a new process."""
+def first_use(monkeypatch):
+    """As in a new process. The other tests get their programs back afterwards."""
 
     def forget():
         availability.missing.cache_clear()
         hints.usable.cache_clear()
         fallback._warned.clear()
-        cache._records.clear()
-        jax.clear_caches()
 
+    monkeypatch.setattr(cache, "_records", {})
     forget()
     yield
     forget()

@@ -1,7 +1,9 @@
 """`ekf-jax check`."""
 
 import re
+import types
 
+import jax
 import pytest
 
 from ekf_jax.checkup import cases
@@ -42,6 +44,15 @@ def test_it_times_the_paths_of_a_gpu(check):
     assert status == 0
     timed = re.findall(r"× 2  (\w+) +\de[-+]\d+(?: +[\d.,e-]+){4} s$", out, re.MULTILINE)
     assert timed == ["kernel", "chunks"]
+
+
+def test_it_describes_a_gpu(check, monkeypatch):
+    client = types.SimpleNamespace(platform_version="PJRT C API\ncuda 13000")
+    gpu = types.SimpleNamespace(
+        platform="gpu", device_kind="NVIDIA L4", compute_capability="8.9", client=client
+    )
+    monkeypatch.setattr(jax, "local_devices", lambda **_: [gpu, gpu])
+    assert re.search(r"2 × NVIDIA L4, .* cuda 13000, .* 8.9, kernels by Triton\n", check()[1])
 
 
 def test_a_kernel_that_gives_way_fails_it(check, first_use, monkeypatch):

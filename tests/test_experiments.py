@@ -3,13 +3,13 @@ import numpy as np
 import pytest
 
 import ekf_jax as ej
+from ekf_jax.checkup import cases
 from experiments import statements
 from experiments.gpu import tables
-from experiments.gpu.cases import Case
 from experiments.gpu.launches import Program
 from experiments.report import Report
 from experiments.statements import Paths
-from tests.support import as_on_a_gpu, close, data
+from tests.support import close, data
 
 
 def test_lemma_2_is_false_as_printed_and_holds_over_all_pairs():
@@ -44,15 +44,11 @@ def test_the_pathwise_statements_hold_on_random_sequences():
     )
 
 
-@pytest.mark.default_jax
-@pytest.mark.slow
-def test_the_check_for_those_who_have_a_gpu(tmp_path, monkeypatch):
+def test_on_a_gpu_the_experiment_runs_the_check(tmp_path, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(tables, "KERNELS", [Case("EKF", dim=2, trials=9)])
-    with as_on_a_gpu():
-        tables.measured(Report(tmp_path, quick=True))
-    assert "| kernel, fused: " in (tmp_path / "gpu-numbers.md").read_text("utf-8")
-    assert "| 128 | 32 | kernel |" in (tmp_path / "gpu-speed.md").read_text("utf-8")
+    monkeypatch.setattr(cases, "CASES", [cases.Case("broken", None, 1, 1)])
+    with pytest.raises(SystemExit, match="1"):
+        tables.measured(Report(tmp_path))
 
 
 HLO = """

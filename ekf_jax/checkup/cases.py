@@ -77,7 +77,7 @@ def _gradient(*shape: int) -> Contenders:
 
 
 class Case(NamedTuple):
-    """`trials` are a CPU's."""
+    """Its `trials` are for a CPU. A GPU needs more to be busy."""
 
     name: str
     contenders: Callable[[int, int, int], Contenders]

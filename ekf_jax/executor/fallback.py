@@ -7,12 +7,9 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
+_ENDING = ". The numbers are the same"
 _lock = threading.Lock()
 _warned: set[str] = set()
-
-
-class _FallbackWarning(RuntimeWarning):
-    """A user's filter may make an error of it. That is no failure of the path around it."""
 
 
 def warn_once(kind: str, message: str) -> None:
@@ -20,7 +17,7 @@ def warn_once(kind: str, message: str) -> None:
         first = kind not in _warned
         _warned.add(kind)
     if first:
-        warnings.warn(f"{message}. The numbers are the same", _FallbackWarning, stacklevel=2)
+        warnings.warn(message + _ENDING, RuntimeWarning, stacklevel=2)
 
 
 def first_line(error: Exception) -> str:
@@ -30,9 +27,9 @@ def first_line(error: Exception) -> str:
 def _tried(first: Callable[[], T], second: Callable[[str], T], name: str, instead: str) -> T:
     try:
         return first()
-    except _FallbackWarning:
-        raise
     except Exception as error:
+        if isinstance(error, RuntimeWarning) and str(error).endswith(_ENDING):
+            raise  # The user has made an error of our warning. No further path has failed.
         cause = f"{name} failed ({first_line(error)})"
     result = second(cause)  # If this raises too, the error is the program's own.
     warn_once(name, f"{cause}, so {instead}")

@@ -17,7 +17,6 @@ from ekf_jax.executor.fast.gpu import branches, chunks
 from ekf_jax.executor.fast.traced import Traced, for_platform
 from ekf_jax.numerics import history
 from ekf_jax.numerics.branching import early_branch
-from ekf_jax.tracing import cache
 from tests.executor import composed
 from tests.executor.composed import ARITHMETIC, DIM, OTHERS, Recipe
 from tests.support import Descent, as_on_a_gpu, close, data, interrupted_after, literal, with_path
@@ -70,7 +69,7 @@ def test_a_sweep_that_is_interrupted(tmp_path, short_chunks):
 
 
 @pytest.mark.parametrize("steps", [1, 70])
-def test_padding_costs_at_most_one_chunk(steps, short_chunks, monkeypatch):
+def test_padding_costs_at_most_one_chunk(steps, short_chunks, first_use, monkeypatch):
     """The estimator and `ekf-jax fit` pad their rows to 8192."""
     turns, take_chunk = [], chunks.take_chunk
 
@@ -79,7 +78,6 @@ def test_padding_costs_at_most_one_chunk(steps, short_chunks, monkeypatch):
         return take_chunk(*arguments)
 
     monkeypatch.setattr(chunks, "take_chunk", counted)
-    monkeypatch.setattr(cache, "_records", {})
     (X, y), learner = data(steps), ej.ekf()
     with as_on_a_gpu(None):
         state, logits, _ = batches.learn(learner, learner.init(3), X, y, np.ones(steps))

@@ -159,6 +159,7 @@ def test_a_gpu_needs_neither_a_cpu_nor_its_hints(first_use, monkeypatch):
         assert with_path(study)[1].name == "plain"
 
 
+@pytest.mark.slow
 def test_all_the_front_ends_with_no_back_end_named_cpu_and_with_transfers_guarded(tmp_path):
     """As under JAX_PLATFORMS=cuda. The modules for a GPU are broken too, which a CPU can bear."""
     script = """

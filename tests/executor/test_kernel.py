@@ -60,20 +60,14 @@ COVERED = {
 STREAMS = {"logistic": LOGISTIC, "misspecified": MISSPECIFIED, "drifting": DRIFTING}
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("learner", "stream"),
-    [
-        pytest.param(learner, stream, marks=[pytest.mark.exhaustive] * (i % 3 != j))
-        for i, learner in enumerate(COVERED)
-        for j, stream in enumerate(STREAMS)
-    ],
-)
+@pytest.mark.exhaustive  # `make test-gpu` runs each of them as it is compiled.
+@pytest.mark.parametrize("stream", STREAMS)
+@pytest.mark.parametrize("learner", COVERED)
 def test_the_covered_learners_and_streams(learner, stream):
     agrees(COVERED[learner], STREAMS[stream])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.default_jax
 def test_float32_in_eleven_dimensions():
     agrees(ej.ekf(), ej.streams.drifting(ej.streams.WS2, 0.001), 5e-5)

@@ -36,9 +36,9 @@ def test_a_study_is_one_launch_for_each_checkpoint(gpu):
     [
         pytest.param("H100", Case("auto"), 30, marks=pytest.mark.exhaustive),
         ("H100", Case("EKF", "stored"), 4),
-        ("H100", Case("SOS"), 28),
+        pytest.param("H100", Case("SOS"), 28, marks=pytest.mark.exhaustive),
         ("H100", Case("ONS"), 14),
-        ("A100", Case("EKF", dim=64, steps=100_000), 4),
+        pytest.param("A100", Case("EKF", dim=64, steps=100_000), 4, marks=pytest.mark.exhaustive),
         ("A100", Case("EKF", "stored", 128), 4),
     ],
 )

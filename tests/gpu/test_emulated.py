@@ -65,12 +65,12 @@ STUDIES = {
     "ekf": (ej.ekf(), LOGISTIC),
     "square_root": (ej.ekf(form="square_root"), ej.streams.misspecified([THETA, [-1.0, 0, 2]])),
     "moment_matching": (ej.moment_matching(), LOGISTIC),
+    "truncated": (ej.truncated_ekf(), LOGISTIC),
     "ogd": (ej.ogd(radius=1.0), ej.streams.drifting(THETA, 0.01)),
     "own": (Streaks(0.3), LOGISTIC),
 }
 FURTHER_STUDIES = {
     "eleven_features": (ej.ekf(), ej.streams.drifting(ej.streams.WS2, 0.001)),
-    "truncated": (ej.truncated_ekf(), LOGISTIC),
     "forgetting": (ej.ekf(forgetting=0.9), ej.streams.switching([THETA, THETA[::-1]], 7)),
     "optax": (
         ej.from_optax(optax.adam, learning_rate=0.1),
