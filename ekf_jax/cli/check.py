@@ -93,8 +93,9 @@ def run(arguments: argparse.Namespace) -> None:
             say(f"{name}={value}")
     try:
         devices = jax.local_devices()
-    except RuntimeError as error:
-        raise ValueError(f"JAX finds no device: {error}") from None
+    except (RuntimeError, AssertionError) as error:  # JAX asserts that some back end started.
+        cause = str(error) or "none of the platforms that it was given is there"
+        raise ValueError(f"JAX finds no device: {cause}") from None
     say(_hardware(devices))
     say("")
     _show(*_HEADINGS, *([] if arguments.quick else _SPEEDS))

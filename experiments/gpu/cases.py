@@ -1,12 +1,15 @@
 """The work that is compiled."""
 
+import contextlib
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
 from jax import Array
 
 import ekf_jax as ej
+from ekf_jax.drivers.study import programs
 
 LEARNERS = {
     "EKF": ej.ekf,
@@ -24,6 +27,16 @@ STREAMS = {
     "misspecified": lambda theta: ej.streams.misspecified(np.array([theta, [1.5, *theta[1:]]])),
     "drifting": lambda theta: ej.streams.drifting(theta, 1e-4),
 }
+
+
+def _as_outside_jit() -> contextlib.AbstractContextManager[Any]:
+    """The plain path in its simplest loop. With known stops it would nest them, for derivatives."""
+    advance = programs.advance
+
+    def to_unknown_stops(share: Any, varying: Any, outlook: Any, *rest: Any) -> Any:
+        return advance(share, varying, outlook._replace(stops=None), *rest)
+
+    return mock.patch.object(programs, "advance", to_unknown_stops)
 
 
 class Case(NamedTuple):
@@ -57,9 +70,10 @@ class Case(NamedTuple):
         return ej.study(learners, stream, key=key, dtype=self.dtype, fast=self.fast, **size)
 
     def compute(self, argument: Array) -> Any:
-        if self.rows != "stored":
+        if self.rows == "stored":
+            return ej.run(LEARNERS[self.learner](), argument, argument[..., 0] > 0, fast=self.fast)
+        with contextlib.nullcontext() if self.fast else _as_outside_jit():
             return self.study(jax.random.wrap_key_data(argument))
-        return ej.run(LEARNERS[self.learner](), argument, argument[..., 0] > 0, fast=self.fast)
 
 
 KERNELS = [

@@ -99,7 +99,6 @@ PLAIN = {
     "add.rn": ("f", operator.add),
     "and": ("ub", operator.and_),
     "copysign": ("f", lambda sign, size: np.copysign(size, sign)),
-    "cvta.local": ("u", lambda address: address),
     "cvta.to.global": ("u", lambda address: address),
     "div": ("u", operator.floordiv),
     "div.full": ("f", operator.truediv),

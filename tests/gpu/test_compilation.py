@@ -53,6 +53,11 @@ def test_the_other_paths(gpu, case, most_launches):
         assert found["waits"] < 0.1
 
 
+def test_the_plain_path_waits_for_the_device_at_every_step():
+    found = compiler.inspect("A100", Case("OGD", dim=2, fast=False))
+    assert (found["path"], found["waits"]) == ("plain: fast=False", 1)
+
+
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("learner", [ej.ekf(), ej.bayes()], ids=["hindsight", "bayes"])
 def test_the_yardsticks_need_no_cpu(learner):
