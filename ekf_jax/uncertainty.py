@@ -54,6 +54,7 @@ def _for_rows(function: Callable[[Posterior, Array], T], state: Posterior, x: Ar
     return jax.tree.map(lambda a: a.reshape(x.shape[:-1] + a.shape[1:]), rows)
 
 
+@transfers_deliberately
 def _apply(function: Callable[[Posterior, Array], T], state: Posterior, x: ArrayLike) -> T:
     _check(state)
     return _for_rows(function, state, checks.as_array("x", x))
@@ -97,12 +98,14 @@ def logit_interval(state: Posterior, x: ArrayLike, level: ArrayLike = 0.95) -> t
     return _interval(mean, variance, level)
 
 
+@transfers_deliberately
 def theta_interval(state: Posterior, level: ArrayLike = 0.95) -> tuple[Array, Array]:
     """A credible interval for each coefficient."""
     _check(state)
     return _interval(state.theta, state.variances, level)
 
 
+@transfers_deliberately
 @full_precision
 def sample(state: Posterior, key: Array, count: int | None = None) -> Array:
     """One draw of θ, or `count` of them along a first axis."""

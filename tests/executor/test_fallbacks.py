@@ -176,7 +176,8 @@ np.savetxt("t.csv", np.c_[X[:, 1], y], delimiter=",", header="x,y", comments="")
 size = {"key": 0, "trials": 2, "steps": 5}
 with ej.paths_taken() as paths:
     state = ej.run(ej.ekf(), X, y).state
-    ej.uncertainty.theta_interval(state)
+    ej.uncertainty.theta_interval(state), ej.uncertainty.logit_interval(state, X)
+    ej.uncertainty.sample(state, jax.random.wrap_key_data(jax.device_put(np.uint32([0, 1]))))
     ej.study({"it": ej.ekf()}, ej.streams.replay(X, y), **size)
     ej.study({"it": ej.bayes()}, ej.streams.logistic([1.0]), **size)
     KalmanClassifier(ej.ekf()).fit(X, y).predict(X)
