@@ -27,10 +27,11 @@ class _Patterns(NamedTuple):
 def _patterns(separator: str) -> _Patterns:
     end, plain = rf"[\n{re.escape(separator)}]", rf"[^\n{re.escape(separator)}]*+"
     spaces = "" if separator == " " else " *"
+    # A group before `*+` must be atomic. Up to Python 3.11.4, half a match of any other is kept.
     return _Patterns(
-        re.compile(rf'(?:(?:"(?:[^"\n]++|"")*+"|(?!{spaces}"){plain}){end})*+'),
-        re.compile(rf'{spaces}"((?:[^"]++|"")*+)"{spaces}(?={end})'),
-        re.compile(rf'{spaces}"(?:[^"]++|"")*+\Z'),
+        re.compile(rf'(?>(?:"(?>[^"\n]++|"")*+"|(?!{spaces}"){plain}){end})*+'),
+        re.compile(rf'{spaces}"((?>[^"]++|"")*+)"{spaces}(?={end})'),
+        re.compile(rf'{spaces}"(?>[^"]++|"")*+\Z'),
         re.compile(plain),
     )
 

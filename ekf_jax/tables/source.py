@@ -62,7 +62,7 @@ _OTHER_FORMATS = {
     rb"\{\\rtf": "an RTF document",
     rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype html|html|table)\b": "an HTML page",
     rb"(\xef\xbb\xbf)?\s*<\?xml": "an XML document",
-    rb"(?i)(\s*%[^\n]*\n)*+\s*@relation\s": "an ARFF file",
+    rb"(?i)(?>\s*%[^\n]*\n)*+\s*@relation\s": "an ARFF file",
     rb"version https://git-lfs": "a pointer of Git LFS to a file that was not fetched",
 }
 # By a member that only they have.
