@@ -1,11 +1,10 @@
 """The library's own moves of data, under `jax.transfer_guard`."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
-import jax
+from ekf_jax.numerics.settings import applied, setting
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -24,12 +23,10 @@ def transfers_deliberately(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        strict = [n for n in GUARDS if getattr(jax.config, f"jax_{n}") in ("log", "disallow")]
+        strict = [name for name in GUARDS if setting(name) in ("log", "disallow")]
         if not strict:
             return function(*args, **kwargs)
-        with contextlib.ExitStack() as stack:
-            for name in strict:
-                stack.enter_context(getattr(jax, name)("allow"))
+        with applied(dict.fromkeys(strict, "allow")):
             return function(*args, **kwargs)
 
     return call

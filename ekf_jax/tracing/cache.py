@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from ekf_jax.numerics.pytree import is_tracer, structure_of
-from ekf_jax.tracing.context import is_transformed, setting
+from ekf_jax.numerics.settings import setting
+from ekf_jax.tracing.context import is_transformed
 from ekf_jax.tracing.pinned import holds_code, pin, pins_in, unpinned
 
 P = ParamSpec("P")

@@ -1,11 +1,11 @@
 """What JAX keeps for each thread: its settings, and the transformations that are under way."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from ekf_jax.numerics.settings import applied, setting
 from ekf_jax.numerics.transfers import GUARDS
 
 P = ParamSpec("P")
@@ -23,19 +23,12 @@ _SETTINGS = (
 )
 
 
-def setting(name: str) -> Any:
-    """The value of one of JAX's settings in this thread."""
-    return getattr(jax.config, f"jax_{name}")
-
-
 def with_these_settings(function: Callable[P, R]) -> Callable[P, R]:
     """For another thread, which would not have this one's settings."""
     settings = {name: setting(name) for name in _SETTINGS}
 
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        with contextlib.ExitStack() as stack:
-            for name, value in settings.items():
-                stack.enter_context(getattr(jax, name)(value))
+        with applied(settings):
             return function(*args, **kwargs)
 
     return call

@@ -79,7 +79,7 @@ def _steps(start: Array, stop: Array | int, length: int) -> tuple[Array, Array]:
 def _over_stored(
     chunk: Chunk, length: int, used: Array | None, carry: Carry, rows: Rows
 ) -> tuple[Carry, Any]:
-    """Chunks that hold only padding are left out, at the price of one wait for each other."""
+    """Chunks that hold only padding are left out. The host then waits once for each chunk."""
     count = len(jax.tree.leaves(rows)[0])
 
     def one_chunk(carry: Carry, start: Array) -> tuple[Carry, Any]:

@@ -76,7 +76,8 @@ def _both(uses: Sequence[Use], back_end: BackEnd, operands: Operands) -> list[tu
 
 def results(uses: tuple[Use, ...], back_end: BackEnd) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each use, what a kernel and what XLA make of `operands_of` its dtypes."""
-    operands = {dtype.name: operands_of(dtype) for use in uses for dtype in use.operands}
+    dtypes = {dtype for use in uses for dtype in use.operands}
+    operands = {dtype.name: operands_of(dtype) for dtype in dtypes}
     function = functools.partial(_both, uses, back_end)
     return jax.device_get(tracing.record_of((_both, uses, back_end), function, ()).code(operands))
 

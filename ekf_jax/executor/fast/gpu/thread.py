@@ -48,7 +48,7 @@ class Thread:
     def nodes(self) -> list[int]:
         return self.program.leading_to(self.updates.values())
 
-    @property
+    @functools.cached_property
     def uses(self) -> tuple[Use, ...]:
         """Each once, in an order that does not depend on the step."""
         nodes = self.program.nodes

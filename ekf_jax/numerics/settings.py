@@ -1,0 +1,20 @@
+"""Reading and changing JAX's settings by name, for one thread."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+
+
+def setting(name: str) -> Any:
+    """The value of one of JAX's settings in this thread."""
+    return getattr(jax.config, f"jax_{name}")
+
+
+@contextlib.contextmanager
+def applied(settings: Mapping[str, Any]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for name, value in settings.items():
+            stack.enter_context(getattr(jax, name)(value))
+        yield
