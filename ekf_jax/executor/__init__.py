@@ -14,6 +14,7 @@ from ekf_jax.executor.plain import scan
 from ekf_jax.executor.program import Destination, Share, choose
 from ekf_jax.executor.sharding import Split, sharded_like_rows
 from ekf_jax.executor.spread import is_on_the_host, over_trials, plainly
+from ekf_jax.executor.tables import as_lines, entries_from, in_parts, look_up, write_back
 from ekf_jax.executor.task import (
     Drawn,
     Shortcuts,
@@ -41,12 +42,16 @@ __all__ = [
     "Task",
     "Team",
     "Varying",
+    "as_lines",
     "before_meeting",
     "choose",
     "each_trial",
+    "entries_from",
     "gathered",
     "host_of_each",
+    "in_parts",
     "is_on_the_host",
+    "look_up",
     "map_varying",
     "meet",
     "memory_for",
@@ -58,4 +63,5 @@ __all__ = [
     "programs_kept_in",
     "scan",
     "sharded_like_rows",
+    "write_back",
 ]

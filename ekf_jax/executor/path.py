@@ -14,14 +14,15 @@ class Path:
     Attributes:
         name: "plain" is `vmap` of a loop. "lanes" takes `width` trials at a time, on the last
             axis. "serial" takes one trial at a time. "blocks" takes many rows of a filter at a
-            time. "tangent" is a filter's derivative in closed form. On a GPU, "kernel" takes
-            the whole loop in one launch, and "chunks" a fixed number of steps at a time.
+            time. "sparse" touches only the coefficients of a row's non-zeros. "tangent" is a
+            filter's derivative in closed form. On a GPU, "kernel" takes the whole loop in one
+            launch, and "chunks" a fixed number of steps at a time.
         reason: Why this path was taken.
         width: The trials in a tile of lanes, or in a kernel's block; otherwise 1.
         fused: Whether the loop was compiled as one function.
     """
 
-    name: Literal["plain", "lanes", "serial", "blocks", "tangent", "kernel", "chunks"]
+    name: Literal["plain", "lanes", "serial", "blocks", "sparse", "tangent", "kernel", "chunks"]
     reason: str
     width: int = 1
     fused: bool = False

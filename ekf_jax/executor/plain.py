@@ -66,7 +66,9 @@ def take_steps(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
 
     def stored(settings: Settings, carry: Carry, rows: Rows) -> tuple[Carry, Output]:
         if task.stored.used is None:
-            return scan(task.step, settings, carry, rows, task.trials)
+            # Reverse mode keeps only the lines that a step has looked up, and not the table.
+            copies = task.trials if task.narrower is None else 0
+            return scan(task.step, settings, carry, rows, copies)
         return scan_first(task.stored.used, functools.partial(task.step, settings), carry, rows)
 
     def drawn(settings: Settings, carry: Carry, blank: Output) -> tuple[Carry, Output]:

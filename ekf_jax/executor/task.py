@@ -98,6 +98,8 @@ class Task(Generic[Settings, Carry, Output]):
     Attributes:
         carry: Each trial's first carry, along a first axis.
         keeps_rows: Whether the carry holds a buffer of past rows, of which a step reads a part.
+        narrower: For a step that looks its row up in a table, as `tables.py` does: equal steps
+            for the rows whose `X.count` is at most some width. None for any other step.
     """
 
     settings: Settings
@@ -108,6 +110,7 @@ class Task(Generic[Settings, Carry, Output]):
     varying: Varying = static()
     keeps_rows: bool = static()
     shortcuts: Shortcuts | None = static(default=None)
+    narrower: tuple[tuple[int, Callable[..., Any]], ...] | None = static(default=None)
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)

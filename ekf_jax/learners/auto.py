@@ -10,6 +10,7 @@ from ekf_jax.learners.scale_free import ScaleFree
 from ekf_jax.learners.scale_mixture import Auto
 from ekf_jax.learners.several_classes import SeveralClasses
 from ekf_jax.learners.softmax import Softmax
+from ekf_jax.learners.sparse_auto import SparseAuto
 from ekf_jax.numerics.families import LOGISTIC, Logistic, Multinomial, resolve
 from ekf_jax.numerics.family import Family
 
@@ -64,7 +65,11 @@ def _softmax(family: Family, compensated: bool) -> Softmax:
 
 
 def auto(
-    *, drift: bool = False, compensated: bool = False, family: Family | str = LOGISTIC
+    *,
+    drift: bool = False,
+    sparse: bool = False,
+    compensated: bool = False,
+    family: Family | str = LOGISTIC,
 ) -> Learner:
     """A learner with nothing to tune or scale. O(d²) a step.
 
@@ -79,6 +84,9 @@ def auto(
 
     Args:
         drift: Also mix over rates of forgetting, for a θ that moves. About three times the work.
+        sparse: For many features, of which a row has few, such as hashed words. It stacks four
+            diagonal filters, so a sparse row costs by its non-zeros. It scales the columns but
+            does not centre them, and always follows drift; `drift` lets that go by `times=`.
         compensated: As for `ej.ekf`.
         family: Logistic, or multinomial for a softmax model. With `drift`, or in a very large
             problem, each class is learnt against the rest instead.
@@ -96,6 +104,10 @@ def auto(
         raise ValueError(
             "auto supports the logistic and multinomial families; use ej.ekf(family=...)"
         )
+    if sparse and compensated:
+        raise ValueError("auto(sparse=True) has no compensated form: compute in float64 instead")
+    if sparse:
+        return SparseAuto(family, bool(drift))
     binary = _two_classes(drift, bool(compensated))
     if not isinstance(family, Multinomial):
         return binary

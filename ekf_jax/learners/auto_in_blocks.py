@@ -18,6 +18,7 @@ from jax import Array, lax
 from ekf_jax.learners.columns import Columns
 from ekf_jax.learners.scale_free import Member, ScaleFree, cap
 from ekf_jax.learners.scale_mixture import Auto, AutoState
+from ekf_jax.numerics.clock import Gap
 from ekf_jax.numerics.covariance import Block, SquareRoot
 from ekf_jax.numerics.families import LOGISTIC
 from ekf_jax.numerics.gaussian import Gaussian
@@ -33,15 +34,19 @@ class _Plan(NamedTuple):
 
     features: Array
     capped: Array
-    growth: Array
+    waiting: Array | None  # The growth in the time before the row,
+    growth: Array  # and that after it.
     moved: Array  # The number of the coefficient whose prior precision changes,
     change: Array  # and by how much.
 
 
 def _planned(
-    auto: Auto, carry: tuple[Member, Columns], row: tuple[Array, Array]
+    auto: Auto, carry: tuple[Member, Columns], row: tuple[Array, Array, Gap | None]
 ) -> tuple[tuple[Member, Columns], _Plan]:
-    (before, columns), (x, weight) = carry, row
+    (before, columns), (x, weight, gap), waiting = carry, row, None
+    if gap is not None:
+        wait = jax.vmap(ScaleFree.waited, (0, 0, None, None))
+        before, waiting = wait(auto.members, before, columns, gap.rows)
     (met, columns), skipped = columns.reading(x, weight), weight == 0
     features = jax.vmap(lambda member: member.uncapped_features(met, x))(before)
     members, growth = jax.vmap(lambda own, old: own.aged(old, met, skipped))(auto.members, before)
@@ -51,14 +56,15 @@ def _planned(
         skipped |= ~each(ScaleFree.prior_is_off)(auto.members, members.precision, columns).any()
     changes = jnp.where(skipped, 0, changes)
     members = dataclasses.replace(members, precision=members.precision + changes)
-    plan = _Plan(features, before.capped, growth, worst.argmax(1), changes.sum(1))
+    plan = _Plan(features, before.capped, waiting, growth, worst.argmax(1), changes.sum(1))
     return (members, columns), plan
 
 
 def _stretches(plan: _Plan) -> Array:
     """D for each of a member's rows: the real ones first, and then the pseudo-observations."""
-    after = lax.associative_scan(jnp.multiply, plan.growth)
-    return jnp.concatenate([jnp.ones_like(after[:1]), after[:-1], after])
+    waiting = 1 if plan.waiting is None else plan.waiting
+    after = lax.associative_scan(jnp.multiply, plan.growth * waiting)
+    return jnp.concatenate([jnp.concatenate([jnp.ones_like(after[:1]), after[:-1]]) * waiting, after])
 
 
 def _member_step(
@@ -105,13 +111,22 @@ def _member_block(
 
 
 def learn_block(
-    scan: Scan, auto: Auto, state: AutoState, X: Array, targets: Array, weights: Array
+    scan: Scan,
+    auto: Auto,
+    state: AutoState,
+    X: Array,
+    targets: Array,
+    weights: Array,
+    gaps: Gap | None = None,
 ) -> tuple[AutoState, Array]:
     """The state after the rows, and their logits. It equals the steps up to rounding."""
-    auto, state, X, targets, weights = varying_together((auto, state, X, targets, weights))
+    if gaps is not None:
+        auto, gaps = auto.without_drift(), gaps if auto.drifts else None
+    rows = X, targets, weights, gaps
+    auto, state, (X, targets, weights, gaps) = varying_together((auto, state, rows))
     bare = dataclasses.replace(state.members, filter=None)  # type: ignore[arg-type]
     planned = functools.partial(_planned, auto)
-    (members, columns), plans = lax.scan(planned, (bare, state.columns), (X, weights))
+    (members, columns), plans = lax.scan(planned, (bare, state.columns), (X, weights, gaps))
 
     # One member at a time: on a CPU, a batch of large products is slower.
     def one_member(filters: Gaussian, i: Array) -> tuple[Gaussian, Array]:

@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from ekf_jax.learners.adaptor import as_learner
 from ekf_jax.learners.contract import Estimate, Learner
 from ekf_jax.numerics.arithmetic import Sum
+from ekf_jax.numerics.clock import Gap
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.pytree import node, select
 
@@ -43,6 +44,16 @@ class Averaged(Learner[Average]):
         inner, count = self.inner.step(state.inner, x, target, weight), state.count + 1
         mean = state.mean.add((inner.theta - state.theta) / count.astype(x.dtype))
         return Average(*select(weight == 0, (state.mean, state.count), (mean, count)), inner)
+
+    @property
+    def drifts(self) -> bool:
+        return self.inner.drifts
+
+    def elapse(self, state: Average, gap: Gap) -> Average:
+        return Average(state.mean, state.count, self.inner.elapse(state.inner, gap))
+
+    def without_drift(self) -> "Averaged":
+        return Averaged(self.inner.without_drift())
 
     def is_sound(self, state: Average) -> Array:
         return self.inner.is_sound(state.inner)

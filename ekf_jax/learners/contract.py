@@ -11,12 +11,14 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from ekf_jax import tracing
-from ekf_jax.numerics import checks, limits
+from ekf_jax.numerics import checks, clock, limits, narrow
 from ekf_jax.numerics.arithmetic import all_finite, full_precision
+from ekf_jax.numerics.clock import Clock, Gap, Timed, Unit, without_clock
 from ekf_jax.numerics.family import Family, drop_padding, observe
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.history import History
 from ekf_jax.numerics.pytree import cast, is_float, is_traced, is_tracer, nbytes, repeated
+from ekf_jax.numerics.sparse import Ragged, Sparse, as_features, check_features
 from ekf_jax.numerics.transfers import transfers_deliberately
 from ekf_jax.numerics.varying import varying_together
 
@@ -31,6 +33,7 @@ Estimate = TypeVar("Estimate", bound=HasTheta)  # A state that has a θ.
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 REMEDY = 'Use ej.auto() or form="square_root", compute in float64, or rescale the features.'
+FOR_MANY_FEATURES = 'for many features use ej.auto(sparse=True), or form="diagonal" or "low_rank"'
 _MAX_OPERATIONS = 1e15
 # For fewer bytes, reading the limit on memory would be a large part of a short call.
 _ALWAYS_FITS = 2**20
@@ -81,24 +84,50 @@ class Learner(Generic[State]):
         state_shapes(self, dim, horizon, dtype)
         return first_state(self, dim=dim, horizon=horizon, dtype=dtype)
 
-    def predict(self, state: State, x: ArrayLike) -> Array:
-        """The logit for the features `x`, of shape (dim,), or one for each row of a matrix."""
-        features = checks.as_array("x", x)
-        logits = _predict(self, state, features)
-        if not is_tracer(features):
-            checks.finite_features(features)
+    def predict(
+        self, state: State, x: Any, *, time: object = None, time_unit: Unit | None = None
+    ) -> Array:
+        """The logit for the features `x`, of shape (dim,), or one for each row of a matrix.
+
+        They may be sparse. `time` is that of all the rows, as in `ej.run`; by default the state's.
+        """
+        features, learner = as_features("x", x), self
+        if time is not None:
+            learner, state, _ = _at_time(self, state, time, time_unit)
+        state = without_clock(state)[0]
+        if isinstance(features, Ragged):
+            logits = narrow.by_width(lambda own: _predict(learner, state, own), features)
+        else:
+            logits = _predict(learner, state, features)
+        if not is_traced(features):
+            check_features(features)
         return logits
 
     @transfers_deliberately
-    def update(self, state: State, x: ArrayLike, y: ArrayLike, weight: ArrayLike = 1.0) -> State:
-        """The state after the row (x, y). A NaN label or a weight of 0 leaves it as it is."""
+    def update(
+        self,
+        state: State,
+        x: Any,
+        y: ArrayLike,
+        weight: ArrayLike = 1.0,
+        *,
+        time: object = None,
+        time_unit: Unit | None = None,
+    ) -> State:
+        """The state after the row (x, y). A NaN label or a weight of 0 leaves it as it is.
+
+        `x` may be a sparse row, and `time` is its time, as in `ej.run`.
+        """
         # Values are looked at only after a failure, since a check takes as long as the step.
-        row = checks.as_array("x", x), _number("y", y), _number("weight", weight)
+        row = _one_row(as_features("x", x)), _number("y", y), _number("weight", weight)
+        learner, after = self, None
+        if time is not None or time_unit is not None or isinstance(state, Timed):
+            learner, state, after = _at_time(self, state, time, time_unit)
         is_unweighted = isinstance(row[2], float) and row[2] == 1  # Then none is transferred.
-        new, ok = _update(self, state, *(row[:2] if is_unweighted else row))
+        new, ok = _update(learner, state, *(row[:2] if is_unweighted else row))
         if is_tracer(ok) or not np.asarray(ok):  # Quicker than JAX's own `bool`.
             self._explain(new, ok, *row)
-        return new
+        return new if after is None else with_clock(self, new, after)
 
     def _explain(self, new: State, ok: Array, x: Array, y: Array, weight: Array) -> None:
         """Raise if what is known of the row is not valid, and otherwise warn of any breakdown."""
@@ -106,7 +135,7 @@ class Learner(Generic[State]):
         if not is_traced((self.family, y)):
             self.family.check(y)
         if not is_traced(ok):
-            checks.finite_features(x)
+            check_features(x)
             check_horizon(self, new)
             message = f"the arithmetic broke down in this update. {REMEDY}"
             warnings.warn(message, checks.BreakdownWarning, stacklevel=4)
@@ -159,6 +188,31 @@ class Learner(Generic[State]):
         parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, History))
         return [(part.count, part.horizon) for part in parts if isinstance(part, History)]
 
+    @property
+    def drifts(self) -> bool:
+        """Whether time changes its state. If so, it needs `elapse`. By default it does not."""
+        return False
+
+    def elapse(self, state: State, gap: Gap) -> State:
+        """The state after `gap.time` has passed, with no row. A gap of 0 must leave it as it is.
+
+        With `times=`, drivers call it before each row, and then step `without_drift`.
+        """
+        return state
+
+    def without_drift(self) -> "Learner[State]":
+        """The learner whose `step` takes no time; by default, itself."""
+        return self
+
+    def coefficient_arrays(self, state: State) -> list[Array] | None:
+        """The leaves of the state and of the settings whose last axis runs over the features.
+
+        Give them only if a step neither reads nor changes the entries of a feature that is 0, but
+        for their drift. A sparse row then costs by its non-zeros: drivers call the other methods
+        with just those entries, and `elapse` with a `gap.time` for each. By default None.
+        """
+        return None
+
     def belief(self, state: State) -> Gaussian | None:
         """The pair (θ, P), if the state is one. Diagnostics estimate m₁ and M₂ from it."""
         return state if isinstance(state, Gaussian) else None
@@ -192,6 +246,18 @@ def answers(
     return new, learner.logit(state, x), estimate, kind, judged
 
 
+def answers_to_a_run(
+    learner: Learner[State], state: State, x: Array, y: Array, weight: Array, *, reads_theta: bool
+) -> object:
+    """Its rows may also be sparse, and have times."""
+    usual = answers(learner, state, x, y, weight, reads_theta=reads_theta)
+    places = narrow.places((learner, state), learner.coefficient_arrays(state) or [])
+    if not learner.drifts:
+        return usual, places
+    later = cast(learner, x.dtype).elapse(cast(state, x.dtype), Gap(y, weight))
+    return usual, places, answers(learner.without_drift(), later, x, y, weight, reads_theta=False)
+
+
 def family_answers(family: Family, y: Array) -> object:
     """The same for a family. One of the library's is told from the others by its loss alone."""
     family = cast(family, y.dtype)
@@ -206,6 +272,38 @@ def family_answers(family: Family, y: Array) -> object:
 def row_shapes(dim: int, dtype: DTypeLike) -> list[jax.ShapeDtypeStruct]:
     """Those of `answers`: the features, the label and the weight."""
     return [jax.ShapeDtypeStruct(shape, dtype) for shape in ((dim,), (), ())]
+
+
+def with_clock(learner: Learner[State], state: State, after: Clock | None) -> Any:
+    """Only a learner that drifts needs to remember the time."""
+    return Timed(state, after) if after is not None and learner.drifts else state
+
+
+def check_untimed(learner: Learner, before: Clock | None) -> None:
+    """For rows without times."""
+    if before is not None and learner.drifts:
+        raise ValueError(
+            "this state has drifted in time, so its further rows need times too. To count each "
+            "row as one unit of time from here on, go on from state.inner"
+        )
+
+
+def _at_time(
+    learner: Learner[State], state: Any, time: object, unit: Unit | None
+) -> tuple[Learner[State], State, Clock | None]:
+    """The learner for a row at this time, the state that it meets, and the clock after it."""
+    state, before = without_clock(state)
+    if time is None:
+        if unit is not None:
+            raise ValueError("time_unit needs a time")
+        check_untimed(learner, before)
+        return learner, state, None
+    if np.ndim(time):  # type: ignore[call-overload]
+        raise ValueError("a single step takes one time: use ej.run for many")
+    gaps, after = clock.read(time[None] if is_tracer(time) else [time], unit, before, (1,))  # type: ignore[index]
+    if not learner.drifts:
+        return learner, state, after
+    return learner.without_drift(), _elapse(learner, state, gaps), after
 
 
 def check_horizon(learner: Learner[State], state: State) -> None:
@@ -224,7 +322,8 @@ def refuse_quadratic_cost(name: str, dim: int, steps: int) -> None:
         raise checks.TooLargeError(
             f"{name} over {steps:,} steps would need about {work:.0e} operations, or "
             f"{work / 1e10 / 86400:,.0f} days at 10 GFLOPS, and {steps * (dim + 2) * 4e-9:,.1f} GB "
-            "of memory for each trial: use fewer steps, ej.sos(tolerance=0.1), or ej.ekf()"
+            "of memory for each trial: use fewer steps, ej.sos(tolerance=0.1), or ej.ekf(); "
+            + FOR_MANY_FEATURES
         )
 
 
@@ -241,15 +340,14 @@ def state_shapes(
         learner.check_cost(dim, steps)
     shapes = first_state.eval_shape(learner, dim=dim, horizon=horizon, dtype=dtype)
     if (needed := 2 * copies * nbytes(shapes)) > _ALWAYS_FITS:
-        remedy = 'shorten the horizon, or use form="diagonal" or "low_rank" for many features'
+        remedy = f"shorten the horizon, or {FOR_MANY_FEATURES}"
         checks.fits_in_memory("the learner's state", needed, remedy, memory())
     return shapes
 
 
 def state_dtype(state: object) -> np.dtype:
-    floats = (
-        leaf.dtype for leaf in jax.tree.leaves(state) if hasattr(leaf, "dtype") and is_float(leaf)
-    )
+    leaves = jax.tree.leaves(without_clock(state)[0])
+    floats = (leaf.dtype for leaf in leaves if hasattr(leaf, "dtype") and is_float(leaf))
     return checks.float_dtype(next(floats, None))
 
 
@@ -263,7 +361,14 @@ def _number(name: str, value: ArrayLike) -> Any:
     return float(value) if is_plain else checks.as_array(name, value)  # type: ignore[arg-type]
 
 
-def _check_features(x: Array, dim: int | None, *, rows: bool) -> None:
+def _one_row(x: Any) -> Any:
+    """SciPy's matrices have two axes even for a single row."""
+    if isinstance(x, Ragged) and x.shape[0] == 1:
+        return x.rows(x.spans, x.widths[-1])[0]
+    return x[0] if isinstance(x, Sparse) and x.shape[:-1] == (1,) else x
+
+
+def _check_features(x: Any, dim: int | None, *, rows: bool) -> None:
     if x.ndim == 0 or (x.ndim > 1 and not rows) or dim not in (None, x.shape[-1]):
         raise ValueError(f"x must have shape ({dim or 'dim'},) for this state; got {x.shape}")
 
@@ -285,20 +390,30 @@ def first_state(
 
 @tracing.Jitted
 @full_precision
-def _predict(learner: Learner[State], state: State, x: Array) -> Array:
+def _elapse(learner: Learner[State], state: State, gaps: Gap) -> State:
+    learner, state, gaps = varying_together(cast((learner, state, gaps), state_dtype(state)))
+    return learner.elapse(state, Gap(gaps.time[0], gaps.rows[0]))
+
+
+@tracing.Jitted
+@full_precision
+def _predict(learner: Learner[State], state: State, x: Array | Sparse) -> Array:
     _check_features(x, learner.feature_count(state), rows=True)
     dtype = state_dtype(state)
-    learner, state, x = varying_together((cast(learner, dtype), state, x))
+    learner, state, x = varying_together((cast(learner, dtype), state, x.astype(dtype)))
+    if isinstance(x, Sparse):
+        arrays = learner.coefficient_arrays(state)
+        return narrow.map_rows(lambda own, row: own[0].logit(own[1], row), (learner, state), arrays, x)
     logit = learner.logit
     for _ in range(x.ndim - 1):
         logit = jax.vmap(logit, (None, 0))
-    return logit(state, x.astype(dtype))
+    return logit(state, x)
 
 
 @tracing.Jitted
 @full_precision
 def _update(
-    learner: Learner[State], state: State, x: Array, y: ArrayLike, weight: ArrayLike = 1.0
+    learner: Learner[State], state: State, x: Array | Sparse, y: ArrayLike, weight: ArrayLike = 1.0
 ) -> tuple[State, Array]:
     y, weight = jnp.asarray(y), jnp.asarray(weight)
     _check_features(x, learner.feature_count(state), rows=False)
@@ -308,8 +423,17 @@ def _update(
             "Use ej.run for many"
         )
     dtype = state_dtype(state)
-    learner, state, x, y = varying_together((cast(learner, dtype), state, x, y))
+    learner, state, x, y = varying_together((cast(learner, dtype), state, x.astype(dtype), y))
     is_valid = (weight >= 0) & (weight < jnp.inf)
     target, weight = observe(learner.family, y.astype(dtype), weight.astype(dtype))
-    state = learner.step(state, drop_padding(x.astype(dtype), weight), target, weight)
+
+    def step(own: tuple[Learner[State], State], x: Array) -> tuple[Learner[State], State]:
+        return own[0], own[0].step(own[1], drop_padding(x, weight), target, weight)
+
+    if isinstance(x, Sparse):
+        is_valid &= x.is_in_range.all()
+        arrays = None if learner.drifts else learner.coefficient_arrays(state)
+        state = narrow.changed(step, (learner, state), arrays, x)[1]
+    else:
+        state = step((learner, state), x)[1]
     return state, is_valid & ~jnp.isnan(weight) & learner.is_sound(state)

@@ -37,8 +37,9 @@ def as_rank_one(learner: Learner) -> Filter | None:
     """A filter with the learner's steps of which `is_rank_one` holds, if there is one."""
     if isinstance(learner, Filter):
         return learner if learner.is_rank_one else None
-    # The prior plays no part in a step.
-    return EKF(Prior.of(0, 1), learner.family, None, None) if learner.is_textbook_ekf() else None
+    if learner.drifts or not learner.is_textbook_ekf():
+        return None
+    return EKF(Prior.of(0, 1), learner.family, None, None)  # The prior plays no part in a step.
 
 
 def ekf(
@@ -50,6 +51,7 @@ def ekf(
     compensated: bool = False,
     forgetting: ArrayLike | None = None,
     process_noise: ArrayLike | None = None,
+    drift_from: str = "start",
     family: Family | str = "logistic",
 ) -> Learner[Gaussian]:
     """The Extended Kalman Filter: Algorithm 2 of de Vilmarest and Wintenberger. O(d²) a step.
@@ -69,7 +71,10 @@ def ekf(
         compensated: Use Kahan's sums for θ and P, which keeps long float32 runs accurate.
         forgetting: λ in (0, 1]: P ← P/λ before each update. A variance that no data hold down
             stops at 10 to 20 times the prior's.
-        process_noise: Q, shaped like `prior_variance`: P ← P + Q before each update.
+        process_noise: Q, shaped like `prior_variance`: P ← P + Q before each update. With
+            `times=`, this and `forgetting` are for one unit of time, and not for one row.
+        drift_from: With "first_use", a coefficient stays at its prior until its feature is first
+            other than 0 in a row that is learnt, as a new player's rating does.
         family: One of `ej.families`, or "logistic", "gaussian" or "poisson".
 
     Examples:
@@ -87,6 +92,7 @@ def ekf(
             compensated=compensated,
             forgetting=forgetting,
             process_noise=process_noise,
+            drift_from=drift_from,
             family=family,
         )
     )

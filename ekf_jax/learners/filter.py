@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple, TypedDict, Unpack
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
@@ -11,6 +12,7 @@ from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.prior import Prior, check_size
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.arithmetic import is_largest
+from ekf_jax.numerics.clock import Gap
 from ekf_jax.numerics.covariance import FORMS, as_diagonal
 from ekf_jax.numerics.families import resolve
 from ekf_jax.numerics.family import Family
@@ -19,14 +21,18 @@ from ekf_jax.numerics.pytree import is_traced, node, select
 
 # Forgetting is exact until a variance is this many times the prior's.
 _CEILING = 10
+# However long a gap, it divides P by at most exp of this, which cannot overflow.
+_MOST_FORGOTTEN = 40
 
 
-def _forget(state: G, rate: Array, ceiling: Array) -> G:
-    """P ← P / rate, held below the ceiling in directions that get no data.
+def _forget(state: G, rate: Array, time: Array | None, ceiling: Array) -> G:
+    """P ← P / rate^time, held below the ceiling in directions that get no data.
 
     The variance furthest above its ceiling is brought back to it by a pseudo-observation that
     leaves θ alone. The others wait their turn, and stop growing at twice their ceiling.
     """
+    if time is not None:
+        rate = jnp.exp(jnp.maximum(time * jnp.log(rate), -_MOST_FORGOTTEN))
     variances = state.form.variances
     room = 2 * ceiling / variances
     growth = jnp.where(room * rate > 1, 1 / rate, jnp.maximum(room, 1))
@@ -34,7 +40,21 @@ def _forget(state: G, rate: Array, ceiling: Array) -> G:
     variances = variances * growth
     worst = is_largest(variances / ceiling).astype(variances.dtype)
     w = jnp.maximum(worst @ (1 / ceiling - 1 / variances), 0)
+    w = w if time is None else jnp.where((time == 0).all(), 0, w)
     return state.absorb(worst, w, jnp.zeros_like(w))
+
+
+@node
+class WaitingGaussian(Gaussian):
+    """The state of a filter with `drift_from="first_use"`.
+
+    Attributes:
+        started: For each feature, whether it has been other than 0 in a row that was learnt.
+        count: The rows so far, if the filter counts them.
+    """
+
+    started: Array
+    count: Array | None = None
 
 
 class Label(NamedTuple):
@@ -62,17 +82,33 @@ class Filter(Learner[Gaussian]):
         state = self.prior.gaussian((*self.family.shape, dim))
         if self.process_noise is not None:
             check_size("process_noise", self.process_noise, state.theta.size)
+        if self.prior.until_first_use:
+            return WaitingGaussian(state.mean, state.form, jnp.zeros(dim, bool))
         return state
 
     def drift(self, state: G, weight: Array) -> G:
         """The belief one step later, before its row is seen. A skipped row takes no time."""
-        new = state
+        return select(weight == 0, state, self._after(state, None)) if self.drifts else state
+
+    def elapse(self, state: Gaussian, gap: Gap) -> Gaussian:
+        return self._after(state, gap.time)
+
+    def without_drift(self) -> "Filter":
+        return dataclasses.replace(self, forgetting=None, process_noise=None)
+
+    def _after(self, state: G, time: Array | None) -> G:
+        """`time` is one number, or one for each feature. None stands for 1."""
+        if isinstance(state, WaitingGaussian):
+            time = state.started.astype(state.theta.dtype) * (1 if time is None else time)
+        if time is not None and time.ndim:
+            time = jnp.broadcast_to(time, state.theta.shape).ravel()
         if self.forgetting is not None:
             ceiling = _CEILING * as_diagonal(self.prior.variance, state.theta.size)
-            new = _forget(new, self.forgetting, ceiling)
-        if self.process_noise is not None:
-            new = dataclasses.replace(new, form=new.form.widen(self.process_noise))
-        return select(weight == 0, state, new) if self.drifts else state
+            state = _forget(state, self.forgetting, time, ceiling)
+        if (noise := self.process_noise) is None:
+            return state
+        form = state.form.widen(noise if time is None else noise * time)
+        return dataclasses.replace(state, form=form)
 
     def terms(self, logit: Array, variance: Array, label: Label) -> tuple[Array, Array]:
         """The w and r of `Gaussian.absorb` for a weight of 1, from θᵀx and xᵀPx."""
@@ -99,6 +135,8 @@ class Filter(Learner[Gaussian]):
 
     def step(self, state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
         state, count = self.counted(self.drift(state, weight), weight)
+        if isinstance(state, WaitingGaussian):
+            state = dataclasses.replace(state, started=state.started | ((x != 0) & (weight != 0)))
         return self.absorb(state, x, Label(target, weight, count))
 
     @property
@@ -106,6 +144,15 @@ class Filter(Learner[Gaussian]):
         """Whether a step is only P ← P + Q and one rank-one update, of a P kept as a matrix."""
         plain_matrix = self.prior.form == "covariance" and not self.prior.compensated
         return plain_matrix and self.forgetting is None and not self.family.shape
+
+    def coefficient_arrays(self, state: Gaussian) -> list[Array] | None:
+        # Forgetting looks at all the variances, to hold down the largest.
+        if self.forgetting is not None or (arrays := state.coefficient_arrays) is None:
+            return None
+        # In a mixture, the state and the settings have a first axis of members.
+        noise, members = self.process_noise, state.theta.ndim - 1 - len(self.family.shape)
+        arrays += [state.started] if isinstance(state, WaitingGaussian) else []
+        return arrays if noise is None or noise.ndim <= members else [*arrays, noise]
 
     def is_sound(self, state: Gaussian) -> Array:
         return super().is_sound(state) & (state.form.variances >= 0).all()
@@ -127,6 +174,7 @@ class FilterOptions(TypedDict, total=False):
     compensated: bool
     forgetting: ArrayLike | None
     process_noise: ArrayLike | None
+    drift_from: str
     family: Family | str
 
 
@@ -153,6 +201,9 @@ def settings(
     if (form == "low_rank") != (rank is not None):
         raise ValueError('rank= and form="low_rank" go together')
     forgetting, noise = options.get("forgetting"), options.get("process_noise")
+    origin = checks.choice("drift_from", options.get("drift_from", "start"), ("start", "first_use"))
+    if origin == "first_use" and np.ndim(noise) == 2:  # type: ignore[arg-type]
+        raise ValueError('drift_from="first_use" needs a scalar or a diagonal process_noise')
     prior = Prior.of(
         options.get("prior_mean", 0.0),
         prior_variance,
@@ -161,6 +212,7 @@ def settings(
         form=form,
         rank=None if rank is None else checks.count("rank", rank),
         compensated=bool(options.get("compensated", False)),
+        until_first_use=origin == "first_use" and not (forgetting is None and noise is None),
     )
     if noise is None:
         prior = dataclasses.replace(prior, variance=_not_all_zero(prior.variance))

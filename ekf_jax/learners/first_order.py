@@ -46,6 +46,9 @@ class OGD(Learner[Iterate]):
             theta *= self.radius / jnp.maximum(safe_sqrt((theta**2).sum()), self.radius)
         return select(weight == 0, state, Iterate(theta, t))
 
+    def coefficient_arrays(self, state: Iterate) -> list[Array] | None:
+        return [state.theta] if self.radius is None else None  # A projection moves all of θ.
+
 
 def ogd(
     learning_rate: ArrayLike = 1.0,

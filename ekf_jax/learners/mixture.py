@@ -14,6 +14,7 @@ from ekf_jax.learners.adaptor import as_learner
 from ekf_jax.learners.contract import Learner
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.arithmetic import log_sum_exp
+from ekf_jax.numerics.clock import Gap
 from ekf_jax.numerics.families import Logistic, Multinomial
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.pytree import alike, node, stack, static
@@ -144,6 +145,25 @@ class Mixture(Learner[MixtureState]):
             lambda m, s: m.step(s, x, target, weight), self.stacked, self.members, state.members
         )
         return MixtureState(log_weights, members, self.stacked)
+
+    @property
+    def drifts(self) -> bool:
+        return any(member.drifts for member in self._kinds(self.members))
+
+    def elapse(self, state: MixtureState, gap: Gap) -> MixtureState:
+        members = map_members(
+            lambda m, s: m.elapse(s, gap), self.stacked, self.members, state.members
+        )
+        return MixtureState(state.log_weights, members, self.stacked)
+
+    def without_drift(self) -> "Mixture":
+        kinds = tuple(member.without_drift() for member in self._kinds(self.members))
+        return dataclasses.replace(self, members=kinds[0] if self.stacked else kinds)
+
+    def coefficient_arrays(self, state: MixtureState) -> list[Array] | None:
+        pairs = zip(self._kinds(self.members), self._kinds(state.members), strict=True)
+        found = [member.coefficient_arrays(own) for member, own in pairs]
+        return None if any(own is None for own in found) else [a for own in found for a in own]
 
     def is_sound(self, state: MixtureState) -> Array:
         sound = along_members(

@@ -12,6 +12,7 @@ from ekf_jax.learners.columns import Columns
 from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.scale_free import Member
 from ekf_jax.learners.scale_mixture import Auto, AutoState
+from ekf_jax.numerics.clock import Gap
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.pytree import node, repeated
 
@@ -79,6 +80,17 @@ class OneVsRest(Learner[PerClass]):
         )
         members = self.binary.with_priors_moved(members, columns, weight)
         return PerClass(log_weights, members, columns)
+
+    @property
+    def drifts(self) -> bool:
+        return self.binary.drifts
+
+    def elapse(self, state: PerClass, gap: Gap) -> PerClass:
+        members = state.for_each_class(lambda own: self.binary.elapse(own, gap).members)
+        return PerClass(state.log_weights, members, state.columns)
+
+    def without_drift(self) -> "OneVsRest":
+        return OneVsRest(self.binary.without_drift(), self.family)
 
     def with_features(self, state: PerClass, dim: int) -> PerClass:
         columns = state.columns.widened(dim)

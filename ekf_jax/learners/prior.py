@@ -21,13 +21,14 @@ def check_size(name: str, value: Array, size: int) -> None:
 
 @node
 class Prior:
-    """θ₁ and P₁, and the form in which P is kept."""
+    """θ₁ and P₁, the form in which P is kept, and whether drift spares unused features."""
 
     mean: Array
     variance: Array
     form: str = static(default="covariance")
     rank: int | None = static(default=None)
     compensated: bool = static(default=False)
+    until_first_use: bool = static(default=False)
 
     @classmethod
     def of(

@@ -30,12 +30,22 @@ _EARLY_FADING, _EARLY_ROWS = 0.7, 500
 _TOLERANCE = 1.5
 # Of two columns whose priors are equally far off, the first goes first, whatever the rounding.
 _TIE_BREAK = 1e-5
+# Only rows restore a prior. Until they do, time fades it by no more than this factor.
+_MOST_FADED = 100
 
 
 def shrinkage(logit: Array) -> Array:
     """The factor that brings a logit within `LARGEST_LOGIT`, smoothly and keeping its order."""
     size, room = jnp.maximum(magnitude(logit), _BEND), LARGEST_LOGIT - _BEND
     return (LARGEST_LOGIT - room**2 / (size - _BEND + room)) / size
+
+
+def _in_use(columns: Columns) -> Array:
+    return jnp.concatenate([jnp.ones(1, bool), columns.varied])
+
+
+def stretched(belief: Gaussian, growth: Array) -> Gaussian:
+    return Gaussian(belief.mean, belief.form.stretch(growth))
 
 
 def cap(capped: Array, logit: Array) -> Array:
@@ -110,13 +120,15 @@ class ScaleFree:
     """A member's settings. A coefficient's prior variance is `variance` over its squared spread.
 
     With `fading`, P grows by the factor exp(fading / d) at each step. The prior fades with the
-    data and the pseudo-observations restore it around the present θ, which bounds P.
+    data and the pseudo-observations restore it around the present θ, which bounds P. If it
+    `fades_by_time`, that growth is left to `waited`.
     """
 
     variance: Array
     fading: Array | None
     wary: Array
     compensated: bool = static()
+    fades_by_time: bool = static(default=False)
 
     def wanted_precision(self, columns: Columns, varied: Array | int | None = None) -> Array:
         """The prior precisions. The intercept is the logit at the origin, so it varies more."""
@@ -147,18 +159,25 @@ class ScaleFree:
     ) -> Member:
         belief = match_moments(member.filter, member.features(columns, x), target, weight)
         member, growth = self.aged(member, columns, weight == 0)
-        return dataclasses.replace(
-            member, filter=Gaussian(belief.mean, belief.form.stretch(growth))
-        )
+        return dataclasses.replace(member, filter=stretched(belief, growth))
+
+    def waited(self, member: Member, columns: Columns, rows: Array) -> tuple[Member, Array]:
+        """As `aged`, for a gap that is as long as so many rows usually take."""
+        assert self.fading is not None
+        in_use = _in_use(columns)
+        rate = rows * self.fading / in_use.astype(rows.dtype).sum()
+        left = jnp.log(_MOST_FADED * member.precision[0] / self.wanted_precision(columns)[0])
+        growth = jnp.where(in_use, jnp.exp(jnp.minimum(rate, jnp.maximum(left, 0)) / 2), 1)
+        return dataclasses.replace(member, precision=member.precision / growth**2), growth
 
     def aged(self, member: Member, columns: Columns, skipped: Array) -> tuple[Member, Array]:
         """The member after a row, but for its filter; and the factors that stretch that filter.
 
         So the past counts for less. Columns that have never varied stay at their prior.
         """
-        in_use = jnp.concatenate([jnp.ones(1, bool), columns.varied])
+        in_use = _in_use(columns)
         rate = _EARLY_FADING * _EARLY_ROWS / (columns.count + _EARLY_ROWS) ** 2
-        if self.fading is not None:
+        if self.fading is not None and not self.fades_by_time:
             rate += self.fading / in_use.astype(rate.dtype).sum()
         growth = jnp.where(in_use & ~skipped, jnp.exp(rate / 2), 1)
         # A state from a file of format 1 has neither guard, until it learns its next row.

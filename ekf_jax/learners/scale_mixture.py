@@ -1,5 +1,6 @@
 """The two-class learner behind `ej.auto`: a mixture of filters that share their columns."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,7 +12,8 @@ from jax.typing import DTypeLike
 from ekf_jax.learners.columns import Columns
 from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.mixture import MixedPosterior, reweighted
-from ekf_jax.learners.scale_free import InCallersUnits, Member, ScaleFree
+from ekf_jax.learners.scale_free import InCallersUnits, Member, ScaleFree, stretched
+from ekf_jax.numerics.clock import Gap
 from ekf_jax.numerics.families import LOGISTIC
 from ekf_jax.numerics.pytree import node
 
@@ -69,6 +71,23 @@ class Auto(Learner[AutoState]):
         met, columns = state.columns.reading(x, weight)
         log_weights, members = self.learn(state.log_weights, state.members, met, x, target, weight)
         return AutoState(log_weights, self.with_priors_moved(members, columns, weight), columns)
+
+    @property
+    def drifts(self) -> bool:
+        return self.members.fading is not None
+
+    def elapse(self, state: AutoState, gap: Gap) -> AutoState:
+        def wait(own: ScaleFree, member: Member) -> Member:
+            member, growth = own.waited(member, state.columns, gap.rows)
+            return dataclasses.replace(member, filter=stretched(member.filter, growth))
+
+        if not self.drifts:
+            return state
+        return dataclasses.replace(state, members=jax.vmap(wait)(self.members, state.members))
+
+    def without_drift(self) -> "Auto":
+        members = dataclasses.replace(self.members, fades_by_time=self.drifts)
+        return dataclasses.replace(self, members=members)
 
     def learn(
         self,

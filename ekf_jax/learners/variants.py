@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from ekf_jax.learners.contract import Learner
-from ekf_jax.learners.filter import Filter, FilterOptions, Label, settings
+from ekf_jax.learners.filter import Filter, FilterOptions, Label, WaitingGaussian, settings
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.families import Logistic, resolve
 from ekf_jax.numerics.family import Family
@@ -79,12 +79,14 @@ class CountedGaussian(Gaussian):
 class TruncatedEKF(Filter):
     exponent: Array
 
-    def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> CountedGaussian:
+    def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> Gaussian:
         state = super().start(dim, horizon, dtype)
+        if isinstance(state, WaitingGaussian):
+            return dataclasses.replace(state, count=jnp.int32(0))
         return CountedGaussian(state.mean, state.form, jnp.int32(0))
 
     def counted(self, state: Gaussian, weights: Array) -> tuple[Gaussian, Array]:
-        assert isinstance(state, CountedGaussian)
+        assert isinstance(state, CountedGaussian | WaitingGaussian) and state.count is not None
         taken = (weights != 0).astype(jnp.int32)
         if not taken.ndim:
             return dataclasses.replace(state, count=state.count + taken), state.count

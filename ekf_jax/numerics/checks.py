@@ -1,7 +1,7 @@
 """Checks of arguments. Shapes are always checked; values only when they are not traced."""
 
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax
@@ -153,13 +153,22 @@ def finite_features(X: Any, mask: Any = None) -> None:
     if mask is not None:
         bad &= np.asarray(mask, bool)[..., None]
     if bad.any():
-        where = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
-        names = ("trial", "row", "column")[-len(where) :]
-        place = ", ".join(f"{name} {i}" for name, i in zip(names, where, strict=True))
-        raise ValueError(
-            f"features must be finite, but {place} (from 0) is {np.asarray(X)[where]}: "
-            "fill it in, or skip the row with mask="
-        )
+        where = np.unravel_index(bad.argmax(), bad.shape)
+        raise not_finite(where, np.asarray(X)[where])
+
+
+def place_of(where: Sequence[Any], last: str = "column") -> str:
+    """In words. `last` is what the last of the indices counts: a "column" or a "row"."""
+    names = ("trial", "row", "column")[: 2 + (last == "column")]
+    pairs = zip(reversed(names), reversed(where), strict=False)
+    return ", ".join(f"{name} {index}" for name, index in reversed([*pairs])) + " (from 0)"
+
+
+def not_finite(where: Sequence[Any], value: float) -> ValueError:
+    return ValueError(
+        f"features must be finite, but {place_of(where)} is {value}: "
+        "fill it in, or skip the row with mask="
+    )
 
 
 def float_dtype(dtype: DTypeLike | None = None, *, strict: bool = False) -> np.dtype:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ekf_jax.numerics.arithmetic import Sum
-from ekf_jax.numerics.covariance import Form, Seen
+from ekf_jax.numerics.covariance import Diagonal, Form, Seen
 from ekf_jax.numerics.pytree import node
 
 G = TypeVar("G", bound="Gaussian")
@@ -38,6 +38,11 @@ class Gaussian:
     @property
     def variances(self) -> Array:
         return self.form.variances.reshape(self.theta.shape)
+
+    @property
+    def coefficient_arrays(self) -> list[Array] | None:
+        """Those of θ and P, if P is diagonal. `Learner.coefficient_arrays` tells their use."""
+        return jax.tree.leaves((self.mean, self.form)) if isinstance(self.form, Diagonal) else None
 
     def variance_along(self, x: Array) -> Array:
         """xᵀPx."""

@@ -37,7 +37,8 @@ def node(cls: type[T]) -> type[T]:
     # `register_dataclass` would let two classes with the same fields pass for one structure.
     def flatten(value: T) -> tuple[list[Any], tuple[Any, ...]]:
         parts = vars(value)
-        structure = (cls, *[parts[name] for name in fixed]) if fixed else (cls,)
+        # A pickle may lack a field that was added since, which then has its default.
+        structure = (cls, *[getattr(value, name) for name in fixed]) if fixed else (cls,)
         return [parts[name] for name in traced], structure
 
     def with_keys(value: T) -> tuple[Any, tuple[Any, ...]]:

@@ -1,6 +1,6 @@
 """Users' arrays of rows: their checks, and what a learner sees of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,22 +8,30 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ekf_jax.numerics import checks
+from ekf_jax.numerics import checks, clock
+from ekf_jax.numerics.clock import Clock, Gap, Unit
 from ekf_jax.numerics.family import Family, drop_padding, observe
+from ekf_jax.numerics.sparse import Ragged, Sparse, as_features, check_features
+
+# Up to this many numbers, sparse rows are simply made dense for a learner that reads all of a row.
+_SMALL = 2**22
 
 
 class Rows(NamedTuple):
-    X: Array
+    """`X` is an array, or sparse rows of its shape. `gaps` are None if the rows have no times."""
+
+    X: Any
     y: Array
     weights: Array | None
     mask: Array | None
+    gaps: Gap | None = None
 
     @classmethod
     def of(
-        cls, X: ArrayLike, y: ArrayLike, weights: ArrayLike | None, mask: ArrayLike | None
+        cls, X: object, y: ArrayLike, weights: ArrayLike | None, mask: ArrayLike | None
     ) -> "Rows":
         """Users' arrays, with their shapes checked."""
-        features = checks.as_array("X", X)
+        features = as_features("X", X)
         if features.ndim not in (2, 3) or features.shape[-1] == 0:
             raise ValueError(
                 f"X must have shape (steps, dim) or (trials, steps, dim); got {features.shape}"
@@ -39,28 +47,61 @@ class Rows(NamedTuple):
 
         if isinstance(mask, np.ndarray):  # A hidden entry of a masked array skips its row.
             mask = np.ma.filled(mask, 0)
-        optional = {"weights": weights, "mask": mask}
-        return cls(
-            features,
-            column("y", y),
-            *(None if v is None else column(n, v) for n, v in optional.items()),
+        weights, mask = (
+            None if value is None else column(name, value)
+            for name, value in {"weights": weights, "mask": mask}.items()
         )
+        return cls(features, column("y", y), weights, mask)
+
+    def timed(
+        self, times: object, unit: Unit | None, before: Clock | None = None
+    ) -> tuple["Rows", Clock | None]:
+        """With the gaps between users' times, if there are any; and the clock after them."""
+        if times is None:
+            if unit is not None:
+                raise ValueError("time_unit needs times")
+            return self, None
+        gaps, after = clock.read(times, unit, before, self.y.shape, self.mask)
+        return self._replace(gaps=gaps), after
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.X, Sparse | Ragged)
+
+    @property
+    def placed(self) -> Array:
+        """An array with X's axes, which lies on the same devices."""
+        return self.X.values if self.is_sparse else self.X
+
+    def aligned(self) -> "Rows":
+        """With X in arrays that have an axis of steps, as a loop needs."""
+        return self._replace(X=self.X.padded()) if isinstance(self.X, Ragged) else self
 
     def floating(self) -> "Rows":
-        """With X in the dtype to compute in, and a mask of booleans."""
-        X = self.X.astype(checks.float_dtype(self.X.dtype))
-        return self._replace(X=X, mask=None if self.mask is None else self.mask != 0)
+        """With X and the gaps in the dtype to compute in, and a mask of booleans."""
+        dtype = checks.float_dtype(self.X.dtype)
+        return self._replace(
+            X=self.X.astype(dtype),
+            mask=None if self.mask is None else self.mask != 0,
+            gaps=jax.tree.map(lambda a: a.astype(dtype), self.gaps),
+        )
+
+    def dense_if_small(self) -> "Rows":
+        """Otherwise each row is made dense when its turn comes."""
+        if self.is_sparse and self.X.size <= max(_SMALL, 4 * self.placed.size):
+            return self._replace(X=self.X.todense())
+        return self
 
     def check(self, family: Family) -> tuple[np.ndarray, np.ndarray]:
         """Raise if the values are not valid. Return the labels and weights of the rows in use."""
-        X, y, weights, mask = jax.device_get(self)
+        X, y, weights, mask, _ = jax.device_get(self)
         mask = np.ones(y.shape, bool) if mask is None else mask != 0
         weights = np.ones(y.shape) if weights is None else weights
         family.check(y[mask])
         used = mask & ~np.isnan(y.astype(float)) & (weights != 0)
         if not (np.isfinite(weights[used]) & (weights[used] > 0)).all():
             raise ValueError("weights must be finite and not negative")
-        checks.finite_features(X, used)
+        check_features(X, mask, used)
         return y[used], weights[used]
 
     def labels(self) -> Array:
@@ -68,13 +109,27 @@ class Rows(NamedTuple):
         y = self.y.astype(self.X.dtype)
         return y if self.mask is None else jnp.where(self.mask, y, jnp.nan)
 
-    def observed(self, family: Family) -> tuple[Array, Array, Array]:
-        """Features, targets and weights. A skipped row has weight 0 and finite features."""
+    def taught(self, family: Family) -> tuple[Array, Array]:
+        """Targets and weights. A skipped row has weight 0."""
         y = self.labels()
         weights = jnp.ones_like(y) if self.weights is None else self.weights.astype(y.dtype)
-        target, weights = observe(family, y, weights)
-        X = self.X if self.mask is None else jnp.where(self.mask[..., None], self.X, 0)
+        return observe(family, y, weights)
+
+    def observed(self, family: Family) -> tuple[Array, Array, Array]:
+        """Dense features, and what is `taught`. A skipped row has finite features."""
+        target, weights = self.taught(family)
+        X = self.X.todense() if self.is_sparse else self.X
+        X = X if self.mask is None else jnp.where(self.mask[..., None], X, 0)
         return drop_padding(X, weights[..., None]), target, weights
+
+    def are_valid(self) -> Array | bool:
+        """For each trial, whether its indices and times are valid, which no loss need show."""
+        is_valid: Any = True
+        if self.gaps is not None:
+            is_valid &= jnp.isfinite(self.gaps.time).all(-1)
+        if self.is_sparse:
+            is_valid &= self.X.are_in_range(self.mask)
+        return is_valid
 
 
 def score(family: Family, rows: Rows, logits: Array, used: Array | None) -> tuple[Array, Array]:
@@ -82,13 +137,13 @@ def score(family: Family, rows: Rows, logits: Array, used: Array | None) -> tupl
 
     It is done after the loop, where it runs on full vectors.
     """
-    _, targets, weights = rows.observed(family)
+    targets, weights = rows.taught(family)
     losses = weights * family.loss(logits, targets)
     if used is not None:  # A family may have no loss at the logit of a row that was not taken.
         losses = jnp.where(jnp.arange(len(losses), dtype=used.dtype) < used, losses, 0)
-    # Three flags in one word, for a single pass: 1 and 2 are the two codings, and 4 is a bad loss.
+    # Three flags in one word, for a single pass: 1 and 2 are the two codings, and 4 is a fault.
     faults = family.coding(rows.labels()) + 4 * (~jnp.isfinite(losses)).astype(jnp.int32)
-    return losses, lax.reduce_or(faults, (0,))
+    return losses, lax.reduce_or(faults, (0,)) | jnp.int32(4) * ~jnp.asarray(rows.are_valid())
 
 
 def is_clean(flags: Array) -> Array:

@@ -13,7 +13,8 @@ import jax
 T = TypeVar("T")
 
 # The saved name: where the class is today, and its saved fields. "saved=today" renames a field.
-# The saved names and their order are the format: never change them.
+# The saved names and their order are the format: never change them. A field that is added later
+# ends in "?", and is left out while it has its default, so that earlier settings keep their names.
 _TABLE = {
     "Sum": ("numerics.arithmetic.Sum", "value error"),
     "Dense": ("numerics.covariance.Dense", "entries"),
@@ -28,6 +29,9 @@ _TABLE = {
     "Custom": ("numerics.families.Custom", "function sampler"),
     "SteepCustom": ("numerics.families.SteepCustom", "function sampler"),
     "Gaussian": ("numerics.gaussian.Gaussian", "mean form"),
+    "Clock": ("numerics.clock.Clock", "first last count unit"),
+    "Timed": ("numerics.clock.Timed", "inner clock"),
+    "Sparse": ("numerics.sparse.Sparse", "indices values dim"),
     "Block": ("numerics.history.Block", "features targets weights"),
     "History": ("numerics.history.History", "blocks count horizon"),
     "Noise": ("numerics.noise.Noise", "uniform step seed"),
@@ -40,7 +44,7 @@ _TABLE = {
     "Surrogate": ("learners.bounded.Surrogate", "theta quadratic linear"),
     "AIOLI": ("learners.bounded.AIOLI", "radius feature_bound"),
     "EKF": ("learners.ekf.EKF", "prior family forgetting process_noise"),
-    "Prior": ("learners.prior.Prior", "mean variance form rank compensated"),
+    "Prior": ("learners.prior.Prior", "mean variance form rank compensated until_first_use?"),
     "OGD": ("learners.first_order.OGD", "learning_rate decay radius family"),
     "FromOptax": ("learners.first_order.FromOptax", "hyperparameters family optimiser"),
     "Iterate": ("learners.first_order.Iterate", "theta memory"),
@@ -55,12 +59,18 @@ _TABLE = {
     "Auto": ("learners.scale_mixture.Auto", "members weights switching"),
     "AutoState": ("learners.scale_mixture.AutoState", "log_weights members columns"),
     "AutoClasses": ("learners.one_vs_rest.PerClass", "log_weights members columns"),
+    "SparseAuto": ("learners.sparse_auto.SparseAuto", "family follows_time counts_rows"),
+    "SparseState": ("learners.sparse_auto.SparseState", "size count model has_classes"),
+    "Stacked": (
+        "learners.sparse_auto.Stacked",
+        "mean information intercept intercept_information stack trend shrinkage",
+    ),
     "AutoColumns": (
         "learners.columns.Columns",
         "origin unit last mean spread changes count code first",
     ),
     "FirstValues": ("learners.first_values.FirstValues", "values held centre departures"),
-    "MemberSettings": ("learners.scale_free.ScaleFree", "variance fading wary compensated"),
+    "MemberSettings": ("learners.scale_free.ScaleFree", "variance fading wary compensated fades_by_time?"),
     "Member": ("learners.scale_free.Member", "filter precision wary capped"),
     "PerClass": ("storage.version1.PerClass", "classes"),
     "ScaleFree": ("storage.version1.ScaleFree", "variance fading compensated"),
@@ -77,6 +87,7 @@ _TABLE = {
         "learners.variants.TruncatedEKF",
         "prior family forgetting process_noise exponent",
     ),
+    "WaitingGaussian": ("learners.filter.WaitingGaussian", "mean form started count"),
     "CountedGaussian": ("learners.variants.CountedGaussian", "mean form count"),
     "Repeating": ("streams.adversaries.Repeating", "x y period"),
     "Separable": ("streams.adversaries.Separable", "features normal margin"),
@@ -109,9 +120,14 @@ class Layout(NamedTuple):
     name: str
     place: str
     fields: dict[str, str]
+    added: frozenset[str] = frozenset()
 
     def parts(self, value: object) -> dict[str, Any]:
-        return {saved: getattr(value, today) for saved, today in self.fields.items()}
+        return {
+            saved: getattr(value, today)
+            for saved, today in self.fields.items()
+            if saved not in self.added or getattr(value, today) != getattr(type(value), today)
+        }
 
     def build(self, parts: dict[str, Any]) -> Any:
         cls = pkgutil.resolve_name(self.place)
@@ -119,9 +135,10 @@ class Layout(NamedTuple):
 
 
 def _layout(name: str, place: str, fields: str) -> Layout:
-    pairs = (field.split("=") for field in fields.split())
+    pairs = (field.removesuffix("?").split("=") for field in fields.split())
+    added = frozenset(field[:-1] for field in fields.split() if field.endswith("?"))
     module, _, cls = place.rpartition(".")
-    return Layout(name, f"ekf_jax.{module}:{cls}", {pair[0]: pair[-1] for pair in pairs})
+    return Layout(name, f"ekf_jax.{module}:{cls}", {pair[0]: pair[-1] for pair in pairs}, added)
 
 
 LAYOUTS = {name: _layout(name, *entry) for name, entry in _TABLE.items()}

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from ekf_jax import executor, tracing
 from ekf_jax.drivers.diagnostics import Diagnostics, resolve
-from ekf_jax.drivers.run import counts, pieces
+from ekf_jax.drivers.run import by_entries, counts, pieces
 from ekf_jax.drivers.run.fast import fast_fit
 from ekf_jax.drivers.run.fit import Fit, Record, Run, plain_fit
 from ekf_jax.learners.adaptor import as_learner
@@ -19,12 +19,16 @@ from ekf_jax.learners.contract import (
     Learner,
     State,
     check_horizon,
+    check_untimed,
     first_state,
     state_shapes,
+    with_clock,
 )
 from ekf_jax.numerics import checks
+from ekf_jax.numerics.clock import Unit, without_clock
 from ekf_jax.numerics.pytree import repeated, size
 from ekf_jax.numerics.rows import Rows
+from ekf_jax.numerics.sparse import Ragged
 from ekf_jax.numerics.transfers import transfers_deliberately
 from ekf_jax.numerics.weights import ALWAYS_SAFE, too_heavy
 
@@ -74,10 +78,10 @@ def _warn_of_breakdown(rows: Rows, fit: Fit) -> None:
 
 
 def _warn_of_weights(learner: Learner, rows: Rows) -> None:
-    is_at_hand = all(getattr(array, "is_fully_addressable", True) for array in rows)
+    is_at_hand = all(getattr(array, "is_fully_addressable", True) for array in jax.tree.leaves(rows))
     if counts.takes_any_weight(learner) or not is_at_hand:
         return
-    y, weights, mask = jax.device_get(rows[1:])
+    y, weights, mask = jax.device_get((rows.y, rows.weights, rows.mask))
     if weights.max(initial=0) <= ALWAYS_SAFE:
         return
     is_used = ~np.isnan(y.astype(float)) & (True if mask is None else mask != 0)
@@ -89,12 +93,14 @@ def _warn_of_weights(learner: Learner, rows: Rows) -> None:
 @transfers_deliberately
 def run(
     learner: object,
-    X: ArrayLike,
+    X: Any,
     y: ArrayLike,
     *,
     state: object = None,
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    times: Any = None,
+    time_unit: Unit | None = None,
     horizon: int | None = None,
     record: Record | None = None,
     diagnostics: Diagnostics | bool | None = None,
@@ -108,12 +114,17 @@ def run(
 
     Args:
         learner: One of the library's, or any object with `init`, `predict` and `update`.
-        X: Features, of shape (steps, dim) or (trials, steps, dim).
+        X: Features, of shape (steps, dim) or (trials, steps, dim): an array, a sparse matrix
+            of SciPy's or JAX's, or `ej.sparse(...)`.
         y: Labels: -1/+1, 0/1, booleans or probabilities. A row labelled NaN is only predicted.
         state: The state to continue from: one for each trial, or one for all.
         mask: False for rows to skip. They may hold anything, and count as features of 0.
         weights: Multiply the rows' losses. One above 10 plus a twentieth of those before it in
             this call is too large for one update, and gets a warning.
+        times: Each row's time, in numbers or datetimes that never go back. A learner then drifts
+            by the time before each row, labelled or not, and its state remembers the last time.
+        time_unit: For datetimes, the time in which a learner drifts by its `process_noise` or
+            `forgetting`: "second", "minute", "hour", "day", "week", "year", or a timedelta.
         horizon: Room for rows in a new state that keeps them; by default, those of this call.
         record: A function of the state, to be kept after every row.
         diagnostics: True, or `ej.diagnostics(...)`, to record what `ej.bounds` needs.
@@ -128,6 +139,10 @@ def run(
         [0.  0.4] True
     """
     learner, rows = as_learner(learner), Rows.of(X, y, weights, mask)
+    state, clock = without_clock(state)
+    if times is None:
+        check_untimed(learner, clock)
+    rows, clock = rows.timed(times, time_unit, clock)
     *leading, steps, dim = rows.X.shape
     dtype = checks.float_dtype(rows.X.dtype)
     copies = leading[0] if leading and not jax.export.is_symbolic_dim(leading[0]) else 1
@@ -148,25 +163,26 @@ def run(
             return state
         return first_state(learner, dim=dim, horizon=horizon, dtype=dtype, trials=tuple(leading))
 
-    if not fast or not rows.X.size:
-        fit = executor.plainly(plain_fit, work, (first(), rows), X=rows.X)
-    elif pieces.can_take(work, state, rows):
+    spread = {"carried": size(shapes), "fast": fast, "threads": threads}
+    if by_entries.can_take(learner, shapes, work, rows):
+        if fast and isinstance(rows.X, Ragged) and executor.is_on_the_host((work, state, rows)):
+            fit = pieces.in_one_piece(work, first(), rows)
+        else:
+            data, placed = (first(), rows), rows.placed
+            fit = executor.over_trials(by_entries.sparse_fit, (), (work, None), data, X=placed, **spread)
+    elif fast and rows.X.size and pieces.can_take(work, state, rows):
         fit = pieces.by_shared_programs(work, learner, first, rows, room, shapes, threads)
+    elif fast and rows.X.size:
+        data = first(), (rows := rows.aligned())
+        fit, _ = executor.over_trials(fast_fit, (), (work, None), data, X=rows.placed, **spread)
     else:
-        fit, _ = executor.over_trials(
-            fast_fit,
-            (),
-            (work, None),
-            (first(), rows),
-            X=rows.X,
-            carried=size(shapes),
-            fast=True,
-            threads=threads,
-        )
+        data = first(), (rows := rows.aligned())
+        fit = executor.plainly(plain_fit, work, data, X=rows.placed)
     if not tracing.is_transformed() and not jax.device_get(fit.ok).all():
         check_input(learner, rows, fit)
         _warn_of_breakdown(rows, fit)
     if rows.weights is not None and not tracing.is_transformed():
         _warn_of_weights(learner, rows)
-    logits, losses = (executor.sharded_like_rows(a, rows.X) for a in (fit.logits, fit.losses))
-    return dataclasses.replace(fit, logits=logits, losses=losses)
+    logits, losses = (executor.sharded_like_rows(a, rows.placed) for a in (fit.logits, fit.losses))
+    state = with_clock(learner, fit.state, clock)
+    return dataclasses.replace(fit, state=state, logits=logits, losses=losses)

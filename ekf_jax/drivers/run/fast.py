@@ -17,7 +17,7 @@ def fast_fit(
     share: executor.Share, shared: tuple[Run, Array | None], data: tuple[State, Rows]
 ) -> tuple[Fit[State], Array]:
     """What `finish` gives, for the share's trials. Beside the run is the count of rows in use."""
-    used, rows = shared[1], data[1].floating()
+    used, rows = shared[1], data[1].floating().dense_if_small()
     run, state = cast((shared[0], data[0]), rows.X.dtype)
     if is_alone := rows.X.ndim == 2:
         state, rows = jax.tree.map(lambda a: a[None], (state, rows))

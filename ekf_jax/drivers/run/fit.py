@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from ekf_jax import tracing
 from ekf_jax.drivers.diagnostics import Diagnostics, Extremes, assumptions_on_rows
 from ekf_jax.executor import scan
-from ekf_jax.learners.contract import Learner, State, answers, row_shapes
+from ekf_jax.learners.contract import Learner, State, answers_to_a_run, row_shapes
 from ekf_jax.numerics.pytree import cast, node, static
 from ekf_jax.numerics.rows import Rows, is_clean, score
 
@@ -54,7 +54,7 @@ class Run:
 
     def pinned(self, state: object, dim: int, dtype: DTypeLike) -> "Run":
         """As a program takes it, for states of one trial that have these shapes."""
-        use = functools.partial(answers, reads_theta=self.watch is not None)
+        use = functools.partial(answers_to_a_run, reads_theta=self.watch is not None)
         learner = tracing.pin_code(self.learner, use, state, *row_shapes(dim, dtype))
         record: Any = self.record
         if record is not None:  # As a pytree, it can be an argument.
@@ -68,7 +68,7 @@ class Run:
 
 
 def plain_fit(run: Run, data: tuple[State, Rows]) -> Fit[State]:
-    rows = data[1].floating()
+    rows = data[1].floating().dense_if_small()
     run, state = cast((run, data[0]), rows.X.dtype)
     trials = 1 if rows.X.ndim == 2 else rows.X.shape[0]
 
@@ -90,6 +90,8 @@ def step(run: Run, carry: Carry, row: Rows) -> tuple[Carry, Outputs]:
     """Predict a row, and then learn from it."""
     learner, (state, extremes) = run.learner, carry
     x, target, weight = row.observed(learner.family)
+    if row.gaps is not None and learner.drifts:
+        learner, state = learner.without_drift(), learner.elapse(state, row.gaps)
     new, logit = learner.step(state, x, target, weight), learner.logit(state, x)
     if run.watch is not None and extremes is not None:
         extremes = run.watch.observe(extremes, state.theta, x, weight, None)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ekf_jax import executor
+from ekf_jax.drivers.run.by_entries import sparse_fit
 from ekf_jax.drivers.run.fast import fast_fit
 from ekf_jax.drivers.run.fit import Fit, Run
 from ekf_jax.learners.contract import Learner, State
@@ -18,6 +19,7 @@ from ekf_jax.learners.horizons import shared_horizon, with_horizon
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.pytree import is_key, size
 from ekf_jax.numerics.rows import Rows, is_clean
+from ekf_jax.numerics.sparse import Ragged, power_of_4
 
 # The longest piece holds about this many numbers, within these limits on its rows.
 _NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 2**20, 64, 2**16
@@ -26,6 +28,9 @@ _RATIO = 16
 # Pieces of several trials must be copied. Beyond this many features in all, they are not cut.
 _MOST_COPIED = 2**20
 _ALIGNMENT = 64
+# Sparse rows are made dense a piece at a time up to this many features, and beyond a row at a time.
+_WIDEST = 2**16
+_FEWEST_SPARSE_ROWS, _FEWEST_ENTRIES = 2**10, 2**16
 # For a state of this many numbers, a whole block of rows takes longer than a handful of steps.
 _LARGE_STATE, _HANDFUL = 2**17, 4
 
@@ -40,8 +45,11 @@ def _piece_length(rows: Rows, outputs: int) -> int:
     return length
 
 
-def _piece(rows: Rows, start: int, length: int) -> Rows:
-    """In the dtype to compute in. Rows beyond the last have no label, and so teach nothing."""
+def _piece(rows: Rows, start: int, length: int, features: Callable[..., Any]) -> Rows:
+    """In the dtype to compute in. Rows beyond the last have no label, and so teach nothing.
+
+    `features` gives the piece of sparse rows.
+    """
     dtype, trials = checks.float_dtype(rows.X.dtype), (slice(None),) * (rows.X.ndim - 2)
 
     def cut(a: Any, dtype: Any, filling: float = 0) -> Any:
@@ -55,15 +63,37 @@ def _piece(rows: Rows, start: int, length: int) -> Rows:
         padded[*trials, :used] = part
         return padded
 
-    X, y, weights, mask = rows
+    X, y, weights, mask, gaps = rows
     with np.errstate(over="ignore"):  # An infinity is reported as any other is.
-        return Rows(cut(X, dtype), cut(y, dtype, np.nan), cut(weights, dtype), cut(mask, bool))
+        return Rows(
+            features(X, start, length, dtype) if rows.is_sparse else cut(X, dtype),
+            cut(y, dtype, np.nan),
+            cut(weights, dtype),
+            cut(mask, bool),
+            jax.tree.map(lambda a: cut(a, dtype), gaps),
+        )
+
+
+def _made_dense(X: Ragged, start: int, length: int, dtype: np.dtype) -> np.ndarray:
+    starts, dense = X.starts[start : start + length + 1], np.zeros((length, X.dim), dtype)
+    entries, rows = slice(starts[0], starts[-1]), np.arange(len(starts) - 1)
+    dense[rows.repeat(np.diff(starts)), X.indices[entries]] = X.values[entries]
+    return dense
+
+
+def _with_room(X: Ragged, start: int, length: int, dtype: np.dtype) -> Ragged:
+    """All the rows, in arrays of one of a few sizes. What is never written takes no memory."""
+    room = power_of_4(len(X.values) + X.widths[-1], _FEWEST_ENTRIES)
+    indices, values = _aligned((room,), np.dtype(np.int32)), _aligned((room,), dtype)
+    indices[: len(X.values)], values[: len(X.values)] = X.indices, X.values
+    starts = np.pad(X.starts, (0, length + 1 - len(X.starts)), "edge")
+    return dataclasses.replace(X, starts=starts, indices=indices, values=values)
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An empty array that JAX can take over without a copy."""
+    """An array of zeros that JAX can take over without a copy."""
     count = math.prod(shape) * dtype.itemsize
-    spare = np.empty(count + _ALIGNMENT, np.uint8)
+    spare = np.zeros(count + _ALIGNMENT, np.uint8)
     return spare[-spare.ctypes.data % _ALIGNMENT :][:count].view(dtype).reshape(shape)
 
 
@@ -77,7 +107,7 @@ def in_pieces(
         length = _HANDFUL
 
     def begin(state: State, start: int) -> tuple[Fit[State], Array]:
-        piece, used = _piece(rows, start, length), np.int32(min(steps - start, length))
+        piece, used = _piece(rows, start, length, _made_dense), np.int32(min(steps - start, length))
         return executor.over_trials(
             fast_fit,
             (),
@@ -113,9 +143,22 @@ def in_pieces(
     return Fit(fit.state, logits, losses, ok, recorded)
 
 
+def in_one_piece(run: Run, state: State, rows: Rows) -> Fit[State]:
+    """A pinned run on ragged rows that cost by their entries. Each piece would copy the state."""
+    rows, steps = jax.tree.map(np.asarray, rows), len(rows.y)
+    piece = _piece(rows, 0, power_of_4(steps, _FEWEST_SPARSE_ROWS), _with_room)
+    with jax.transfer_guard("allow"):
+        shared = run, np.int32(steps)
+        fit = executor.over_trials(sparse_fit, (), shared, (state, piece), X=None, fast=True)
+        logits, losses = (jax.device_put(np.asarray(a)[:steps]) for a in (fit.logits, fit.losses))
+    return dataclasses.replace(fit, logits=logits, losses=losses)
+
+
 def can_take(run: Run, state: object, rows: Rows) -> bool:
     """Whether the rows of a pinned run may go in pieces, and not whole."""
     if run.watch is not None or not executor.is_on_the_host((run, state, rows)):
+        return False
+    if rows.is_sparse and not (isinstance(rows.X, Ragged) and rows.X.dim <= _WIDEST):
         return False
     has_key = any(map(is_key, jax.tree.leaves(run.recorded)))  # NumPy cannot hold one.
     return not has_key and (rows.X.ndim == 2 or rows.X.size <= _MOST_COPIED)

@@ -127,7 +127,8 @@ def traced(task: Task[Settings, Carry, Output]) -> Task[Settings, Carry, Output]
     if not task.rows.per_trial:
         snapshot = Traced.of(task.drawn.snapshot, *examples)
         task = task.replace(rows=dataclasses.replace(task.drawn, snapshot=snapshot))
-    return task.replace(step=Traced.of(task.step, *examples))
+    narrower = task.narrower and tuple((w, Traced.of(own, *examples)) for w, own in task.narrower)
+    return task.replace(step=Traced.of(task.step, *examples), narrower=narrower)
 
 
 def _functions_of(task: Task) -> list[Traced]:
@@ -154,7 +155,8 @@ def _without_closures(task: Task) -> Task:
         task = task.replace(rows=dataclasses.replace(task.drawn, snapshot=calling(1)))
     varying = task.varying + (False,) * sum(map(len, values))
     settings = task.settings, values
-    return traced(task.replace(settings=settings, step=calling(0), varying=varying, shortcuts=None))
+    task = task.replace(shortcuts=None, narrower=task.narrower and ())
+    return traced(task.replace(settings=settings, step=calling(0), varying=varying))
 
 
 def admit(task: Task[Settings, Carry, Output]) -> Task[Settings, Carry, Output] | str:

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ekf_jax.executor.fast.gains import (
+    Drift,
     Extras,
     Gains,
     Slopes,
     direct_tangents,
     gains,
-    noise_along,
     outer,
     slopes,
 )
@@ -111,16 +111,16 @@ def _sum_of_squares_derivative(primals: Any, tangents: Any) -> tuple[Array, Arra
 
 
 def at_once(
-    scan: Scan, learner: Filter, belief: Gaussian, noise: Array | None, X: Array, extras: Extras
+    scan: Scan, learner: Filter, belief: Gaussian, drift: Drift | None, X: Array, extras: Extras
 ) -> tuple[Gaussian, Array]:
     """For `gains.absorbed`."""
     P = belief.form
     assert isinstance(P, Dense)
     images = times_symmetric(X, P.entries.value)
-    if noise is not None:
-        elapsed = (extras.label.weight != 0).astype(X.dtype).cumsum()
-        images += noise_along(noise, X) * elapsed[:, None]
-        P = P.widen(noise * elapsed[-1])
+    if drift is not None:
+        elapsed = jnp.tri(len(X), dtype=X.dtype) @ drift.times
+        images += drift.along(X, elapsed)
+        P = P.widen(drift.noise * elapsed[-1])
     logits, lines, found = _turns(scan, learner, (X @ belief.theta, images @ X.T), extras)
     directions = _combinations(lines) @ images
     P = Dense(P.entries.add(-_sum_of_squares(directions, found.shrink)))

@@ -34,7 +34,7 @@ def _length(task: Task) -> int:
     return 32 if dim < 192 else 64 if dim < 768 else 128
 
 
-def _learn(scan: Scan, learner: Any, state: Any, *rows: Array) -> tuple[Any, Array]:
+def _learn(scan: Scan, learner: Any, state: Any, *rows: Any) -> tuple[Any, Array]:
     if isinstance(learner, Filter):
         return gains.absorbed(functools.partial(block.at_once, scan), learner, state, *rows)
     return learn_block(scan, learner, state, *rows)
@@ -63,7 +63,7 @@ def _over_stored(scan: Scan, task: Task, learner: Any, state: Any, rows: Rows) -
         return jnp.pad(a, padding, constant_values=filling).reshape(-1, size, *a.shape[1:])
 
     def one_block(learner: Any, state: Any, rows: Rows) -> tuple[Any, tuple[Array]]:
-        state, logits = _learn(scan, learner, state, *rows.observed(learner.family))
+        state, logits = _learn(scan, learner, state, *rows.observed(learner.family), rows.gaps)
         return state, (logits,)
 
     # The added rows have no label.

@@ -8,7 +8,7 @@ import functools
 from ekf_jax.executor import plain
 from ekf_jax.executor.capability import BackEnd
 from ekf_jax.executor.fallback import kernel_or_chunks
-from ekf_jax.executor.fast import blocked, hints, tiles
+from ekf_jax.executor.fast import blocked, hints, sparse, tiles
 from ekf_jax.executor.fast.fusion import (
     fuses_as_it_is,
     fuses_in_lanes,
@@ -62,6 +62,10 @@ def choose(task: Task, platform: str, back_end: BackEnd | None) -> Path:
     """For a task that has been admitted."""
     if platform == "cpu" and (missing := hints.usable().missing):
         return Path("plain", missing)
+    if task.narrower is not None:
+        if platform != "cpu":
+            return Path("plain", "each row's non-zeros are looked up side by side")
+        return Path("sparse", "a row costs by its non-zeros", fused=sparse.is_fused(task))
     if takes_blocks(task, platform):
         return Path(
             "blocks",
@@ -191,6 +195,8 @@ def follow(
             return kernel_or_chunks(by_kernel, in_chunks)
         case "chunks":
             return in_chunks(path.reason)
+        case "sparse":
+            return sparse.take_steps(task)
         case "blocks":
             return blocked.take_steps(scan, task, platform)
         case "lanes" | "serial":

@@ -19,7 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from ekf_jax.executor import capability, hardware, plain
 from ekf_jax.executor.fallback import with_fallback
 from ekf_jax.executor.fast import admission, blocked, choice, rank_one, riding
-from ekf_jax.executor.fast.linear import lowered, marked, partial_jvp
+from ekf_jax.executor.fast.linear import is_zero, lowered, marked, partial_jvp
 from ekf_jax.executor.fast.traced import Traced
 from ekf_jax.executor.path import Choice, Path
 from ekf_jax.executor.task import Carry, Output, Settings, Stored, Task
@@ -107,7 +107,9 @@ def _shapes(*leaves: Any, call: _Call) -> list[Any]:
     return [marked(a, call.axes) for a in shapes]
 
 
-def _differentiable(task: Task, call: _Call) -> tuple[Path, Callable[[Task], Any]] | None:
+def _differentiable(
+    task: Task, tangents: Task, call: _Call
+) -> tuple[Path, Callable[[Task], Any]] | None:
     """An equal loop that JAX can differentiate, unless the tangents are to ride in the carry."""
     platform, shortcuts = hardware.likely_platform(), choice.shortcuts_of(task)
     in_blocks = functools.partial(blocked.take_steps, scan, platform=platform)
@@ -117,7 +119,8 @@ def _differentiable(task: Task, call: _Call) -> tuple[Path, Callable[[Task], Any
                 "tangent", "a filter's derivatives have a closed form, in blocks"
             ), in_blocks
         return Path("blocks", "its matrix products are differentiated"), in_blocks
-    if shortcuts is not None and shortcuts.is_rank_one and task.rows.per_trial:
+    is_rank_one = shortcuts is not None and shortcuts.is_rank_one and task.rows.per_trial
+    if is_rank_one and all(map(is_zero, tangents.stored.rows.gaps or ())):
         by_rows = functools.partial(rank_one.take_steps, scan, platform=platform)
         return Path("tangent", "a filter's derivatives have a closed form"), by_rows
     if call.is_forward and not task.rows.per_trial:
@@ -131,7 +134,7 @@ def _derivative(
 ) -> tuple[list[Array], list[Array]]:
     task = call.task(primals)
     with jax.enable_x64(call.x64):
-        if (found := _differentiable(task, call)) is None:
+        if (found := _differentiable(task, call.task(tangents), call)) is None:
             return riding.derivative(
                 functools.partial(_fastest, chosen=call.chosen), task, tangents
             )

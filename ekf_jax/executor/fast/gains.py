@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ekf_jax.executor.fast.linear import is_zero, partial_jvp
-from ekf_jax.learners.filter import Filter, Label
+from ekf_jax.learners.filter import Filter, Label, WaitingGaussian
+from ekf_jax.numerics.clock import Gap
 from ekf_jax.numerics.covariance import Dense, gain_ratio
 from ekf_jax.numerics.gaussian import Gaussian
 
@@ -34,7 +35,7 @@ class Extras(NamedTuple):
     """What a row's gains depend on, beside z and v."""
 
     label: Label
-    drift: Array | None  # xᵀQx, which is in v. The row is predicted before it is added.
+    drift: Array | None  # xᵀQx, which is in v. A row without a time is predicted before it.
 
 
 def gains(learner: Filter, extras: Extras, logit: Array, variance: Array) -> Gains:
@@ -86,9 +87,19 @@ def outer(left: Array, right: Array) -> Array:
     return lax.dot_general(left, right, (((), ()), ((), ())))
 
 
-def noise_along(noise: Array, X: Array) -> Array:
-    """X Q, for a diagonal or a matrix Q."""
-    return X @ noise if noise.ndim == 2 else X * noise[None]
+class Drift(NamedTuple):
+    """Before each row P grows by `noise`, a diagonal or a matrix, times that row's `time`.
+
+    A time is a number, or one for each feature.
+    """
+
+    noise: Array
+    times: Array
+
+    def along(self, X: Array, times: Array) -> Array:
+        """Each row times the growth of P in one of these times."""
+        image = X @ self.noise if self.noise.ndim == 2 else X * self.noise[None]
+        return image * times.reshape(len(X), -1)
 
 
 def absorbed(
@@ -98,14 +109,21 @@ def absorbed(
     X: Array,
     targets: Array,
     weights: Array,
+    gaps: Gap | None = None,
 ) -> tuple[Gaussian, Array]:
-    """The state after the rows, and their predictions, by `take(learner, belief, Q, X, extras)`."""
+    """The state after the rows, and their logits, by `take(learner, belief, drift, X, extras)`."""
     state, counts = learner.counted(state, weights)
-    belief, noise, drift = Gaussian(state.mean, state.form), learner.process_noise, None
-    if noise is not None:
-        noise = noise if noise.ndim else jnp.broadcast_to(noise, X.shape[1:])
-        drift = jnp.where(weights == 0, 0, (noise_along(noise, X) * X).sum(1))
+    times = (weights != 0).astype(X.dtype) if gaps is None else gaps.time
+    if isinstance(state, WaitingGaussian):
+        uses = jnp.concatenate([state.started[None], (X != 0) & (weights != 0)[:, None]])
+        started = lax.associative_scan(jnp.logical_or, uses)
+        state = dataclasses.replace(state, started=started[-1])
+        times = jnp.where(started[:-1], times[:, None], 0)
+    belief, drift, unseen = Gaussian(state.mean, state.form), None, None
+    if (noise := learner.process_noise) is not None:
+        drift = Drift(noise if noise.ndim else jnp.broadcast_to(noise, X.shape[1:]), times)
+        unseen = (drift.along(X, times) * X).sum(1) if gaps is None else None
     # What the gains do not depend on must not count as a reason to differentiate them.
     bare = dataclasses.replace(learner, prior=None, process_noise=None)  # type: ignore[arg-type]
-    belief, logits = take(bare, belief, noise, X, Extras(Label(targets, weights, counts), drift))
+    belief, logits = take(bare, belief, drift, X, Extras(Label(targets, weights, counts), unseen))
     return dataclasses.replace(state, mean=belief.mean, form=belief.form), logits

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ekf_jax.executor.fast.gains import (
+    Drift,
     Extras,
     Gains,
     Moments,
@@ -61,7 +62,7 @@ class _State(NamedTuple):
 
 class _Row(NamedTuple):
     x: Array
-    elapsed: Array | None  # 1 if Q is added before it, and 0 if not
+    elapsed: Array | None  # The multiple of Q that is added before it
     direction: Array  # u
     slopes: Slopes
 
@@ -106,10 +107,10 @@ def _tangent(
 
 
 def _recorded(
-    scan: Scan, learner: Filter, belief: Any, noise: Array | None, X: Array, extras: Extras
+    scan: Scan, learner: Filter, belief: Any, drift: Drift | None, X: Array, extras: Extras
 ) -> tuple[_State, _State, _Row, Moments]:
+    noise, elapsed = drift or (None, None)
     first = _State(belief.theta, belief.form.entries.value, noise)
-    elapsed = None if noise is None else (extras.label.weight != 0).astype(X.dtype)
     last, (moments, *kept) = scan(_step, learner, first, (X, elapsed, extras))
     return first, last, _Row(X, elapsed, *kept), moments
 
@@ -122,10 +123,10 @@ def _row_by_row(scan: Scan, *arguments: Any) -> tuple[Gaussian, Array]:
 
 
 def _derivative(scan: Scan, primals: Any, tangents: Any) -> Any:
-    (learner, _, _, _, extras), (dlearner, dbelief, dnoise, dX, dextras) = primals, tangents
+    (learner, _, _, _, extras), (dlearner, dbelief, ddrift, dX, dextras) = primals, tangents
     first, last, rows, moments = _recorded(scan, *primals)
     direct = direct_tangents((learner, extras), (dlearner, dextras), moments, rows.slopes)
-    dX, dnoise = (None if is_zero(own) else own for own in (dX, dnoise))
+    dX, dnoise = (None if is_zero(own) else own for own in (dX, ddrift and ddrift.noise))
     dtheta, dP = instantiated(first[:2], (dbelief.theta, dbelief.form.entries.value))
     dfirst = _State(dtheta, dP, dnoise)
     recursion = Recursion(_tangent) if dX is None else Recursion(_tangent, _moved, first, last)
@@ -138,11 +139,11 @@ _row_by_row.defjvp(_derivative, symbolic_zeros=True)
 
 
 def take_steps(scan: Scan, task: Task, platform: str) -> Any:
-    """For stored rows. It is worth taking only to differentiate it."""
+    """For stored rows. It is worth taking only to differentiate it, and not in the times."""
 
     def of_trial(learner: Filter, state: Gaussian, rows: Rows) -> tuple[Gaussian, tuple[Array]]:
         take = functools.partial(_row_by_row, scan)
-        state, logits = absorbed(take, learner, state, *rows.observed(learner.family))
+        state, logits = absorbed(take, learner, state, *rows.observed(learner.family), rows.gaps)
         return state, (logits,)
 
     most = _MAX_LANE_DIM if task.trials >= _MANY_TRIALS else _MAX_LANE_DIM_OF_FEW

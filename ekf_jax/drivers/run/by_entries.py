@@ -1,0 +1,172 @@
+"""A run on sparse rows in which each costs by its non-zeros.
+
+All that the learner holds for a feature is one line of a table. A step looks up its row's lines,
+takes the step of `fit.py` on just those, and writes them back. A feature's drift waits until it is
+next looked up, or until the rows end.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ekf_jax import executor
+from ekf_jax.drivers.run.fit import Fit, Run, finish, step
+from ekf_jax.learners.contract import Learner, State
+from ekf_jax.numerics import narrow
+from ekf_jax.numerics.arithmetic import Sum
+from ekf_jax.numerics.clock import Gap
+from ekf_jax.numerics.pytree import cast
+from ekf_jax.numerics.rows import Rows
+from ekf_jax.numerics.sparse import MOST_COMPARED, Ragged, Sparse
+
+
+def can_take(learner: Learner[State], shapes: State, run: Run, rows: Rows) -> bool:
+    """A record and the diagnostics read the whole state at each row."""
+    is_watched = run.record is not None or run.watch is not None
+    is_local = rows.is_sparse and learner.coefficient_arrays(shapes) is not None
+    return is_local and not is_watched and bool(rows.X.size)
+
+
+class _Carry(NamedTuple):
+    """
+    Attributes:
+        table: A line for each feature, and a spare one for the entries that pad a row. If the
+            learner drifts, a line ends with the time up to which it has.
+        others: The state's other leaves.
+        now: The time since the run began, if the learner drifts.
+    """
+
+    table: Array
+    others: list[Array]
+    now: Sum | None
+
+
+class _Layout(NamedTuple):
+    """How one trial's learner and state are laid out in a table.
+
+    Attributes:
+        tabled: For the numbers of their leaves that are in it, their shapes.
+        settings: How many of the leaves are the learner's.
+    """
+
+    structure: Any
+    tabled: dict[int, jax.ShapeDtypeStruct]
+    settings: int
+    dim: int
+
+    @classmethod
+    def of(cls, learner: Learner[State], state: State, dim: int) -> "_Layout":
+        tree = jax.eval_shape(lambda *both: both, learner, state)
+        leaves, structure = jax.tree.flatten(tree)
+        places = narrow.places(tree, tree[0].coefficient_arrays(tree[1]))
+        return cls(structure, {i: leaves[i] for i in places}, len(jax.tree.leaves(learner)), dim)
+
+    def heights(self, carry: _Carry) -> tuple[int, ...]:
+        """How many of a line's numbers each part takes."""
+        heights = [a.size // self.dim for a in self.tabled.values()]
+        return (*heights, *[1] * len(jax.tree.leaves(carry.now)))
+
+    def apart(
+        self, learner: Learner, state: object, now: Sum | None, width: int
+    ) -> tuple[list[Array], list[Array]]:
+        """The parts of `width` lines, with a column for each line; and the other leaves."""
+        leaves = jax.tree.leaves((learner, state))
+        parts = [narrow.as_lines(leaves[i], width) for i in self.tabled]
+        parts += [jnp.broadcast_to(a, (1, width)) for a in jax.tree.leaves(now)]
+        others = [a for i, a in enumerate(leaves) if i not in self.tabled and i >= self.settings]
+        return parts, others
+
+    def together(self, learner: Learner, parts: list[Array], carry: _Carry) -> tuple[Learner, Any]:
+        """The learner and the state for the features of some lines, brought up to date."""
+        others, found = iter(carry.others), dict(zip(self.tabled, parts, strict=False))
+        own = jax.tree.leaves(learner)
+
+        def leaf(i: int) -> Array:
+            if i in found:
+                return narrow.from_lines(found[i], self.tabled[i])
+            return own[i] if i < self.settings else next(others)
+
+        learner, state = self.structure.unflatten(map(leaf, range(self.structure.num_leaves)))
+        if (now := carry.now) is None:
+            return learner, state
+        behind = (now.value - parts[-2][0]) - (now.error - parts[-1][0])  # type: ignore[operator]
+        return learner, learner.elapse(state, Gap(behind, jnp.zeros_like(now.value)))
+
+
+def _enter(layout: _Layout, learner: Learner[State], dtype: np.dtype, state: State) -> _Carry:
+    now = Sum.of(jnp.zeros((), dtype)) if learner.drifts else None
+    parts, others = layout.apart(learner, state, now, layout.dim)
+    table = executor.as_lines(parts, dtype)
+    return _Carry(jnp.concatenate([table, table[:1]]), others, now)
+
+
+def _leave(layout: _Layout, learner: Learner[State], carry: _Carry) -> State:
+    parts = executor.in_parts(carry.table[:-1], layout.heights(carry))
+    return layout.together(learner, parts, carry)[1]
+
+
+def _step(
+    layout: _Layout, width: int, settings: tuple[Learner, list[Array]], carry: _Carry, row: Rows
+) -> tuple[_Carry, Array]:
+    (learner, entries), x = settings, row.X
+    if entries:
+        indices, values = (executor.entries_from(a, x.start, width) for a in entries)
+        is_real = jnp.arange(width, dtype=np.int32) < x.count
+        x = Sparse(jnp.where(is_real, indices, layout.dim), jnp.where(is_real, values, 0), layout.dim)
+    elif width <= MOST_COMPARED:
+        x = x.merged()
+    indices = jnp.where(x.is_in_range, x.indices, layout.dim)
+    parts = executor.look_up(carry.table, indices, layout.heights(carry))
+    learner, state = layout.together(learner, parts, carry)
+    row, now = row._replace(X=x.values), carry.now
+    (state, _), (logit, _) = step(Run(learner), (state, None), row)
+    if now is not None:
+        is_learnt = row.taught(learner.family)[1] != 0
+        now = now.add(is_learnt.astype(logit.dtype) if row.gaps is None else row.gaps.time)
+    parts, others = layout.apart(learner, state, now, width)
+    return _Carry(executor.write_back(carry.table, indices, parts), others, now), logit
+
+
+def sparse_fit(
+    share: executor.Share, shared: tuple[Run, Array | None], data: tuple[State, Rows]
+) -> Fit[State]:
+    """As `fast_fit`."""
+    used, rows = shared[1], data[1].floating()
+    run, state = cast((shared[0], data[0]), rows.X.dtype)
+    X, learner = rows.X, run.learner
+    if isinstance(X, Ragged):
+        # The last row is read as widely as any, unless its caller has left room for that.
+        room = (0, X.widths[-1] if used is None else 0)
+        entries, widths = [jnp.pad(a, room) for a in (X.indices, X.values)], X.widths
+        stepped = rows._replace(X=X.spans)
+    else:
+        entries, widths = [], (X.width,)
+        stepped = rows._replace(X=X.merged()) if X.width > MOST_COMPARED else rows
+    if is_alone := X.ndim == 2:
+        state, stepped = jax.tree.map(lambda a: a[None], (state, stepped))
+    state = share.of(state)
+    layout = _Layout.of(learner, jax.tree.map(lambda a: a[0], state), X.dim)
+    steps = tuple((width, functools.partial(_step, layout, width)) for width in widths)
+    first = jax.vmap(functools.partial(_enter, layout, learner, X.dtype))(state)
+    task: executor.Task = executor.Task(
+        (learner, entries),
+        first,
+        executor.Stored(stepped, share.offset, used),
+        steps[-1][1],
+        len(first.table),
+        varying=(False,) * len(jax.tree.leaves((learner, entries))),
+        keeps_rows=False,
+        narrower=steps[:-1],
+    )
+
+    def end(carry: _Carry, logits: Array, own: Rows) -> Fit[State]:
+        return finish(run, (_leave(layout, learner, carry), None), (logits, None), own, used)[0]
+
+    ends = share.take_steps(task)
+    if is_alone:
+        return end(*jax.tree.map(lambda a: a[0], ends), rows)
+    return jax.vmap(end)(*ends, share.of(rows))

@@ -1,0 +1,41 @@
+"""What a step on sparse rows does with arrays that are far larger than its row.
+
+These are the definitions. The "sparse" path knows them by name, and has quicker ways.
+"""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+@jax.jit(static_argnums=2)
+def entries_from(entries: Array, start: Array, count: int) -> Array:
+    """They must be there. Unlike a slice's, the reverse mode of this costs by the count."""
+    places = start + jnp.arange(count, dtype=start.dtype)
+    return entries.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def in_parts(lines: Array, heights: tuple[int, ...]) -> list[Array]:
+    """Lines as columns, cut into parts of these heights."""
+    ends = itertools.accumulate(heights, initial=0)
+    return [lax.slice_in_dim(lines, start, end, axis=1).T for start, end in itertools.pairwise(ends)]
+
+
+def as_lines(parts: list[Array], dtype: jnp.dtype) -> Array:
+    """The reverse."""
+    return jnp.concatenate([part.T.astype(dtype) for part in parts], 1)
+
+
+@jax.jit(static_argnums=2)
+def look_up(table: Array, indices: Array, heights: tuple[int, ...]) -> list[Array]:
+    """Some of the table's lines, `in_parts`."""
+    return in_parts(table.at[indices].get(mode="promise_in_bounds"), heights)
+
+
+@jax.jit
+def write_back(table: Array, indices: Array, parts: list[Array]) -> Array:
+    """The table with those lines replaced. Only one whose numbers do not count may be repeated."""
+    lines = as_lines(parts, table.dtype)
+    return table.at[indices].set(lines, mode="promise_in_bounds", unique_indices=True)

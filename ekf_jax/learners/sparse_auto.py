@@ -1,0 +1,290 @@
+"""`ej.auto(sparse=True)`: four diagonal filters, and a small full one that stacks their logits."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from ekf_jax.learners.contract import Learner
+from ekf_jax.learners.scale_free import LARGEST_LOGIT
+from ekf_jax.numerics.arithmetic import Sum, magnitude
+from ekf_jax.numerics.clock import Gap
+from ekf_jax.numerics.covariance import Dense
+from ekf_jax.numerics.families import LOGISTIC
+from ekf_jax.numerics.family import Family
+from ekf_jax.numerics.gaussian import Gaussian
+from ekf_jax.numerics.pytree import cast, node, repeated, static
+
+T = TypeVar("T")
+
+
+class _Members(NamedTuple):
+    """The diagonal filters' settings.
+
+    Attributes:
+        variance: A coefficient's prior variance, for a value of its column's usual size.
+        tail: That variance grows by this multiple of θ², as under a prior with heavy tails.
+        noise: Added to the variance after each use, so that θ can move.
+        caution: The logit z of variance v is predicted as z / √(1 + caution v).
+        boldness: At 0 a row tells less while the logit is unsure, as in a true posterior. At 1 it
+            does not, which suits the many correlated features of a text.
+    """
+
+    variance: Any
+    tail: Any
+    noise: Any
+    caution: Any
+    boldness: Any
+
+
+# For a few strong features among many; for correlated ones; for ones that drift; and a plain one.
+_MEMBERS = _Members(
+    *np.transpose(
+        [
+            (0.01, 20, 0, 0.8, 0),
+            (0.2, 3, 0, 0.2, 1),
+            (30, 0, 0.02, 0.8, 0),
+            (2, 0, 1e-4, 0.8, 1),
+        ]
+    )
+)
+_COUNT, _PLAIN, _INTERCEPT_VARIANCE = len(_MEMBERS.variance), -1, 4.0
+# The trend is the recent residuals, in sums that fade at these rates.
+_TREND_RATES = np.array([0.3, 0.03, 0.003])
+# The stack's prior variance, and the share of its covariance that returns to that at each row.
+_STACK_VARIANCE, _STACK_RETURN = 0.1, 1e-5
+# No value counts as more than this many times its column's usual size.
+_FENCE = 20
+
+
+@node
+class Stacked:
+    """The model of one logit. The members lie along a first axis.
+
+    Attributes:
+        mean: The coefficients of the scaled columns.
+        information: What the rows have added to their precisions.
+        stack: The belief about the weights of the members' logits, of the trend and of a 1.
+        shrinkage: The recent mean of the factors by which caution has scaled the members' logits.
+    """
+
+    mean: Array
+    information: Array
+    intercept: Array
+    intercept_information: Array
+    stack: Gaussian
+    trend: Array
+    shrinkage: Array
+
+
+class _Guess(NamedTuple):
+    """What a `Stacked` makes of a row."""
+
+    variances: Array
+    intercept_variances: Array
+    logit_variances: Array
+    shrinkage: Array
+    inputs: Array  # Those of the stack.
+    stack_shrinkage: Array
+    logit: Array
+
+
+def _variances(prior: Array, information: Array) -> Array:
+    return prior / (1 + prior * information)
+
+
+def _guess(model: Stacked, u: Array) -> _Guess:
+    own = cast(_MEMBERS, u.dtype)
+    prior = own.variance[:, None] + own.tail[:, None] * model.mean**2
+    variances = _variances(prior, model.information)
+    of_intercept = _variances(
+        _INTERCEPT_VARIANCE + own.tail * model.intercept**2, model.intercept_information
+    )
+    v = variances @ u**2 + of_intercept
+    shrinkage = lax.rsqrt(1 + own.caution * v)
+    logits = jnp.clip((model.mean @ u + model.intercept) * shrinkage, -LARGEST_LOGIT, LARGEST_LOGIT)
+    inputs = jnp.concatenate([logits, model.trend, jnp.ones(1, u.dtype)])
+    mean, variance = model.stack.logit_moments(inputs)
+    overall = lax.rsqrt(1 + math.pi / 8 * variance)
+    return _Guess(variances, of_intercept, v, shrinkage, inputs, overall, mean * overall)
+
+
+def _learnt(model: Stacked, u: Array, target: Array, weight: Array, trend: Array) -> Stacked:
+    """`trend` is what is left of the trend after this row's step of time."""
+    own, guess, is_taken = cast(_MEMBERS, u.dtype), _guess(model, u), weight != 0
+    logits, k = guess.inputs[:_COUNT], guess.shrinkage
+    residuals = LOGISTIC.residual(logits, target)
+    # The squared residual has the curvature's mean, and is larger where the member is wrong.
+    curvatures = (LOGISTIC.curvature(logits) + residuals**2) / 2
+    w = weight * curvatures * (k**2 + own.boldness * (1 - k**2))
+    # As repeats of a row would, a large weight meets a residual that shrinks.
+    repeats = jnp.maximum(weight - 1, 0) * k**2 * guess.logit_variances * magnitude(residuals) / 4
+    r = weight * residuals * k / (1 + repeats)
+
+    def noisy(information: Array, noise: Array) -> Array:
+        return information / (1 + jnp.where(is_taken, noise, 0) * information)
+
+    residual, k_stack = LOGISTIC.residual(guess.logit, target), guess.stack_shrinkage
+    w_stack = weight * LOGISTIC.curvature(guess.logit) * k_stack**2
+    stack = model.stack.absorb(guess.inputs, w_stack, weight * residual * k_stack)
+    P, share = stack.form.entries.value, jnp.where(is_taken, _STACK_RETURN, 0).astype(u.dtype)  # type: ignore[attr-defined]
+    P += share * (_STACK_VARIANCE * np.eye(len(P), dtype=u.dtype) - P)
+    rates, in_row = _TREND_RATES.astype(u.dtype), (u != 0).astype(u.dtype)[None]
+    return Stacked(
+        model.mean + guess.variances * u[None] * r[:, None],
+        noisy(model.information + w[:, None] * u[None] ** 2, own.noise[:, None] * in_row),
+        model.intercept + guess.intercept_variances * r,
+        noisy(model.intercept_information + w, own.noise),
+        Gaussian(stack.mean, Dense(Sum(P))),
+        jnp.where(is_taken, trend + jnp.minimum(weight, 1) * 2 * rates**0.5 * residual, model.trend),
+        model.shrinkage + jnp.where(is_taken, rates[1] * (k - model.shrinkage), 0),
+    )
+
+
+@node
+class SparseState:
+    """The state of `ej.auto(sparse=True)`.
+
+    Attributes:
+        theta: With `intercept`, the line that the predictions follow, in the caller's units.
+            They are nearer to 0 for a row of rare features, and add the trend.
+        variances: Those of θ, as if no two features were correlated. 0 for an unseen one.
+        size: Each column's usual size where it is not 0.
+        count: The rows in which it was not 0.
+    """
+
+    size: Array
+    count: Array
+    model: Stacked
+    has_classes: bool = static()
+
+    def _for_each_logit(self, function: Callable[..., T], *by_class: Array) -> T:
+        return (jax.vmap(function) if self.has_classes else function)(self.model, *by_class)
+
+    def meeting(self, x: Array) -> tuple[Array, Array]:
+        """The columns' sizes once they have counted the row, and the row over those."""
+        is_new, size = self.count == 0, magnitude(x)
+        # Later values weigh more, so that an odd first one is soon forgotten.
+        step = (jnp.minimum(size, _FENCE * self.size) - self.size) * (2 / (self.count + 2))
+        size = jnp.where(x == 0, self.size, jnp.where(is_new, size, self.size + step))
+        u = jnp.clip(x / jnp.where(size == 0, 1, size), -_FENCE, _FENCE)
+        return size, u + 0 * x  # Infinity is bad input, not an outlier.
+
+    def logits(self, x: Array) -> Array:
+        """For several classes, each against the rest."""
+        u = self.meeting(x)[1]
+        return self._for_each_logit(lambda model: _guess(model, u).logit)
+
+    def predictive_logit(self, x: Array) -> Array:
+        if self.has_classes:
+            raise ValueError("the predictive probability is for one trial of a two-class learner")
+        return self.logits(x)
+
+    def without_trend(self) -> "SparseState":
+        """For rows that do not follow straight on the last one learnt."""
+        model = dataclasses.replace(self.model, trend=0 * self.model.trend)
+        return dataclasses.replace(self, model=model)
+
+    @property
+    def coefficient_arrays(self) -> list[Array]:
+        return [self.size, self.count, self.model.mean, self.model.information]
+
+    def _in_callers_units(self, values: Array, power: int) -> Array:
+        size = self.size[..., None, :] if self.has_classes else self.size
+        return jnp.where(size == 0, 0, values / jnp.where(size == 0, 1, size) ** power)
+
+    @property
+    def _shares(self) -> Array:
+        return self.model.stack.theta[..., :_COUNT] * self.model.shrinkage
+
+    @property
+    def theta(self) -> Array:
+        return self._in_callers_units((self._shares[..., None] * self.model.mean).sum(-2), 1)
+
+    @property
+    def intercept(self) -> Array:
+        return (self._shares * self.model.intercept).sum(-1) + self.model.stack.theta[..., -1]
+
+    @property
+    def _plain_variances(self) -> Array:
+        return _variances(float(_MEMBERS.variance[_PLAIN]), self.model.information[..., _PLAIN, :])  # type: ignore[arg-type]
+
+    @property
+    def variances(self) -> Array:
+        return self._in_callers_units(self._plain_variances, 2)
+
+    def logit_moments(self, x: Array) -> tuple[Array, Array]:
+        """An unseen feature has its prior variance."""
+        u = jnp.where(self.size == 0, jnp.sign(x), x / jnp.where(self.size == 0, 1, self.size))
+        own = _variances(_INTERCEPT_VARIANCE, self.model.intercept_information[..., _PLAIN])  # type: ignore[arg-type]
+        return self.theta @ x + self.intercept, self._plain_variances @ u**2 + own
+
+    def sample(self, key: Array, count: int) -> Array:
+        draws = jax.random.normal(key, (count, *self.theta.shape), self.size.dtype)
+        return self.theta[None] + draws * jnp.sqrt(self.variances)[None]
+
+
+@node
+class SparseAuto(Learner[SparseState]):
+    """With several classes, each is learnt against the rest.
+
+    Attributes:
+        follows_time: Whether the trend fades with the rows' times, if they have any.
+        counts_rows: Whether it fades at each step.
+    """
+
+    family: Family
+    follows_time: bool = static()
+    counts_rows: bool = static(default=True)
+
+    def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> SparseState:
+        weights = np.concatenate([np.full(_COUNT, 1 / _COUNT), 0 * _TREND_RATES, [0]])
+        stack = Gaussian(Sum(weights), Dense(Sum(_STACK_VARIANCE * np.eye(len(weights)))))  # type: ignore[arg-type]
+        table, zeros = jnp.zeros((_COUNT, dim), dtype), jnp.zeros(_COUNT, dtype)
+        model = Stacked(table, table, zeros, zeros, stack, 0 * _TREND_RATES, zeros + 1)  # type: ignore[arg-type]
+        model = repeated(model, *self.family.shape) if self.family.shape else model
+        return SparseState(table[0], table[0], cast(model, dtype), bool(self.family.shape))
+
+    def logit(self, state: SparseState, x: Array) -> Array:
+        logits = state.logits(x)
+        return -LOGISTIC.loss(logits, jnp.ones_like(logits)) if state.has_classes else logits
+
+    def step(self, state: SparseState, x: Array, target: Array, weight: Array) -> SparseState:
+        (size, u), is_counted = state.meeting(x), (x != 0) & (weight != 0)
+        kept = (1 - _TREND_RATES * self.counts_rows).astype(x.dtype)
+
+        def learn(model: Stacked, target: Array) -> Stacked:
+            return _learnt(model, u, target, weight, model.trend * kept)
+
+        return SparseState(
+            jnp.where(is_counted, size, state.size),
+            state.count + is_counted.astype(x.dtype),
+            (jax.vmap(learn) if state.has_classes else learn)(state.model, target),
+            state.has_classes,
+        )
+
+    @property
+    def drifts(self) -> bool:
+        return self.follows_time
+
+    def elapse(self, state: SparseState, gap: Gap) -> SparseState:
+        if not self.follows_time:
+            return state
+        kept = jnp.exp(gap.rows * np.log1p(-_TREND_RATES).astype(gap.rows.dtype))
+        trend = state.model.trend * jnp.broadcast_to(kept, state.model.trend.shape)
+        return dataclasses.replace(state, model=dataclasses.replace(state.model, trend=trend))
+
+    def without_drift(self) -> "SparseAuto":
+        return dataclasses.replace(self, counts_rows=not self.follows_time)
+
+    def coefficient_arrays(self, state: SparseState) -> list[Array]:
+        return state.coefficient_arrays
+
+    def feature_count(self, state: SparseState) -> int:
+        return state.size.shape[-1]

@@ -1,0 +1,214 @@
+"""Rows' times: the gaps between them, and the clock from which a later call goes on.
+
+Seconds since 1970 need more digits than float32 has. So a time is held as three float32 *words*
+that add up to it, and only the gaps are rounded. Known times stay in NumPy, where they are exact.
+"""
+
+import datetime
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ekf_jax.numerics import checks
+from ekf_jax.numerics.pytree import is_traced, node, static
+
+State = TypeVar("State")
+Unit = str | datetime.timedelta | np.timedelta64
+
+_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 7 * 86400}
+_SECONDS["year"] = 31_557_600  # 365.25 days
+UNITS = tuple(_SECONDS)
+# From here on, float32 skips whole numbers.
+_ALL_WHOLE_NUMBERS = 2**24
+
+
+class Gap(NamedTuple):
+    """The time since the row before.
+
+    Attributes:
+        time: In the unit of the times.
+        rows: As a multiple of the mean gap so far, and so free of that unit.
+    """
+
+    time: Array
+    rows: Array
+
+
+@node
+class Clock:
+    """The words of the first and the last time, and the count of rows that had one.
+
+    `unit` is in seconds for datetimes, and None for numbers.
+    """
+
+    first: Array
+    last: Array
+    count: Array
+    unit: float | None = static()
+
+
+@node
+class Timed(Generic[State]):
+    """The state of a learner that drifts in time. It has all the attributes of `inner`."""
+
+    inner: State
+    clock: Clock
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "inner":  # Python asks for these while it copies one.
+            raise AttributeError(name)
+        return getattr(self.inner, name)
+
+
+def without_clock(state: Any) -> tuple[Any, Clock | None]:
+    return (state.inner, state.clock) if isinstance(state, Timed) else (state, None)
+
+
+def _seconds(unit: Unit) -> float:
+    if isinstance(unit, str):
+        return float(_SECONDS[checks.choice("time_unit", unit.removesuffix("s") or unit, UNITS)])
+    try:
+        seconds = float(unit / np.timedelta64(1, "s"))
+    except TypeError:
+        seconds = np.nan
+    if not seconds > 0:
+        raise ValueError(f"time_unit must be one of {UNITS}, or a positive timedelta; got {unit!r}")
+    return seconds
+
+
+def _as_array(times: Any) -> Any:
+    """JAX's if it is traced, and else NumPy's, of numbers or of datetimes."""
+    if is_traced(times):
+        return jnp.asarray(times)
+    if getattr(getattr(times, "dtype", None), "tz", None):  # Of pandas, which converts it to UTC.
+        return np.asarray(times, "datetime64[ns]")
+    array = np.asarray(times)
+    if np.ma.is_masked(times):
+        return np.where(times.mask, array.dtype.type("NaT") if _is_dated(array) else np.nan, array)
+    if array.dtype == object and all(isinstance(t, datetime.date) for t in array.flat):
+        naive = [_in_utc(t) for t in array.flat]
+        return np.array(naive, "datetime64[us]").reshape(array.shape)
+    if array.dtype.kind not in "iufmM":
+        raise ValueError(f"times must be numbers or datetimes; got the dtype {array.dtype}")
+    return array
+
+
+def _in_utc(time: datetime.date) -> datetime.date | None:
+    if isinstance(time, datetime.datetime) and time.tzinfo is not None:
+        return time.astimezone(datetime.UTC).replace(tzinfo=None)
+    return time if time == time else None  # The NaT of pandas is a date that equals nothing.
+
+
+def _is_dated(times: Any) -> bool:
+    return times.dtype.kind in "mM"
+
+
+def _unit_of(times: Any, unit: Unit | None, clock: Clock | None) -> float | None:
+    """If none is given, datetimes keep that of the clock."""
+    if not _is_dated(times) and unit is not None:
+        raise ValueError("time_unit is for datetimes: numbers are in the unit of the drift already")
+    seconds = _seconds(unit) if unit is not None else None
+    if _is_dated(times) and seconds is None and (seconds := clock and clock.unit) is None:
+        raise ValueError(
+            'datetimes need time_unit=, such as "day" or "year": the span of time that '
+            "process_noise and forgetting are given for"
+        )
+    if clock is not None and seconds != clock.unit:
+        before = "numbers" if clock.unit is None else f"datetimes in units of {clock.unit:g} s"
+        raise ValueError(f"this state's earlier times were {before}, and so must these be")
+    return seconds
+
+
+def _words(times: Any) -> Any:
+    """Along a new last axis, in the widest dtype. Datetimes are in seconds."""
+    xp, fraction = jnp if is_traced(times) else np, 0.0
+
+    def rounded(a: Any) -> Any:
+        if xp is np:
+            return a.astype(np.float32).astype(float)
+        return lax.reduce_precision(lax.stop_gradient(a), 8, 23)
+
+    if _is_dated(times):
+        whole = times.astype(f"{times.dtype.kind}8[s]")
+        times, fraction = whole.astype(np.int64), (times - whole) / np.timedelta64(1, "s")
+    if times.dtype.kind in "iu":  # Without its last bits, a whole number converts exactly.
+        times = times.astype(int) if times.dtype.itemsize < 4 else times
+        times, fraction = times - times % 2048, (times % 2048).astype(float) + fraction
+    times = times.astype(float)
+    high = rounded(times + fraction)
+    middle = rounded(rest := (times - high) + fraction)
+    return xp.stack([high, middle, rest - middle], -1)
+
+
+def _between(earlier: Any, later: Any) -> Any:
+    """In this order, the sums are exact for times that are close."""
+    half = (later[..., 0] - earlier[..., 0]) / 2
+    return (half + later[..., 1]) + (half - earlier[..., 1]) + (later[..., 2] - earlier[..., 2])
+
+
+def _refuse(is_wrong: np.ndarray, times: np.ndarray, rule: str, problem: str) -> None:
+    if is_wrong.any():
+        where = np.unravel_index(is_wrong.argmax(), is_wrong.shape)
+        place, time = checks.place_of(where, "row"), np.broadcast_to(times, is_wrong.shape)[where]
+        raise ValueError(f"times must {rule}, but {place} is at {time}{problem}")
+
+
+def _is_blurred(times: Any, is_used: Any, span: Any) -> Any:
+    """For each trial, whether float32 has rounded its times by a hundredth of a gap or more."""
+    size = (abs(times) * is_used).max(-1, initial=0)
+    gaps = is_used.sum(-1).astype(size.dtype) - 1
+    return (size > _ALL_WHOLE_NUMBERS) & (size / _ALL_WHOLE_NUMBERS * gaps > span / 100)
+
+
+def read(
+    times: Any, unit: Unit | None, clock: Clock | None, shape: tuple[int, ...], mask: Any = None
+) -> tuple[Gap, Clock]:
+    """The gap before each of some rows of this shape, and the clock after them.
+
+    A masked row's time is not read. A bad time raises, or gets the gap NaN if it is traced.
+    """
+    times = _as_array(times)
+    seconds, (*trials, steps) = _unit_of(times, unit, clock), shape
+    if times.shape not in (shape, (steps,)):
+        raise ValueError(f"times must have shape {shape} to match X; got {times.shape}")
+    xp: Any = jnp if is_traced((times, clock, mask)) else np
+    with np.errstate(invalid="ignore", over="ignore"):  # What is not finite is reported below.
+        words = xp.broadcast_to(xp.asarray(_words(times)), (*shape, 3))
+    clock = clock or Clock(*np.zeros((2, 3)), np.int32(0), seconds)  # type: ignore[arg-type]
+    first, last = (xp.broadcast_to(a, (*trials, 3))[..., None, :] for a in (clock.first, clock.last))
+    before = xp.broadcast_to(clock.count, trials)[..., None]
+    is_used = xp.ones(shape, bool) if mask is None else xp.asarray(mask) != 0
+    is_missing = is_used & ~xp.isfinite(words).all(-1)
+    if xp is np:
+        _refuse(is_missing, times, "be finite", ": fill it in, or skip the row with mask=")
+
+    # From here on, the clock is a row before the others.
+    words = xp.concatenate([last.astype(words.dtype), xp.where(is_used[..., None], words, 0)], -2)
+    counts = xp.concatenate([before, is_used.astype(np.int32)], -1).cumsum(-1, dtype=np.int32)
+    if mask is not None:  # A masked row takes the time of the last that is not.
+        places = xp.where(is_used, xp.broadcast_to(xp.arange(1, steps + 1), shape), 0)
+        places = xp.concatenate([0 * before, places.astype(np.int32)], -1)
+        words = xp.take_along_axis(words, xp.maximum.accumulate(places, axis=-1)[..., None], -2)
+    earliest = xp.take_along_axis(words, (counts > 0).argmax(-1)[..., None, None], -2)
+    first = xp.where(before[..., None] > 0, first, earliest)
+    gaps = xp.where(counts[..., :-1] > 0, _between(words[..., :-1, :], words[..., 1:, :]), 0)
+    spans = _between(first, words[..., 1:, :])
+    in_rows = gaps * counts[..., :-1].astype(gaps.dtype) / xp.where(spans > 0, spans, 1)
+
+    is_wrong = is_missing | (gaps < 0)
+    if xp is np:
+        _refuse(is_wrong, times, "not go back", ", which is before the time that precedes it")
+    if times.dtype == np.float32 and steps:
+        is_blurred = _is_blurred(words[..., 1:, 0], is_used, gaps.sum(-1))
+        if xp is np and is_blurred.any():
+            raise ValueError(
+                "these times are too large for float32, which has rounded their gaps: pass NumPy's "
+                "float64, whole numbers or datetimes, or count from the first time"
+            )
+        is_wrong |= is_blurred[..., None]
+    ends = (a[..., -1, :].astype(np.float32) for a in (first, words))
+    found = (xp.where(is_wrong, np.nan, a) for a in (gaps / (seconds or 1), in_rows))
+    return Gap(*found), jax.tree.map(jnp.asarray, Clock(*ends, counts[..., -1], seconds))

@@ -1,0 +1,102 @@
+"""A state narrowed to the features of one sparse row, on which the usual formulas then work.
+
+`arrays` are the leaves of a tree that run over the features, as `Learner.coefficient_arrays` gives
+them. Without them, the row is made dense instead.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ekf_jax.numerics.pytree import is_traced
+from ekf_jax.numerics.sparse import Ragged, Span, Sparse, power_of_4
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# Rows are worked on in batches of about this many entries.
+_ENTRIES = 2**16
+
+
+def places(tree: object, arrays: Sequence[object]) -> tuple[int, ...]:
+    """Their numbers among the tree's leaves."""
+    wanted = set(map(id, arrays))
+    return tuple(i for i, leaf in enumerate(jax.tree.leaves(tree)) if id(leaf) in wanted)
+
+
+def as_lines(array: Array, dim: int) -> Array:
+    """With a column for each feature. A last axis may hold them several times, class by class."""
+    return array.reshape(-1, dim)
+
+
+def from_lines(lines: Array, like: Any) -> Array:
+    """The reverse, for any number of columns."""
+    return lines.reshape(*like.shape[:-1], -1).astype(like.dtype)
+
+
+def _mapped(function: Callable[..., Array], arrays: Sequence[Array], tree: T, *others: T) -> T:
+    wanted = set(map(id, arrays))
+    return jax.tree.map(lambda *a: function(*a) if id(a[0]) in wanted else a[-1], tree, *others)
+
+
+def _narrowed(tree: T, arrays: Sequence[Array], x: Sparse) -> T:
+    def own(array: Array) -> Array:
+        return from_lines(jnp.take(as_lines(array, x.dim), x.indices, 1, mode="clip"), array)
+
+    return _mapped(own, arrays, tree)
+
+
+def map_rows(
+    function: Callable[[T, Array], R], tree: T, arrays: Sequence[Array] | None, X: Sparse
+) -> R:
+    """`function(tree, x)` for each row. One with an index out of range holds a NaN."""
+
+    def of_row(x: Sparse) -> R:
+        if arrays is None:
+            return function(tree, x.todense())
+        x = x.checked().merged()
+        return function(_narrowed(tree, arrays, x), x.values)
+
+    rows = jax.tree.map(lambda a: a.reshape(-1, X.width), X)
+    batch = max(_ENTRIES // (X.dim if arrays is None else X.width), 1)
+    results = lax.map(of_row, rows, batch_size=batch) if len(rows) > batch else jax.vmap(of_row)(rows)
+    return jax.tree.map(lambda a: a.reshape(X.shape[:-1] + a.shape[1:]), results)
+
+
+def changed(
+    function: Callable[[T, Array], T], tree: T, arrays: Sequence[Array] | None, x: Sparse
+) -> T:
+    """The tree that `function(tree, x)` gives."""
+    if arrays is None:
+        return function(tree, x.todense())
+    x = x.checked().merged()
+
+    def with_part(array: Array, part: Array) -> Array:
+        lines = as_lines(array, x.dim).at[:, x.indices].set(as_lines(part, x.width), mode="drop")
+        return from_lines(lines, array)
+
+    return _mapped(with_part, arrays, tree, function(_narrowed(tree, arrays, x), x.values))
+
+
+def by_width(function: Callable[[Sparse], R], X: Ragged) -> R:
+    """A function of many rows, with a first axis of them. No row is padded to the longest."""
+    if is_traced(X.starts) or not X.shape[0]:
+        return function(X.padded())
+    spans = jax.device_get(X.spans)
+    groups = np.searchsorted(X.widths, spans.count)
+    members = {X.widths[k]: np.flatnonzero(groups == k) for k in np.unique(groups)}
+
+    def of_group(width: int, own: np.ndarray) -> R:
+        padded = np.resize(own, power_of_4(len(own)))
+        results = function(X.rows(Span(spans.start[padded], spans.count[padded]), width))
+        results = results if is_traced(results) else jax.device_get(results)
+        return jax.tree.map(lambda a: a[: len(own)], results)
+
+    order = np.concatenate([*members.values()]).argsort()
+    parts = [of_group(*pair) for pair in members.items()]
+    xp: Any = jnp if is_traced(parts) else np
+    return jax.tree.map(lambda *a: jax.device_put(xp.concatenate(a)[order]), *parts)
