@@ -1,10 +1,11 @@
 """What a filter's state says about its own uncertainty, reading (θ, P) as a Gaussian posterior.
 
-Each function takes the state of one trial; use `jax.vmap` for several. `x` is one row or many.
+Each function takes the state of one trial; use `jax.vmap` for several. `x` is one row or many,
+dense or sparse.
 """
 
 from collections.abc import Callable
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +13,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ekf_jax.learners.contract import state_dtype
-from ekf_jax.numerics import checks
+from ekf_jax.numerics import checks, narrow
 from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.families import LOGISTIC
 from ekf_jax.numerics.moments import predictive_logit
+from ekf_jax.numerics.pytree import is_traced
+from ekf_jax.numerics.sparse import Ragged, Sparse, as_features
 from ekf_jax.numerics.transfers import transfers_deliberately
 
 __all__ = ["logit_interval", "logit_variance", "probability", "sample", "theta_interval"]
@@ -45,9 +48,12 @@ def _check(state: object) -> None:
 
 @jax.jit(static_argnums=0)
 @full_precision
-def _for_rows(function: Callable[[Posterior, Array], T], state: Posterior, x: Array) -> T:
+def _for_rows(function: Callable[[Posterior, Array], T], state: Posterior, x: Any) -> T:
     if x.shape[-1:] != state.theta.shape[-1:]:
         raise ValueError(f"x must have {state.theta.shape[-1]} features; got shape {x.shape}")
+    if isinstance(x, Sparse):
+        arrays = getattr(state, "coefficient_arrays", None)
+        return narrow.map_rows(function, state, arrays, x.astype(state_dtype(state)))
     rows = jax.vmap(function, (None, 0))(
         state, x.reshape(-1, x.shape[-1]).astype(state_dtype(state))
     )
@@ -55,9 +61,14 @@ def _for_rows(function: Callable[[Posterior, Array], T], state: Posterior, x: Ar
 
 
 @transfers_deliberately
-def _apply(function: Callable[[Posterior, Array], T], state: Posterior, x: ArrayLike) -> T:
+def _apply(function: Callable[[Posterior, Array], T], state: Posterior, x: Any) -> T:
     _check(state)
-    return _for_rows(function, state, checks.as_array("x", x))
+    rows = as_features("x", x)
+    if isinstance(rows, Ragged):
+        return narrow.by_width(lambda own: _for_rows(function, state, own), rows)
+    if isinstance(rows, Sparse) and not is_traced(rows):
+        rows.check()
+    return _for_rows(function, state, rows)
 
 
 def _moments(state: Posterior, x: Array) -> tuple[Array, Array]:
@@ -82,17 +93,17 @@ def _interval(mean: Array, variance: Array, level: ArrayLike) -> tuple[Array, Ar
     return mean - half, mean + half
 
 
-def logit_variance(state: Posterior, x: ArrayLike) -> Array:
+def logit_variance(state: Posterior, x: Any) -> Array:
     """xᵀPx."""
     return _apply(_moments, state, x)[1]
 
 
-def probability(state: Posterior, x: ArrayLike) -> Array:
+def probability(state: Posterior, x: Any) -> Array:
     """The posterior predictive P(y = +1 | x) = E[sigmoid(θᵀx)], for the logistic family."""
     return _apply(_probability, state, x)
 
 
-def logit_interval(state: Posterior, x: ArrayLike, level: ArrayLike = 0.95) -> tuple[Array, Array]:
+def logit_interval(state: Posterior, x: Any, level: ArrayLike = 0.95) -> tuple[Array, Array]:
     """A credible interval for the logit. Its sigmoid is one for the probability."""
     mean, variance = _apply(_moments, state, x)
     return _interval(mean, variance, level)

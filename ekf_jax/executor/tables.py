@@ -4,6 +4,7 @@ These are the definitions. The "sparse" path knows them by name, and has quicker
 """
 
 import itertools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +36,19 @@ def look_up(table: Array, indices: Array, heights: tuple[int, ...]) -> list[Arra
 
 
 @jax.jit
-def write_back(table: Array, indices: Array, parts: list[Array]) -> Array:
-    """The table with those lines replaced. Only one whose numbers do not count may be repeated."""
-    lines = as_lines(parts, table.dtype)
-    return table.at[indices].set(lines, mode="promise_in_bounds", unique_indices=True)
+def write_back(table: Array, indices: Array, old: list[Array], new: list[Array]) -> Array:
+    """With new parts in the lines that were looked up. Only the last, spare line may be repeated."""
+    return _replaced(table, indices, as_lines(old, table.dtype), as_lines(new, table.dtype))
+
+
+@jax.custom_jvp
+def _replaced(table: Array, indices: Array, old: Array, new: Array) -> Array:
+    return table.at[indices].set(new, mode="promise_in_bounds", unique_indices=True)
+
+
+@_replaced.defjvp
+def _replaced_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """As a sum. Reverse mode then writes what it has read, or XLA would copy the table for it."""
+    (table, indices, _, _), (dtable, _, dold, dnew) = primals, tangents
+    change = jnp.where((indices == len(table) - 1)[:, None], 0, dnew - dold)
+    return _replaced(*primals), dtable.at[indices].add(change, mode="promise_in_bounds")

@@ -58,10 +58,10 @@ def map_rows(
     def of_row(x: Sparse) -> R:
         if arrays is None:
             return function(tree, x.todense())
-        x = x.checked().merged()
         return function(_narrowed(tree, arrays, x), x.values)
 
     rows = jax.tree.map(lambda a: a.reshape(-1, X.width), X)
+    rows = rows if arrays is None else rows.checked().merged()
     batch = max(_ENTRIES // (X.dim if arrays is None else X.width), 1)
     results = lax.map(of_row, rows, batch_size=batch) if len(rows) > batch else jax.vmap(of_row)(rows)
     return jax.tree.map(lambda a: a.reshape(X.shape[:-1] + a.shape[1:]), results)

@@ -1,6 +1,7 @@
 """Rows that list only their non-zeros, and the conversion of other libraries' formats to them."""
 
 import dataclasses
+import functools
 import math
 import sys
 from collections.abc import Callable
@@ -19,7 +20,7 @@ T = TypeVar("T")
 
 _LARGEST_INDEX = 2**31 - 1
 # Up to this many entries in a row, comparing all pairs of them is quicker than a sort.
-MOST_COMPARED = 64
+_MOST_COMPARED = 64
 # Rows of differing lengths are padded to the next of the widths 8, 32, 128 and so on.
 _NARROWEST = 8
 
@@ -102,10 +103,8 @@ class Sparse(_Listed):
 
     def merged(self) -> "Sparse":
         """With no index twice in a row. The entries that are left over are 0, at the index `dim`."""
-        merge = _merged_by_pairs if self.width <= MOST_COMPARED else _merged_by_sorting
-        indices, sums, is_kept = jnp.vectorize(merge, signature="(k),(k)->(k),(k),(k)")(
-            self.indices, self.values
-        )
+        merge = _merged_by_pairs if self.width <= _MOST_COMPARED else _merged_by_sorting
+        indices, sums, is_kept = merge(self.indices, self.values)
         return Sparse(jnp.where(is_kept, indices, self.dim), jnp.where(is_kept, sums, 0), self.dim)
 
     def check(self, mask: np.ndarray | None = None, used: np.ndarray | None = None) -> None:
@@ -115,12 +114,25 @@ class Sparse(_Listed):
 
 
 def _merged_by_pairs(indices: Array, values: Array) -> tuple[Array, Array, Array]:
-    is_same = (indices[:, None] == indices[None]).astype(values.dtype)
-    places = jnp.arange(len(indices), dtype=values.dtype)
-    earlier = jnp.where(places[:, None] < places[None], is_same, 0)
-    return indices, values @ is_same, jnp.ones_like(values) @ earlier == 0
+    """All the rows lie end to end, and are compared with themselves shifted, in long loops."""
+    width, count = indices.shape[-1], indices.size
+    # No shift reaches beyond the next row, so one bit keeps the rows apart.
+    parity = jnp.arange(count // width, dtype=np.uint32)[:, None] % 2
+    keys = (2 * indices.reshape(-1, width).astype(np.uint32) + parity).ravel()
+    keys, entries = jnp.pad(keys, width, constant_values=~np.uint32(0)), jnp.pad(values.ravel(), width)
+
+    def shifted(a: Array, by: int) -> Array:
+        return lax.slice_in_dim(a, width + by, width + by + count)
+
+    sums, is_first, own = shifted(entries, 0), jnp.ones(count, bool), shifted(keys, 0)
+    zeros = jnp.zeros_like(sums)
+    for by in range(1, width):
+        sums += lax.select(shifted(keys, by) == own, shifted(entries, by), zeros)
+        is_first &= shifted(keys, -by) != own
+    return indices, sums.reshape(values.shape), is_first.reshape(values.shape)
 
 
+@functools.partial(jnp.vectorize, signature="(k),(k)->(k),(k),(k)")
 def _merged_by_sorting(indices: Array, values: Array) -> tuple[Array, Array, Array]:
     indices, values = lax.sort((indices, values), num_keys=1)
     firsts = jnp.searchsorted(indices, indices)
@@ -274,12 +286,11 @@ def power_of_4(count: int, least: int = 1) -> int:
 
 def _widths(least: int, most: int, dim: int) -> tuple[int, ...]:
     """For rows with from `least` to `most` entries."""
-    if least == most <= MOST_COMPARED:
-        return (max(-(-most // _NARROWEST), 1) * _NARROWEST,)
-    widths = [power_of_4(least, _NARROWEST)]
-    while widths[-1] < most:
+    widest = power_of_4(most, _NARROWEST) if most > 64 else -(-max(most, 1) // 8) * 8
+    widest, widths = min(widest, dim), [power_of_4(least, _NARROWEST)]
+    while widths[-1] < widest:
         widths.append(4 * widths[-1])
-    return (*widths[:-1], min(widths[-1], dim))
+    return (*widths[:-1], widest)
 
 
 def _from_scipy(matrix: Any) -> Sparse | Ragged:

@@ -1,5 +1,7 @@
 """A data set as a stream."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,12 +12,13 @@ from ekf_jax.numerics.families import resolve
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.noise import Noise
 from ekf_jax.numerics.pytree import node
+from ekf_jax.numerics.sparse import Ragged, Sparse, as_features, check_features
 from ekf_jax.streams.protocol import Row
 
 
 @node
 class Replay:
-    X: Array
+    X: Array | Sparse
     y: Array
     family: Family
 
@@ -31,20 +34,25 @@ class Replay:
         return jax.random.permutation(key, jnp.arange(self.length, dtype=jnp.int32))
 
     def draw(self, order: Array, noise: Noise) -> tuple[Array, Row]:
-        return order, Row(self.X[order[noise.step]], self.y[order[noise.step]])
+        x, y = self.X[order[noise.step]], self.y[order[noise.step]]
+        return order, Row(x.todense() if isinstance(x, Sparse) else x, y)
 
 
-def replay(X: ArrayLike, y: ArrayLike, family: Family | str = "logistic") -> Replay:
+def replay(X: Any, y: ArrayLike, family: Family | str = "logistic") -> Replay:
     """The rows of a data set, once each, in another random order for each trial.
 
     Regret is against the best fixed θ in hindsight. A study cannot have more steps than rows.
+    X may be sparse. It stays so, but each row is made dense as it is drawn.
     """
-    features, labels, family = checks.as_array("X", X), checks.as_array("y", y), resolve(family)
+    features, labels, family = as_features("X", X), checks.as_array("y", y), resolve(family)
     if features.ndim != 2 or not features.size or labels.shape != features.shape[:1]:
         raise ValueError(
             f"X must have shape (rows, dim) and y shape (rows,); "
             f"got {features.shape} and {labels.shape}"
         )
-    checks.finite_features(features)
+    check_features(features)
     family.check(labels)
+    features = features.padded() if isinstance(features, Ragged) else features
+    if isinstance(features, Sparse):
+        return Replay(Sparse(features.indices, features.values * 1.0, features.dim), labels * 1.0, family)
     return Replay(features * 1.0, labels * 1.0, family)

@@ -21,7 +21,7 @@ from ekf_jax.numerics.arithmetic import Sum
 from ekf_jax.numerics.clock import Gap
 from ekf_jax.numerics.pytree import cast
 from ekf_jax.numerics.rows import Rows
-from ekf_jax.numerics.sparse import MOST_COMPARED, Ragged, Sparse
+from ekf_jax.numerics.sparse import Ragged, Sparse
 
 
 def can_take(learner: Learner[State], shapes: State, run: Run, rows: Rows) -> bool:
@@ -100,8 +100,9 @@ class _Layout(NamedTuple):
 def _enter(layout: _Layout, learner: Learner[State], dtype: np.dtype, state: State) -> _Carry:
     now = Sum.of(jnp.zeros((), dtype)) if learner.drifts else None
     parts, others = layout.apart(learner, state, now, layout.dim)
-    table = executor.as_lines(parts, dtype)
-    return _Carry(jnp.concatenate([table, table[:1]]), others, now)
+    table = executor.as_lines([jnp.pad(a, ((0, 0), (0, 1))) for a in parts], dtype)
+    first = executor.as_lines([a[:, :1] for a in parts], dtype)
+    return _Carry(table.at[-1:].set(first), others, now)  # The spare line must be a valid one.
 
 
 def _leave(layout: _Layout, learner: Learner[State], carry: _Carry) -> State:
@@ -117,18 +118,15 @@ def _step(
         indices, values = (executor.entries_from(a, x.start, width) for a in entries)
         is_real = jnp.arange(width, dtype=np.int32) < x.count
         x = Sparse(jnp.where(is_real, indices, layout.dim), jnp.where(is_real, values, 0), layout.dim)
-    elif width <= MOST_COMPARED:
-        x = x.merged()
-    indices = jnp.where(x.is_in_range, x.indices, layout.dim)
-    parts = executor.look_up(carry.table, indices, layout.heights(carry))
+    parts = executor.look_up(carry.table, x.indices, layout.heights(carry))
     learner, state = layout.together(learner, parts, carry)
     row, now = row._replace(X=x.values), carry.now
     (state, _), (logit, _) = step(Run(learner), (state, None), row)
     if now is not None:
         is_learnt = row.taught(learner.family)[1] != 0
         now = now.add(is_learnt.astype(logit.dtype) if row.gaps is None else row.gaps.time)
-    parts, others = layout.apart(learner, state, now, width)
-    return _Carry(executor.write_back(carry.table, indices, parts), others, now), logit
+    new, others = layout.apart(learner, state, now, width)
+    return _Carry(executor.write_back(carry.table, x.indices, parts, new), others, now), logit
 
 
 def sparse_fit(
@@ -145,7 +143,7 @@ def sparse_fit(
         stepped = rows._replace(X=X.spans)
     else:
         entries, widths = [], (X.width,)
-        stepped = rows._replace(X=X.merged()) if X.width > MOST_COMPARED else rows
+        stepped = rows._replace(X=X.checked().merged())
     if is_alone := X.ndim == 2:
         state, stepped = jax.tree.map(lambda a: a[None], (state, stepped))
     state = share.of(state)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -74,7 +75,7 @@ def _warn_of_breakdown(rows: Rows, fit: Fit) -> None:
         f" of trial {trial} ({(~ok).sum()} of {len(ok)} trials failed)" if rows.X.ndim == 3 else ""
     )
     message = f"the arithmetic broke down by step {step}{where}, so ok is False. {REMEDY}"
-    warnings.warn(message, checks.BreakdownWarning, stacklevel=4)
+    warnings.warn(message, checks.BreakdownWarning, stacklevel=5)
 
 
 def _warn_of_weights(learner: Learner, rows: Rows) -> None:
@@ -143,46 +144,61 @@ def run(
     if times is None:
         check_untimed(learner, clock)
     rows, clock = rows.timed(times, time_unit, clock)
-    *leading, steps, dim = rows.X.shape
-    dtype = checks.float_dtype(rows.X.dtype)
-    copies = leading[0] if leading and not jax.export.is_symbolic_dim(leading[0]) else 1
-    room = (steps or 1) if horizon is None else checks.count("horizon", horizon)
+    horizon = None if horizon is None else checks.count("horizon", horizon)
     threads = None if threads is None else checks.count("threads", threads)
+    if record is not None and not callable(record):
+        raise TypeError("record must be a function of the state, such as lambda state: state.theta")
+    work = Run(learner, record, resolve(diagnostics))
+    fit = run_on(work, rows, state, horizon, fast=fast, threads=threads)
+    if rows.weights is not None and not tracing.is_transformed():
+        _warn_of_weights(learner, rows)
+    return dataclasses.replace(fit, state=with_clock(learner, fit.state, clock))
+
+
+def run_on(
+    work: Run,
+    rows: Rows,
+    state: object = None,
+    horizon: int | None = None,
+    *,
+    fast: bool = True,
+    threads: int | None = None,
+) -> Fit:
+    """`run`, for arguments that are checked, and a state without its clock."""
+    learner, (*leading, steps, dim) = work.learner, rows.X.shape
+    dtype, room = checks.float_dtype(rows.X.dtype), horizon or steps or 1
+    copies = leading[0] if leading and not jax.export.is_symbolic_dim(leading[0]) else 1
     if state is not None:
         learner = learner.continuing(state)
         room = _horizon_of(learner, state, room)
     shapes = state_shapes(learner, dim, room, dtype, copies, lambda: executor.memory_for(rows))
     if state is not None:
         state = _check_state(state, shapes, tuple(leading))
-    if record is not None and not callable(record):
-        raise TypeError("record must be a function of the state, such as lambda state: state.theta")
-    work = Run(learner, record, resolve(diagnostics), state is None).pinned(shapes, dim, dtype)
+    work = Run(learner, work.record, work.watch, state is None).pinned(shapes, dim, dtype)
 
     def first(horizon: int = room) -> object:
         if state is not None:
             return state
         return first_state(learner, dim=dim, horizon=horizon, dtype=dtype, trials=tuple(leading))
 
-    spread = {"carried": size(shapes), "fast": fast, "threads": threads}
+    def whole(function: Callable[..., Any], rows: Rows) -> Any:
+        how: Any = {"X": rows.placed, "carried": size(shapes), "fast": fast, "threads": threads}
+        return executor.over_trials(function, (), (work, None), (first(), rows), **how)
+
     if by_entries.can_take(learner, shapes, work, rows):
-        if fast and isinstance(rows.X, Ragged) and executor.is_on_the_host((work, state, rows)):
+        is_shared = isinstance(rows.X, Ragged) and executor.is_on_the_host((work, state, rows))
+        if fast and is_shared:
             fit = pieces.in_one_piece(work, first(), rows)
         else:
-            data, placed = (first(), rows), rows.placed
-            fit = executor.over_trials(by_entries.sparse_fit, (), (work, None), data, X=placed, **spread)
-    elif fast and rows.X.size and pieces.can_take(work, state, rows):
+            fit = whole(by_entries.sparse_fit, rows)
+    elif not fast or not rows.X.size:
+        fit = executor.plainly(plain_fit, work, (first(), rows := rows.aligned()), X=rows.placed)
+    elif pieces.can_take(work, state, rows):
         fit = pieces.by_shared_programs(work, learner, first, rows, room, shapes, threads)
-    elif fast and rows.X.size:
-        data = first(), (rows := rows.aligned())
-        fit, _ = executor.over_trials(fast_fit, (), (work, None), data, X=rows.placed, **spread)
     else:
-        data = first(), (rows := rows.aligned())
-        fit = executor.plainly(plain_fit, work, data, X=rows.placed)
+        fit = whole(fast_fit, rows.aligned())[0]
     if not tracing.is_transformed() and not jax.device_get(fit.ok).all():
         check_input(learner, rows, fit)
         _warn_of_breakdown(rows, fit)
-    if rows.weights is not None and not tracing.is_transformed():
-        _warn_of_weights(learner, rows)
     logits, losses = (executor.sharded_like_rows(a, rows.placed) for a in (fit.logits, fit.losses))
-    state = with_clock(learner, fit.state, clock)
-    return dataclasses.replace(fit, state=state, logits=logits, losses=losses)
+    return dataclasses.replace(fit, logits=logits, losses=losses)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,10 @@ from jax.typing import ArrayLike
 
 from ekf_jax import executor, tracing
 from ekf_jax.drivers.run.call import run
-from ekf_jax.learners.contract import family_answers
+from ekf_jax.learners.contract import FOR_MANY_FEATURES, family_answers
 from ekf_jax.learners.filter import Filter
 from ekf_jax.numerics import checks
+from ekf_jax.numerics.clock import Gap, Unit
 from ekf_jax.numerics.families import resolve
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.gaussian import Gaussian
@@ -40,7 +41,7 @@ def _hindsight(share: executor.Share, family: Family, rows: Rows) -> BestFit:
 
 @transfers_deliberately
 def hindsight(
-    X: ArrayLike,
+    X: Any,
     y: ArrayLike,
     *,
     mask: ArrayLike | None = None,
@@ -53,13 +54,16 @@ def hindsight(
     λ = 1e-8 in float64 and 1e-3 in float32. The solver is Newton's with a line search, and its
     derivatives are implicit. The arguments are those of `ej.run`.
     """
-    rows, family = Rows.of(X, y, weights, mask), resolve(family)
+    rows, family = Rows.of(X, y, weights, mask).aligned(), resolve(family)
+    if rows.is_sparse:
+        needed = 24.0 * (rows.X.size + (rows.X.dim * np.prod(family.shape)) ** 2)
+        checks.fits_in_memory("the fit in hindsight", needed, FOR_MANY_FEATURES)
     if not rows.X.size:
         raise ValueError("the fit in hindsight needs at least one row")
     pinned = tracing.pin_code(family, family_answers, _label_shape(rows))
     if eager := not tracing.is_transformed():
         rows.check(family)
-    fit = executor.over_trials(_hindsight, (), pinned, rows, X=rows.X)
+    fit = executor.over_trials(_hindsight, (), pinned, rows, X=rows.placed)
     if eager and not np.all(fit.converged):
         warnings.warn(
             "the fit in hindsight did not converge", checks.BreakdownWarning, stacklevel=3
@@ -81,8 +85,8 @@ class Smoothed(NamedTuple):
     ok: Array
 
 
-def _belief(state: Gaussian) -> Gaussian:
-    return Gaussian(state.mean, state.form)
+def _whole(state: Gaussian) -> Gaussian:
+    return state
 
 
 def _backward(
@@ -92,13 +96,15 @@ def _backward(
     if rows.X.ndim == 3:
         return jax.vmap(lambda own: _backward(share, learner, own))(data)
     learner = cast(learner, filtered.theta.dtype)
-    weights = rows.floating().observed(learner.family)[2]
+    rows = rows.floating()
+    weights = rows.taught(learner.family)[1]
 
     def step(
-        later: tuple[Array, Array], now: tuple[Gaussian, Array]
+        later: tuple[Array, Array], now: tuple[Gaussian, tuple[Array, Gap | None]]
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        state, weight = now
-        P, predicted = state.covariance, learner.drift(state, weight).covariance
+        state, (weight, gap) = now
+        drifted = learner.drift(state, weight) if gap is None else learner.elapse(state, gap)
+        P, predicted = state.covariance, drifted.covariance
         gain = jax.scipy.linalg.solve(predicted, P, assume_a="pos").T
         theta = state.theta + (gain @ (later[0] - state.theta).ravel()).reshape(state.theta.shape)
         covariance = P + gain @ (later[1] - predicted) @ gain.T
@@ -107,18 +113,21 @@ def _backward(
 
     last = jax.tree.map(lambda a: a[-1], filtered)
     end, earlier = (last.theta, last.covariance), jax.tree.map(lambda a: a[:-1], filtered)
-    path = lax.scan(step, end, (earlier, weights[1:]), reverse=True)[1]
+    between = jax.tree.map(lambda a: a[1:], (weights, rows.gaps))
+    path = lax.scan(step, end, (earlier, between), reverse=True)[1]
     return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), path, end)
 
 
 @transfers_deliberately
 def smooth(
     learner: object,
-    X: ArrayLike,
+    X: Any,
     y: ArrayLike,
     *,
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    times: Any = None,
+    time_unit: Unit | None = None,
 ) -> Smoothed:
     """The Rauch-Tung-Striebel smoother, for a filter with `process_noise=` or `forgetting=`.
 
@@ -128,15 +137,15 @@ def smooth(
         raise ValueError(
             'smooth needs a Kalman filter, such as ej.ekf, in "covariance" or "square_root" form'
         )
-    rows = Rows.of(X, y, weights, mask)
+    rows = Rows.of(X, y, weights, mask).aligned().timed(times, time_unit)[0]
     if not rows.X.size:
         raise ValueError("smoothing needs at least one row")
     needed = 24.0 * rows.X.size * rows.X.shape[-1] * np.prod(learner.family.shape) ** 2
     checks.fits_in_memory("a covariance for every step", needed, "smooth fewer rows at a time")
-    fit = run(learner, X, y, mask=mask, weights=weights, record=_belief)
+    fit = run(learner, X, y, mask=mask, weights=weights, times=times, time_unit=time_unit, record=_whole)
     family = tracing.pin_code(learner.family, family_answers, _label_shape(rows))
     pinned = dataclasses.replace(learner, family=family)
-    theta, covariance = executor.over_trials(_backward, (), pinned, (fit.recorded, rows), X=rows.X)
+    theta, covariance = executor.over_trials(_backward, (), pinned, (fit.recorded, rows), X=rows.placed)
     ok = fit.ok & jnp.isfinite(covariance).all((-1, -2, -3))
     if not tracing.is_transformed() and np.any(fit.ok & ~ok):
         warnings.warn("the smoother broke down: use float64", checks.BreakdownWarning, stacklevel=3)

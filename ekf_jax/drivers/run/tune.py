@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ekf_jax.drivers.run.call import run
-from ekf_jax.drivers.run.fit import Fit
+from ekf_jax.drivers.run.call import run_on
+from ekf_jax.drivers.run.fit import Fit, Run
+from ekf_jax.learners.adaptor import as_learner
 from ekf_jax.numerics import checks
+from ekf_jax.numerics.clock import Unit
 from ekf_jax.numerics.pytree import select
 from ekf_jax.numerics.rows import Rows
 from ekf_jax.numerics.transfers import transfers_deliberately
@@ -56,7 +58,7 @@ class Tuned(NamedTuple):
 def tune(
     factory: Callable[..., Any],
     start: Mapping[str, ArrayLike],
-    X: ArrayLike,
+    X: Any,
     y: ArrayLike,
     *,
     steps: int = 100,
@@ -64,6 +66,8 @@ def tune(
     ranges: Mapping[str, str] | None = None,
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    times: Any = None,
+    time_unit: Unit | None = None,
 ) -> Tuned:
     """Tune the arguments of a learner's factory on the mean progressive loss of `ej.run`.
 
@@ -79,6 +83,8 @@ def tune(
             covariance, and the rest are positive.
         mask: As for `ej.run`.
         weights: Likewise.
+        times: Likewise.
+        time_unit: Likewise.
 
     Examples:
         >>> import ekf_jax as ej
@@ -88,7 +94,8 @@ def tune(
     """
     import optax
 
-    rows, steps = Rows.of(X, y, weights, mask), checks.count("steps", steps)
+    rows = Rows.of(X, y, weights, mask).timed(times, time_unit)[0]
+    steps = checks.count("steps", steps)
     optimiser = optimiser or optax.adam(optax.cosine_decay_schedule(0.2, steps, 0.05))
     maps, free = {}, {}
     for name, value in start.items():
@@ -103,7 +110,7 @@ def tune(
         return {name: maps[name](value) for name, value in free.items()}
 
     def fit(settings: Mapping[str, Any], rows: Rows) -> Fit:
-        return run(factory(**settings), rows.X, rows.y, mask=rows.mask, weights=rows.weights)
+        return run_on(Run(as_learner(factory(**settings))), rows)
 
     def loss(free: dict[str, Array], rows: Rows) -> Array:
         result, used = fit(bounded(free), rows), ~jnp.isnan(rows.floating().labels())

@@ -1,6 +1,7 @@
 """The "sparse" path: one trial at a time, with its table changed in place inside a fused loop."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,14 +12,16 @@ from jax.extend import core
 
 from ekf_jax.executor import tables
 from ekf_jax.executor.fast.fusion import fuses_as_it_is
-from ekf_jax.executor.fast.hints import fused_loop, plain_loop
+from ekf_jax.executor.fast.hints import computed_once, fused_loop, plain_loop
 from ekf_jax.executor.fast.linalg import small_in_line
 from ekf_jax.executor.fast.traced import Traced
-from ekf_jax.executor.rewrite import aval
+from ekf_jax.executor.rewrite import aval, shapes
 from ekf_jax.executor.task import Carry, Output, Settings, Task, example, zeros
 
 # A step, and the range of counts of entries that it takes.
 _Rung = tuple[Traced, int, int]
+
+_in_parts = jax.jit(tables.in_parts, static_argnums=1)
 
 
 def _slice(a: Array, corner: Sequence[Any], shape: Sequence[int]) -> Array:
@@ -37,19 +40,25 @@ def _each(count: int, body: Callable[[Array, Any], Any], carry: Any) -> Any:
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), body, carry)
 
 
-def _look_up(heights: Sequence[int], table: Array, indices: Array) -> list[Array]:
+def _look_up(heights: tuple[int, ...], table: Array, indices: Array) -> list[Array]:
+    """The loop does nothing but copy, so that the processor waits for many lines at once."""
+
     def copy(j: Array, lines: Array) -> Array:
         return _put(lines, _slice(table, (_at(indices, j), 0), (1, table.shape[1])), j, 0)
 
     lines = _each(len(indices), copy, jnp.zeros((len(indices), table.shape[1]), table.dtype))
-    return tables.in_parts(lines, heights)
+    return [*map(computed_once, _in_parts(lines, heights))]
 
 
-def _write_back(table: Array, indices: Array, *parts: Array) -> Array:
-    lines = tables.as_lines(parts, table.dtype)
+def _write_back(table: Array, indices: Array, *old_and_new: Array) -> Array:
+    parts = [part.astype(table.dtype) for part in old_and_new[len(old_and_new) // 2 :]]
+    starts = [*itertools.accumulate(map(len, parts), initial=0)]
 
     def copy(j: Array, table: Array) -> Array:
-        return _put(table, _slice(lines, (j, 0), (1, table.shape[1])), _at(indices, j), 0)
+        line = _at(indices, j)
+        for part, start in zip(parts, starts, strict=False):
+            table = _put(table, _slice(part, (0, j), (len(part), 1)).reshape(1, -1), line, start)
+        return table
 
     return _each(len(indices), copy, table)
 
@@ -58,11 +67,15 @@ def _in_line(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
     """A rule: loops and slices in place of what a fused loop cannot hold."""
     name, results = eqn.params.get("name"), [*map(aval, eqn.outvars)]
     if name == "look_up":
-        return functools.partial(_look_up, [a.shape[0] for a in results])
+        return functools.partial(_look_up, tuple(a.shape[0] for a in results))
     if name == "write_back":
         return _write_back
     if name == "entries_from":
         return lambda entries, start: _slice(entries, [start], results[0].shape)
+    if eqn.primitive.name == "dot_general" and (left := shapes(eqn)[0]).ndim > 2:
+        is_by_vector = eqn.params["dimension_numbers"] == (((left.ndim - 1,), (0,)), ((), ()))
+        if is_by_vector and shapes(eqn)[1].ndim == 1:
+            return lambda a, b: (a.reshape(-1, len(b)) @ b).reshape(a.shape[:-1])
     return small_in_line(eqn)
 
 
