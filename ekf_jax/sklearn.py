@@ -45,8 +45,10 @@ EXPECTED_FAILED_CHECKS = {
     )
     for kind in ("dense", "sparse")
 }
-# Rows are made dense this many at a time.
-_BLOCK = 4096
+# Dense rows go this many at a time. Each block of sparse ones costs a copy of the state.
+_BLOCK, _SPARSE_BLOCK = 4096, 2**19
+# With more columns than this, a sparse matrix gets the sparse learner.
+_WIDE = 256
 
 
 def _breakdown(rows: np.ndarray, place: int) -> Exception:
@@ -69,8 +71,8 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
     data frames. A frame with text or missing cells is encoded as `ekf-jax fit` encodes a file.
 
     Args:
-        learner: Any learner; by default `ej.auto()`. With more than two classes it must be of the
-            multinomial family.
+        learner: Any learner; by default `ej.auto()`, or `ej.auto(sparse=True)` for a sparse matrix
+            of more than 256 columns. With more than two classes it must be multinomial.
         drift: With the default learner, follow a relation that changes over time.
         fit_intercept: Add a constant feature. `ej.auto()` fits an intercept either way.
         horizon: Room for rows in a learner that keeps them; by default, those of the first call.
@@ -145,11 +147,19 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         )
         return matrix, frames.Encoding.plain(X) if first and is_frame else known, is_dated
 
-    def _blocks(self, X: Any, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Some of these rows at a time: their indices, and their dense features."""
-        for own in np.split(rows, range(_BLOCK, len(rows), _BLOCK)):
-            block = X[own].toarray() if scipy.sparse.issparse(X) else X[own]
-            yield own, np.column_stack([np.ones(len(own)), block]) if self.fit_intercept else block
+    def _blocks(
+        self, X: Any, rows: np.ndarray, learner: Any, state: Any
+    ) -> Iterator[tuple[np.ndarray, Any]]:
+        """Some of these rows at a time: their indices, and their features, sparse if that pays."""
+        is_sparse = scipy.sparse.issparse(X)
+        stays_sparse = is_sparse and batches.takes_sparse_rows(learner, state)
+        length = _SPARSE_BLOCK if stays_sparse else int(np.clip(2**24 // X.shape[1], 1, _BLOCK))
+        for own in np.split(rows, range(length, len(rows), length)):
+            block, ones = X[own], np.ones((len(own), int(self.fit_intercept)))
+            if stays_sparse:
+                yield own, scipy.sparse.hstack([scipy.sparse.csr_array(ones), block], "csr")
+            else:
+                yield own, np.column_stack([ones, block.toarray() if is_sparse else block])
 
     def _order(self, codes: np.ndarray, *, is_dated: bool, refits: bool) -> np.ndarray | None:
         """That of `fit`; None for the order given."""
@@ -185,12 +195,13 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
                 return self.state_
             return batches.with_features(whole, self.state_, dim=width)
 
-    def _new_learner(self, classes: int) -> Any:
+    def _new_learner(self, classes: int, X: Any) -> Any:
         if classes < 2:
             raise ValueError("KalmanClassifier needs at least two classes; got one class")
         family = families.multinomial(classes) if classes > 2 else families.logistic()
         if self.learner is None:
-            return auto(drift=self.drift, family=family)
+            is_wide = scipy.sparse.issparse(X) and X.shape[1] > _WIDE
+            return auto(drift=self.drift, sparse=is_wide, family=family)
         own = as_learner(self.learner).family
         if self.drift or type(own) is not type(family) or own.shape != family.shape:
             name = f"multinomial({classes})" if classes > 2 else "logistic()"
@@ -240,21 +251,22 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
             check_consistent_length(X, codes)
         X, encoding, is_dated = self._features(X, codes, first=first)
         check_consistent_length(X, codes)
-        learner = self._new_learner(len(classes)) if first else self.learner_
+        learner = self._new_learner(len(classes), X) if first else self.learner_
         whole, cautions = as_learner(learner), Cautions({} if first else self._cautions)
         state = before = self._state_for(learner, *X.shape, first=first)
         refits = not partial and counts.call_for_a_refit(whole, state, weights.max())
         shuffled = None if partial else self._order(codes, is_dated=is_dated, refits=refits)
         rows = np.arange(len(codes)) if shuffled is None else shuffled
         taken = counts.first_pass_weights(weights) if refits else weights
-        for own, block in self._blocks(X, rows):
+        for own, block in self._blocks(X, rows, learner, state):
             with batches.located(functools.partial(_breakdown, own)):
                 state = batches.learn(learner, state, block, codes[own] * 1.0, taken[own])[0]
             cautions.bends.add(state, block[weights[own] > 0])
         used = rows[weights[rows] > 0]
         if refits:
+            blocks = functools.partial(self._blocks, X, used, learner, state)
             state = counts.Refit(whole, before, state).fit(
-                lambda: ((block, codes[own], weights[own]) for own, block in self._blocks(X, used))
+                lambda: ((block, codes[own], weights[own]) for own, block in blocks())
             )
         cautions.of_weights(weights[used], are_absorbed=refits or counts.takes_any_weight(whole))
         if partial:
@@ -318,7 +330,8 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         """The logits. Those of `ej.auto()` shrink towards 0 where it is unsure."""
         check_is_fitted(self)
         features, logits = self._features(X, None, first=False)[0], []
-        for own, block in self._blocks(features, np.arange(features.shape[0])):
+        rows = np.arange(features.shape[0])
+        for own, block in self._blocks(features, rows, self.learner_, self.state_):
             with batches.located(functools.partial(_breakdown, own)):
                 logits.append(batches.predict(self.learner_, self.state_, block))
         return np.concatenate(logits)

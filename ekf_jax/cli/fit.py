@@ -21,6 +21,7 @@ from ekf_jax.numerics.weights import too_heavy
 from ekf_jax.tables.bends import Bends, described
 from ekf_jax.tables.chunk import Notices, TableError, fold
 from ekf_jax.tables.dataset import Batch, Dataset
+from ekf_jax.tables.hashing import BITS, MOST_BITS, HashedSchema
 from ekf_jax.tables.model import TableModel
 from ekf_jax.tables.options import Reading
 from ekf_jax.tables.scores import Scores
@@ -30,7 +31,7 @@ from ekf_jax.tables.table import Table
 
 # For each learner, roughly the seconds that a row takes on one core, for each logit and each
 # squared feature. They only decide when to say that a fit will be long.
-_LEARNERS = {"auto": 2e-8, "auto-drift": 1e-7, "ekf": 1e-9}
+_LEARNERS = {"auto": 2e-8, "auto-drift": 1e-7, "auto-sparse": 0.0, "ekf": 1e-9}
 _LONG_FIT = 120.0
 # Weights whose mean is further than this factor from 1 get a notice.
 _ODD_WEIGHTS = 2.0
@@ -54,13 +55,32 @@ def register(commands: Any) -> None:
         "--rescale-weights", action="store_true", help="to a mean of 1, as survey weights need"
     )
     parser.add_argument(
+        "--time",
+        metavar="COLUMN",
+        help="a column of dates or numbers that never go back: the model then drifts by time",
+    )
+    parser.add_argument(
         "--shuffle",
         action=argparse.BooleanOptionalAction,
         help="learn the rows in a random order; by default, only if they are sorted by the target",
     )
     parser.add_argument("--seed", type=int, default=0, help="of that order; by default 0")
     parser.add_argument(
-        "--learner", choices=_LEARNERS, help="by default auto; auto-drift follows change over time"
+        "--learner",
+        choices=_LEARNERS,
+        help="by default auto, or with --time auto-drift, which follows change; auto-sparse hashes "
+        "any number of levels, and the words of text",
+    )
+    parser.add_argument(
+        "--bits", type=int, help=f"for auto-sparse: hash to 2^BITS features; by default {BITS}"
+    )
+    parser.add_argument(
+        "--text",
+        type=files.names,
+        action="extend",
+        default=[],
+        metavar="A,B",
+        help="for auto-sparse: columns to take as words, whatever they look like",
     )
     parser.add_argument(
         "--plot", type=Path, metavar="PATH", help="draw the learning curve and the calibration"
@@ -70,16 +90,20 @@ def register(commands: Any) -> None:
     parser.set_defaults(run=run)
 
 
-def _learner(name: str | None, classes: int) -> ej.Learner:
+def _learner(name: str, classes: int, *, is_timed: bool) -> ej.Learner:
     if name == "ekf":
         if classes > 2:
             raise ValueError(f"--learner ekf needs two classes, but there are {classes}: use auto")
         return ej.ekf(form="square_root")
     family = ej.families.multinomial(classes) if classes > 2 else ej.families.logistic()
+    if name == "auto-sparse":
+        return ej.auto(sparse=True, drift=is_timed, family=family)
     return ej.auto(drift=name == "auto-drift", family=family)
 
 
 def _name_of(model: TableModel) -> str:
+    if isinstance(model.schema, HashedSchema):
+        return "auto-sparse"
     if (settings := counts.member_settings(model.learner.continuing(model.state))) is None:
         return "ekf"
     return "auto" if settings.fading is None else "auto-drift"
@@ -99,6 +123,10 @@ def _resumed(arguments: argparse.Namespace) -> TableModel:
         "--ignore": any(fold(name) in kinds for name in arguments.ignore),
         "--categorical": any(kinds.get(fold(name)) != "category" for name in arguments.categorical),
         "--numeric": any(kinds.get(fold(name)) != "number" for name in arguments.numeric),
+        "--text": any(kinds.get(fold(name)) != "words" for name in arguments.text),
+        "--bits": arguments.bits not in (None, getattr(model.schema, "bits", None)),
+        "--time": arguments.time and fold(arguments.time) != fold(model.time.name if model.time else ""),
+        "--shuffle": arguments.shuffle and model.time,
         "--exact": not {*map(fold, arguments.exact or ())}
         <= {*map(fold, model.reading.exact or ())},
         "--rescale-weights": arguments.rescale_weights and model.weight_scale == 1,
@@ -122,6 +150,15 @@ def _check(arguments: argparse.Namespace) -> None:
         raise ValueError("name the column to predict with --target")
     if arguments.rescale_weights and not (arguments.weight or arguments.resume):
         raise ValueError("--rescale-weights needs --weight")
+    if arguments.time and arguments.shuffle:
+        raise ValueError("--time keeps the rows in their order, and so excludes --shuffle")
+    if arguments.time and fold(arguments.time) in map(fold, (arguments.target or "", arguments.weight or "")):
+        raise ValueError("--time must name another column than --target and --weight")
+    is_hashed = arguments.learner == "auto-sparse" or arguments.resume
+    if (arguments.text or arguments.bits is not None) and not is_hashed:
+        raise ValueError("--text and --bits need --learner auto-sparse")
+    if arguments.bits is not None and not 1 <= arguments.bits <= MOST_BITS:
+        raise ValueError(f"--bits must be from 1 to {MOST_BITS}; got {arguments.bits}")
     if arguments.plot:
         ej.plots.check_format(arguments.plot)
     path = arguments.model
@@ -151,7 +188,7 @@ def _tell_if_long(dataset: Dataset, learner: str, rows: float | None, notice: No
         notice(
             f"This fit will be slow: roughly {_duration(seconds * (rows or 10_000))} for {amount} "
             f"of {width:,} features and {classes} classes. The time goes with the classes and the "
-            "square of the features, which --ignore can reduce.",
+            "square of the features, which --ignore can reduce. --learner auto-sparse is far quicker.",
             "slow",
         )
 
@@ -166,10 +203,10 @@ def _weight_scale(dataset: Dataset, arguments: argparse.Namespace, notice: Notic
     return 1 / mean if arguments.rescale_weights else 1.0
 
 
-def _shuffles(dataset: Dataset, wish: bool | None, follows_drift: bool, notice: Notices) -> bool:
-    """To follow drift is to trust the order, as it is if the dates rise."""
+def _shuffles(dataset: Dataset, wish: bool | None, keeps_order: bool, notice: Notices) -> bool:
+    """Drift and times call for the file's order, as dates do if they rise."""
     survey = dataset.survey
-    if wish is None and survey.runs.are_few and not (follows_drift or survey.clock.column):
+    if wish is None and survey.runs.are_few and not (keeps_order or survey.clock.column):
         notice(
             "The rows are sorted by the target, so they are shuffled: learnt in a random order, "
             "which --seed sets. --no-shuffle would keep the file's."
@@ -180,7 +217,9 @@ def _shuffles(dataset: Dataset, wish: bool | None, follows_drift: bool, notice: 
 
 def _tell_of_the_order(dataset: Dataset, notice: Notices) -> None:
     """Once rows that are sorted by the target have been learnt in that order."""
-    if dates := dataset.survey.clock.column:
+    if dataset.time is not None:
+        notice("Warning: the target comes in long blocks, so the model leans to the last class.")
+    elif dates := dataset.survey.clock.column:
         notice(
             f"Warning: the target comes in long blocks, but the order is kept, since {dates!r} "
             "rises. The model leans to the last class. --shuffle would mend that, but its scores "
@@ -225,14 +264,17 @@ def _learn(
 def _fit(arguments: argparse.Namespace, source: Source) -> tuple[TableModel, dict[str, Any]]:
     """The model, and the part of the report that is about this file."""
     model, notice = _resumed(arguments) if arguments.resume else None, files.notices()
-    kept = {"target": model.labels.column, "weight": model.weight} if model else {}
+    usual = "auto-drift" if arguments.time else "auto"
+    learner = _name_of(model) if model else arguments.learner or usual
+    kept: dict[str, Any] = {"bits": arguments.bits or BITS} if learner == "auto-sparse" else {}
+    if model:
+        kept |= {"target": model.labels.column, "weight": model.weight}
     request = files.request(arguments, saved=model.reading if model else Reading(), **kept)
     if arguments.shuffle or arguments.rescale_weights:
         source.keep()
     open_table = functools.partial(Table.open, source, [request.target], request, notice)
-    schema, labels = (model.schema, model.labels) if model else (None, None)
-    dataset = Dataset(open_table(), request, notice, schema, labels)
-    learner = _name_of(model) if model else arguments.learner or "auto"
+    schema, labels, time = (model.schema, model.labels, model.time) if model else (None,) * 3
+    dataset = Dataset(open_table(), request, notice, schema, labels, time=time)
     share, rows = source.share_read, dataset.table.contents.row_count
     _tell_if_long(dataset, learner, rows or (share and dataset.survey.rows / share), notice)
 
@@ -244,11 +286,15 @@ def _fit(arguments: argparse.Namespace, source: Source) -> tuple[TableModel, dic
     files.tell_the_positive_class(dataset, notice)
     if model is None:
         labels, scale = dataset.labels, _weight_scale(dataset, arguments, notice)
-        made, scores = _learner(learner, len(labels.classes)), Scores.empty(len(labels.classes))
+        made = _learner(learner, len(labels.classes), is_timed=dataset.time is not None)
+        scores = Scores.empty(len(labels.classes))
         model = TableModel(made, None, dataset.schema, labels, request.weight, scores)
-        model.weight_scale = scale
+        model.weight_scale, model.time = scale, dataset.time
+        if model.time and not made.drifts:
+            notice(f"--learner {learner} does not drift, so --time only keeps the rows in order.")
 
-    shuffled = is_file and _shuffles(dataset, arguments.shuffle, learner == "auto-drift", notice)
+    keeps_order = learner == "auto-drift" or model.time is not None
+    shuffled = is_file and _shuffles(dataset, arguments.shuffle, keeps_order, notice)
     before, heaviest = model.scores.rows, dataset.survey.largest_weight * model.weight_scale
     model.make_room(dataset.width)
     refits = is_file and counts.call_for_a_refit(model.learner, model.state, heaviest)

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.scale_free import LARGEST_LOGIT
-from ekf_jax.numerics.arithmetic import Sum, magnitude
+from ekf_jax.numerics.arithmetic import Sum, laid_over, magnitude
 from ekf_jax.numerics.clock import Gap
 from ekf_jax.numerics.covariance import Dense
 from ekf_jax.numerics.families import LOGISTIC
@@ -285,6 +285,10 @@ class SparseAuto(Learner[SparseState]):
 
     def coefficient_arrays(self, state: SparseState) -> list[Array]:
         return state.coefficient_arrays
+
+    def with_features(self, state: SparseState, dim: int) -> SparseState:
+        larger = self.start(dim, None, state.size.dtype)
+        return jax.tree.map(laid_over, state, larger)
 
     def feature_count(self, state: SparseState) -> int:
         return state.size.shape[-1]

@@ -55,6 +55,10 @@ _DATE = (
     r"|\d\d?[ -][^ -@]{3,9}\.?[ -]\d{2,4}"
     r"|[^ -@]{3,9}\.? \d\d?,? \d{4}|\d\d?:\d\d(:\d\d)?)([T ,.].*)?$"
 )
+# The places that these may have among a date's numbers.
+YEAR_MONTH_DAY = [(0, 1, 2), (2, 1, 0), (2, 0, 1)]
+# The kinds of column whose cells are values, and not levels or words.
+VALUED = ("number", "boolean")
 _MONTH_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec"
 _MONTHS = {name: str(number) for number, name in enumerate(_MONTH_NAMES.split(), 1)}
 

@@ -4,12 +4,13 @@ import dataclasses
 import functools
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ekf_jax.tables import cells, order
 from ekf_jax.tables.chunk import Chunk, Column, Notices, TableError, counted, fold, listed
+from ekf_jax.tables.hashing import HashedSchema
 from ekf_jax.tables.kinds import EMPTY
 from ekf_jax.tables.labels import MAX_CLASSES, Labels
 from ekf_jax.tables.options import Reading, Request
@@ -17,16 +18,22 @@ from ekf_jax.tables.sample import Sample
 from ekf_jax.tables.schema import Schema
 from ekf_jax.tables.survey import Survey
 from ekf_jax.tables.table import Table
+from ekf_jax.tables.times import TimeColumn
 
 # Rows are encoded this many at a time, since a few bytes may become a thousand features.
 _BATCH = 8192
+# Hashed rows take little room, and each batch of them costs a copy of the learner's state.
+_HASHED_BYTES = 2**22
 
 
 class Batch(NamedTuple):
-    X: np.ndarray
+    """`X` is a sparse matrix if the levels are hashed."""
+
+    X: Any
     y: np.ndarray
     weights: np.ndarray
     chunk: Chunk
+    times: np.ndarray | None
 
 
 class Dataset:
@@ -39,6 +46,7 @@ class Dataset:
         survey: Of the first rows; of all, once they have been looked through or learnt.
         unseen: By column, how many cells had a level that the schema does not know.
         width: The number of features that the survey leads one to expect.
+        time: The column of times, if one was asked for.
     """
 
     def __init__(
@@ -49,6 +57,7 @@ class Dataset:
         schema: Schema | None = None,
         labels: Labels | None = None,
         classes: np.ndarray | None = None,
+        time: TimeColumn | None = None,
     ) -> None:
         self.table, self._request, self._notice = table, request, notice
         self._given_classes, self._has_encoded = classes, schema is not None
@@ -73,9 +82,17 @@ class Dataset:
         else:
             found = self._sample.kinds(self._conventions, self._classes(first_rows)[1])
         numeric = [name for name, kind in found.items() if kind == "number"]
+        if time is None and request.time:
+            name = table.names[table.index(request.time)]
+            time = TimeColumn.infer(name, self._sample.column(name), notice)
+        self.time = time
+        numeric += [time.name] if time and time.order is None else []
         decimal = self._sample.decimal_mark([*numeric, *filter(None, [self._weight])])
         self._conventions = dataclasses.replace(self._conventions, decimal=decimal)
-        self.schema, self.labels = schema or Schema({}, {}, []), labels
+        if schema is None:
+            bits = request.bits
+            schema = Schema({}, {}, []) if bits is None else HashedSchema({}, {}, [], bits=bits)
+        self.schema, self.labels = schema, labels
         if self._is_new:
             self.schema.waiting = [name for name, why in self.left_out.items() if why == EMPTY]
             for name, kind in found.items():
@@ -138,13 +155,20 @@ class Dataset:
         return labels[1:].tolist(), merged[1:][positions] - 1
 
     def _add_column(self, name: str, kind: str, chunk: Chunk) -> None:
-        values = np.zeros(1) if kind == "category" else self._values(chunk, name, kind)
-        first = float(next(iter(values[~np.isnan(values)]), 0.0))
-        self.schema.add_column(name, kind, first, is_late=self._has_encoded)
+        values = self._values(chunk, name, kind) if kind in cells.VALUED else np.zeros(0)
+        self.schema.add_column(name, kind, values[~np.isnan(values)], is_late=self._has_encoded)
+
+    def _times(self, chunk: Chunk) -> np.ndarray | None:
+        if self.time is None:
+            return None
+        times = self.time.read(self._column(chunk, self.time.name), self._conventions)
+        due = "a number" if self.time.order is None else "a date, such as 2024-12-31 23:59"
+        self._refuse(chunk, self.time.name, ~np.isfinite(times), f"is not {due}: every row needs a time")
+        return times
 
     def _admit_columns(self, chunk: Chunk) -> None:
         """Those that were empty, and have their first values here."""
-        apart = {*map(fold, self._request.ignore), fold(self._weight)}
+        apart = {*map(fold, self._request.ignore), fold(self._weight), fold(self._request.time or "")}
         for name in list(self.schema.waiting):
             if self.table.names.count(name) != 1 or fold(name) in apart:
                 continue
@@ -164,10 +188,13 @@ class Dataset:
         self._admit_columns(chunk)
         survey.count_rows(chunk)
         for name, kind in self.schema.kinds.items():
-            if kind != "category":
+            if kind in cells.VALUED:
                 survey.count_values(name, self._values(chunk, name))
-            if kind != "number":
+            if kind in ("boolean", "category"):
                 survey.count_spellings(name, self._column(chunk, name))
+        if self.time is not None and (times := self._times(chunk)) is not None:
+            problem = "is before the time that precedes it: sort the rows by time"
+            self._refuse(chunk, self.time.name, self.time.going_back(times), problem)
         if self._weight:
             survey.count_weights(self._values(chunk, self._weight))
         if self._target:
@@ -242,8 +269,11 @@ class Dataset:
         With a target, a new schema or `grow`, the schema takes new levels, and X grows with it.
         """
         chunks = self._chunks()
-        for whole in chunks if seed is None else order.shuffled(chunks, self.survey.size, seed):
-            for chunk in (whole[at : at + _BATCH] for at in range(0, len(whole), _BATCH)):
+        chunks = chunks if seed is None else order.shuffled(chunks, self.survey.size, seed)
+        is_hashed = isinstance(self.schema, HashedSchema)
+        for whole in order.in_groups(chunks, _HASHED_BYTES) if is_hashed else chunks:
+            length = len(whole) if is_hashed else _BATCH
+            for chunk in (whole[at : at + length] for at in range(0, len(whole), length)):
                 if grow:
                     self._admit_columns(chunk)
                 self._has_encoded = True
@@ -256,7 +286,7 @@ class Dataset:
                     weights > 0 if self._learns or grow else None,
                 )
                 self.unseen += unseen
-                yield Batch(X, y, weights, chunk)
+                yield Batch(X, y, weights, chunk, self._times(chunk))
         if self._learns:
             self._tell()
 

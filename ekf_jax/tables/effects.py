@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ekf_jax.tables.hashing import HashedSchema
 from ekf_jax.tables.labels import Labels
 from ekf_jax.tables.schema import POOLED, Schema
 
@@ -44,23 +45,46 @@ def _moments(state: Any, contrasts: Array) -> tuple[Array, Array]:
     return of_one(state)
 
 
+def _contrasts(state: Any, schema: Schema, described: list[dict[str, Any]]) -> Any:
+    """The estimates and their variances. The levels' descriptions get their references."""
+    features, first, references = schema.features, schema.first_indicator, _references(schema)
+    contrasts = np.eye(schema.width)
+    for index, (column, _) in enumerate(schema.indicators, first):
+        if (reference := references.get(column)) is not None:
+            contrasts[index, first + reference] -= 1
+            contrasts[0, first + reference] = 1
+            described[index]["reference"] = features[first + reference]
+    contrasts[0] -= schema.offsets
+    return _moments(state, contrasts)
+
+
+@jax.jit
+def _hashed_moments(state: Any, slots: Array, origin: Array) -> tuple[Array, Array]:
+    """The logit at the row `origin` is the intercept."""
+    at_origin = state.logit_moments(origin)
+    return tuple(  # type: ignore[return-value]
+        jnp.column_stack([jnp.atleast_1d(first), jnp.atleast_2d(rest)[:, slots]])
+        for first, rest in zip(at_origin, (state.theta, state.variances), strict=True)
+    )
+
+
 def coefficients(state: Any, schema: Schema, labels: Labels) -> list[dict[str, Any]]:
     """Each feature's effect on each logit, column by column, with its standard deviation.
 
     A reference level has 0, and the intercept is that of a row with all the reference levels.
+    Hashed levels have no reference, and only the commonest are listed.
     """
-    features, first, references = schema.features, schema.first_indicator, _references(schema)
-    contrasts = np.eye(schema.width)
-    described: list[dict[str, Any]] = [{"column": name} for name in (None, *schema.fills)]
-    for index, (column, _) in enumerate(schema.indicators):
-        described.append({"column": column})
-        if (reference := references.get(column)) is not None:
-            contrasts[first + index, first + reference] -= 1
-            contrasts[0, first + reference] = 1
-            described[-1]["reference"] = features[first + reference]
-    contrasts[0] -= schema.offsets
+    features, first = schema.features, schema.first_indicator
+    columns = [None, *schema.fills, *(column for column, _ in schema.indicators)]
+    described: list[dict[str, Any]] = [{"column": name} for name in columns]
     with jax.enable_x64(True):
-        estimates, variances = jax.device_get(_moments(state, contrasts))
+        if isinstance(schema, HashedSchema):
+            origin = np.zeros(state.size.shape)
+            origin[2**schema.bits : schema.width] -= [*schema.fills.values()]
+            found = _hashed_moments(state, np.array(schema.named_slots, int), origin)
+        else:
+            found = _contrasts(state, schema, described)
+        estimates, variances = jax.device_get(found)
 
     places = {name: i for i, name in enumerate([None, *schema.kinds])}
 
@@ -77,5 +101,5 @@ def coefficients(state: Any, schema: Schema, labels: Labels) -> list[dict[str, A
             **described[j],
         }
         for k, name in enumerate(labels.classes[-len(estimates) :])
-        for j in sorted(range(schema.width), key=position)
+        for j in sorted(range(len(features)), key=position)
     ]

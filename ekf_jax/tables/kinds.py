@@ -20,10 +20,11 @@ _ENOUGH = 10
 # A column with at most this many values is no identifier, and may mix codes such as 3, 4 and 5+.
 _FEW = 20
 EMPTY = "it is empty"
+_IDENTIFIER, _FREE = "it looks like an identifier", "it looks like an identifier or free text"
 
 
 class Verdict(NamedTuple):
-    """`kind` is "number", "boolean" or "category"; or None, and then `remark` says why."""
+    """`kind` is "number", "boolean", "category" or "words"; or None, and then `remark` says why."""
 
     kind: str | None
     remark: str = ""
@@ -108,7 +109,7 @@ def _of_numbers(name: str, column: Column, values: np.ndarray, classes: np.ndarr
     names_groups = len(different) > _FEW and re.fullmatch(_ID, name)
     is_code = is_padded and len(different) > max(0.8 * count, _FEW)
     if names_groups or _is_named(_ID, name, len(different), count):
-        return Verdict(None, "it looks like an identifier")
+        return Verdict(None, _IDENTIFIER)
     is_suspect = is_code or _is_named(_COUNTER, name, len(different), count)
     if _is_a_counter(values, different) or (
         (is_suspect or _may_be_an_identifier(values, different))
@@ -131,8 +132,25 @@ def _of_text(name: str, column: Column, exact: bool) -> Verdict:
         return Verdict(None, "it holds dates or times")
     is_free = len(spellings) > max(0.8 * count, _FEW) or len(spellings) == count >= _ENOUGH
     if is_free or _is_named(f"{_ID}|{_COUNTER}", name, len(spellings), count):
-        return Verdict(None, "it looks like an identifier or free text")
+        return Verdict(None, _FREE)
     return Verdict("category")
+
+
+def suits_hashing(verdict: Verdict) -> bool:
+    """Whether a column is left out only for having too many levels."""
+    return verdict.remark in (_IDENTIFIER, _FREE)
+
+
+def if_hashed(verdict: Verdict, name: str, column: Column) -> Verdict:
+    """The verdict where levels need not be few."""
+    if verdict.kind != "category" and not suits_hashing(verdict):
+        return verdict
+    spellings = [own for own in cells.distinct(column)[0] if own]
+    is_varied = len(spellings) > _FEW or verdict.kind is None
+    if is_varied and sum(len(own.split()) for own in spellings) >= 2 * len(spellings):
+        advice = f"{as_option('--categorical', name)} would take each cell whole."
+        return Verdict("words", "its cells are phrases", advice)
+    return verdict if verdict.kind else Verdict("category", verdict.remark)
 
 
 def infer(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,16 +10,20 @@ import numpy as np
 
 from ekf_jax.drivers.run import batches, counts
 from ekf_jax.learners.contract import Learner
+from ekf_jax.numerics import clock
+from ekf_jax.numerics.clock import Clock
 from ekf_jax.storage import archive
 from ekf_jax.storage.atomic import PathLike
 from ekf_jax.tables.bends import Bends
 from ekf_jax.tables.chunk import TableError
 from ekf_jax.tables.dataset import Batch
+from ekf_jax.tables.hashing import HashedSchema
 from ekf_jax.tables.labels import Labels
 from ekf_jax.tables.options import Reading
 from ekf_jax.tables.schema import Schema
 from ekf_jax.tables.scores import Scores
 from ekf_jax.tables.spool import Spool
+from ekf_jax.tables.times import TimeColumn
 
 
 def _breakdown(batch: Batch, row: int) -> TableError:
@@ -34,6 +39,7 @@ class TableModel:
 
     Attributes:
         weight: The column of the rows' weights, which are multiplied by `weight_scale`.
+        time: That of their times, and `clock` what the learner knows of those so far.
     """
 
     learner: Learner
@@ -44,6 +50,8 @@ class TableModel:
     scores: Scores
     reading: Reading = dataclasses.field(default_factory=Reading)
     weight_scale: float = 1.0
+    time: TimeColumn | None = None
+    clock: Clock | None = None
 
     def make_room(self, width: int) -> int:
         """For at least this many features. Room is added in steps, since each size is compiled."""
@@ -57,15 +65,22 @@ class TableModel:
                     self.state = batches.with_features(self.learner, self.state, dim=room)
         return room
 
-    def _padded(self, X: np.ndarray) -> np.ndarray:
-        return np.pad(X, ((0, 0), (0, self.make_room(X.shape[1]) - X.shape[1])))
+    def _padded(self, X: Any) -> Any:
+        room = self.make_room(X.shape[1])
+        if isinstance(X, np.ndarray):
+            return np.pad(X, ((0, 0), (0, room - X.shape[1])))
+        return type(X)((X.data, X.indices, X.indptr), (X.shape[0], room))
 
     def learn(self, batch: Batch, bends: Bends, spool: Spool | None = None) -> None:
         """With a `spool`, this is the first pass of a `refit`, which the rows are kept for."""
         X, weights = self._padded(batch.X), batch.weights * self.weight_scale
         taken = weights if spool is None else counts.first_pass_weights(weights)
+        gaps = None
+        if batch.times is not None:
+            gaps, self.clock = clock.read(batch.times, None, self.clock, batch.y.shape)
         with batches.located(functools.partial(_breakdown, batch)):
-            self.state, logits, losses = batches.learn(self.learner, self.state, X, batch.y, taken)
+            learnt = batches.learn(self.learner, self.state, X, batch.y, taken, gaps)
+        self.state, logits, losses = learnt
         bends.add(self.state, X[used := weights > 0])
         if spool is None:
             self.scores.add(batches.probabilities(logits), losses, batch.y, weights)
@@ -97,7 +112,8 @@ class TableModel:
 
     def save(self, path: PathLike) -> None:
         parts = {
-            name: vars(part) if name in _RECORDS else part for name, part in vars(self).items()
+            name: part and vars(part) if name in _RECORDS else part
+            for name, part in vars(self).items()
         }
         archive.save(path, {"kind": "table model", **parts})
 
@@ -108,10 +124,20 @@ class TableModel:
             raise archive.FormatError(f"{path} was not written by `ekf-jax fit`")
         return cls(
             **{
-                name: _RECORDS[name](**part) if name in _RECORDS else part
+                name: part and _RECORDS[name](**part) if name in _RECORDS else part
                 for name, part in saved.items()
             }
         )
 
 
-_RECORDS = {"schema": Schema, "labels": Labels, "scores": Scores, "reading": Reading}
+def _schema(**fields: Any) -> Schema:
+    return (HashedSchema if "bits" in fields else Schema)(**fields)
+
+
+_RECORDS: dict[str, Callable[..., Any]] = {
+    "schema": _schema,
+    "labels": Labels,
+    "scores": Scores,
+    "reading": Reading,
+    "time": TimeColumn,
+}

@@ -31,7 +31,10 @@ class Reading:
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """`reading` is an order. What the model has `saved` yields to a file that shows otherwise."""
+    """`reading` is an order. What the model has `saved` yields to a file that shows otherwise.
+
+    With `bits`, levels and words are hashed.
+    """
 
     reading: Reading = Reading()
     saved: Reading = Reading()
@@ -42,6 +45,9 @@ class Request:
     ignore: Sequence[str] = ()
     categorical: Sequence[str] = ()
     numeric: Sequence[str] = ()
+    text: Sequence[str] = ()
+    time: str | None = None
+    bits: int | None = None
 
     @property
     def merged(self) -> Reading:

@@ -19,8 +19,6 @@ from ekf_jax.tables.chunk import Chunk
 # A shuffle holds about this many bytes of cells at a time.
 BUCKET_BYTES = 2**24
 _DATES_A_CHUNK, _FEW_DATES = 100, 10
-# The places that these may have among a date's numbers.
-_YEAR_MONTH_DAY = [(0, 1, 2), (2, 1, 0), (2, 0, 1)]
 
 
 @dataclasses.dataclass
@@ -64,7 +62,7 @@ class Clock:
         if self._last is None:
             texts = ((i, own) for i, own in enumerate(rows.columns) if cells.is_text(own))
             dated = [index for index, own in texts if cells.are_dates(own).mean() > 0.5]
-            self._last = {way: [] for way in itertools.product(dated, _YEAR_MONTH_DAY)}
+            self._last = {way: [] for way in itertools.product(dated, cells.YEAR_MONTH_DAY)}
         for way, last in list(self._last.items()):
             column = rows.columns[way[0]]
             dates = column.filter(pa.array(cells.are_dates(column))).to_pylist()
@@ -88,11 +86,12 @@ def permutation(count: int, seed: int | None) -> np.ndarray:
     return np.argsort(np.random.default_rng(seed).random(count), kind="stable")
 
 
-def _in_groups(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+def in_groups(chunks: Iterable[Chunk], least: int) -> Iterator[Chunk]:
+    """Joined, until each but the last has so many bytes."""
     held, size = [], 0
     for chunk in chunks:
         held.append(chunk)
-        if (size := size + size_of(chunk)) >= BUCKET_BYTES:
+        if (size := size + size_of(chunk)) >= least:
             yield Chunk.joined(held)
             held, size = [], 0
     if held:
@@ -111,7 +110,7 @@ def shuffled(chunks: Iterable[Chunk], size: int, seed: int) -> Iterator[Chunk]:
     """
     random, buckets = np.random.default_rng(seed), [[] for _ in range(size // BUCKET_BYTES + 1)]  # type: ignore[var-annotated]
     with tempfile.TemporaryFile() as file:  # It has no name, so not even a kill leaves it behind.
-        for chunk in _in_groups(chunks):
+        for chunk in in_groups(chunks, BUCKET_BYTES):
             keys = random.random(len(chunk))
             arrays = [*chunk.columns, *map(pa.array, (chunk.rows, chunk.lines, keys))]
             batch = pa.record_batch(arrays, [*map(str, range(len(arrays)))])

@@ -41,17 +41,18 @@ class Sample:
     def kinds(self, conventions: cells.Conventions, classes: np.ndarray) -> dict[str, str]:
         """Of the columns that are used. `classes` are those of its rows, as for `kinds.infer`."""
         table, request, found = self._table, self._request, dict[str, str]()
-        named = filter(None, [request.target, request.weight, *request.ignore])
+        named = filter(None, [request.target, request.weight, request.time, *request.ignore])
         apart = set(map(table.index, named))
         forced = dict.fromkeys(
             [*table.contents.declared, *map(table.index, request.categorical)], "category"
         )
         forced |= {table.index(name): "number" for name in request.numeric}
+        forced |= {table.index(name): "words" for name in request.text}
         for index in (index for index in range(len(table.names)) if index not in apart):
             if kind := forced.get(index) or self.kind(index, self.rows, conventions, classes):
                 table.index(table.names[index])  # It refuses two columns of one name.
                 found[table.names[index]] = kind
-            if len(found) >= MAX_FEATURES:
+            if len(found) >= MAX_FEATURES and request.bits is None:
                 raise too_many_features(len(found) + 1)
         return found
 
@@ -66,6 +67,8 @@ class Sample:
             verdict = kinds.Verdict(None, f"it holds {content}")
         else:
             verdict = kinds.infer(name, column, votes, conventions, classes)
+        if self._request.bits is not None:
+            verdict = kinds.if_hashed(verdict, name, column)
         if index in table.unnamed:
             if verdict.remark == kinds.EMPTY:  # A separator ends each line.
                 return None
@@ -75,12 +78,14 @@ class Sample:
         if kind is None:
             self.left_out[name] = remark
             option = as_option("--numeric" if votes.share == 1 else "--categorical", name)
+            option += ", or --learner auto-sparse," * kinds.suits_hashing(verdict)
             if remark != kinds.EMPTY:  # It may have values later.
                 self._notice(
                     f"Column {name!r} is left out: {remark}.", advice=f"{option} would keep it."
                 )
         elif remark:
-            self._notice(f"Column {name!r} is taken as categories: {remark}.", advice=advice)
+            taken = "words" if kind == "words" else "categories"
+            self._notice(f"Column {name!r} is taken as {taken}: {remark}.", advice=advice)
         return kind
 
     def decimal_mark(self, numeric: Sequence[str]) -> str | None:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections import Counter
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,14 +21,15 @@ VALUE = " value"
 
 def too_many_features(count: int) -> TableError:
     return TableError(
-        f"there are {count:,} features or more; the limit is {MAX_FEATURES:,}. Use --ignore"
+        f"there are {count:,} features or more; the limit is {MAX_FEATURES:,}. Use --ignore, or "
+        "--learner auto-sparse, which has none"
     )
 
 
 class Encoded(NamedTuple):
     """`unseen` counts by column the cells whose level has no feature."""
 
-    X: np.ndarray
+    X: Any
     unseen: Counter[str]
 
 
@@ -79,9 +80,9 @@ class Schema:
                 offsets[self.first_indicator + index] = self.late[name] if level else 1
         return offsets
 
-    def add_column(self, name: str, kind: str, first_value: float, *, is_late: bool) -> None:
-        """It `is_late` if rows have been learnt without it."""
-        self.kinds[name] = kind
+    def add_column(self, name: str, kind: str, values: np.ndarray, *, is_late: bool) -> None:
+        """With its first values, if it has such. It `is_late` if rows were learnt without it."""
+        self.kinds[name], first_value = kind, float(values[0]) if len(values) else 0.0
         if is_late:
             self.late[name] = first_value
             for level in [""] if kind == "category" else [VALUE, ""]:
@@ -101,7 +102,8 @@ class Schema:
     def features(self) -> list[str]:
         def name(indicator: list[str], spelling: str) -> str:
             endings = {"": " is missing", POOLED: " = (rare levels)", VALUE: ""}
-            return indicator[0] + endings.get(indicator[1], f" = {spelling}")
+            verb = "has" if self.kinds[indicator[0]] == "words" else "="
+            return indicator[0] + endings.get(indicator[1], f" {verb} {spelling}")
 
         return ["(intercept)", *self.fills, *map(name, self.indicators, self.spellings)]
 

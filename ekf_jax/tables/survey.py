@@ -93,7 +93,8 @@ class Survey:
         for name, kept in schema.kept.items():
             notice(
                 f"Column {name!r} has too many categories for a feature each. It keeps "
-                f"{counted(len(kept), 'level')}, and the rarer ones are pooled as one."
+                f"{counted(len(kept), 'level')}, and the rarer ones are pooled as one.",
+                advice="--learner auto-sparse would keep them all.",
             )
 
 

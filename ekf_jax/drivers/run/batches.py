@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,11 +10,13 @@ import numpy as np
 from ekf_jax import tracing
 from ekf_jax.drivers.run.call import check_input, finite_steps
 from ekf_jax.drivers.run.fit import Run
-from ekf_jax.drivers.run.pieces import in_pieces
+from ekf_jax.drivers.run.pieces import in_one_piece, in_pieces
 from ekf_jax.drivers.shortcuts import shortcuts_of
 from ekf_jax.learners.adaptor import as_learner
 from ekf_jax.learners.contract import Learner, State
+from ekf_jax.learners.sparse_auto import SparseState
 from ekf_jax.numerics import checks
+from ekf_jax.numerics.clock import Gap
 from ekf_jax.numerics.pytree import size
 from ekf_jax.numerics.rows import Rows
 
@@ -53,32 +56,51 @@ def _length(state: object, most: int) -> int:
     return int(np.clip(2 ** int(np.log2(2e7 / size(state))), 8, most))
 
 
+def takes_sparse_rows(learner: object, state: object) -> bool:
+    """Whether they cost it less than dense ones. Other learners must be given dense rows here."""
+    return as_learner(learner).coefficient_arrays(state) is not None
+
+
 def learn(
-    learner: object, state: State, X: np.ndarray, y: np.ndarray, weights: np.ndarray
+    learner: object,
+    state: State,
+    X: Any,
+    y: np.ndarray,
+    weights: np.ndarray,
+    gaps: Gap | None = None,
 ) -> tuple[State, np.ndarray, np.ndarray]:
     """The new state as NumPy arrays, and the rows' progressive logits and losses."""
     with jax.enable_x64(True):
-        whole, rows = as_learner(learner), Rows.of(X, y, weights, None)
+        whole, rows = as_learner(learner), Rows.of(X, y, weights, None)._replace(gaps=gaps)
         run = Run(whole).pinned(state, X.shape[1], checks.float_dtype(rows.X.dtype))
-        shortcuts = shortcuts_of(whole, X.shape[1])
-        length = max(_length(state, 8192), 0 if shortcuts is None else _ROWS_IN_BLOCKS)
-        fit = jax.device_get(in_pieces(run, state, rows, length))
+        if rows.is_sparse:
+            fit = jax.device_get(in_one_piece(run, state, rows))
+        else:
+            shortcuts = shortcuts_of(whole, X.shape[1])
+            length = max(_length(state, 8192), 0 if shortcuts is None else _ROWS_IN_BLOCKS)
+            fit = jax.device_get(in_pieces(run, state, rows, length))
         if not fit.ok:
             check_input(whole, rows, fit)
             raise BreakdownError(finite_steps(fit.losses[:-1]))
     return fit.state, fit.logits, fit.losses
 
 
-def predict(learner: object, state: object, X: np.ndarray) -> np.ndarray:
-    """The logits."""
+def predict(learner: object, state: Any, X: Any) -> np.ndarray:
+    """The logits. These rows need not be the very next ones, so a trend is left out."""
+    state = state.without_trend() if isinstance(state, SparseState) else state
     with jax.enable_x64(True):
         whole, state = as_learner(learner), jax.device_put(state)
-        length, parts = _length(state, 1024), []
-        for x in np.split(X, range(length, len(X), length)):
+
+        def of_dense(x: np.ndarray) -> np.ndarray:
             padded = np.pad(x, ((0, length - len(x)), (0, 0)))
-            parts.append(np.asarray(whole.predict(state, padded))[: len(x)])
-    logits = np.concatenate(parts)
-    if not (finite := np.isfinite(logits).reshape(len(X), -1).all(1)).all():
+            return np.asarray(whole.predict(state, padded))[: len(x)]
+
+        if isinstance(X, np.ndarray):
+            length = _length(state, 1024)
+            logits = np.concatenate([*map(of_dense, np.split(X, range(length, len(X), length)))])
+        else:
+            logits = np.asarray(whole.predict(state, X))
+    if not (finite := np.isfinite(logits).reshape(len(logits), -1).all(1)).all():
         raise BreakdownError(int(finite.argmin()))
     return logits
 
