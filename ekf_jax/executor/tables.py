@@ -29,15 +29,18 @@ def as_lines(parts: list[Array], dtype: jnp.dtype) -> Array:
     return jnp.concatenate([part.T.astype(dtype) for part in parts], 1)
 
 
-@jax.jit(static_argnums=2)
-def look_up(table: Array, indices: Array, heights: tuple[int, ...]) -> list[Array]:
-    """Some of the table's lines, `in_parts`."""
+@jax.jit(static_argnums=3)
+def look_up(table: Array, indices: Array, count: Array, heights: tuple[int, ...]) -> list[Array]:
+    """Some of the table's lines, `in_parts`.
+
+    Its last line is a spare one. Only that may be repeated, and all beyond the count are that one.
+    """
     return in_parts(table.at[indices].get(mode="promise_in_bounds"), heights)
 
 
 @jax.jit
-def write_back(table: Array, indices: Array, old: list[Array], new: list[Array]) -> Array:
-    """With new parts in the lines that were looked up. Only the last, spare line may be repeated."""
+def write_back(table: Array, indices: Array, count: Array, old: list[Array], new: list[Array]) -> Array:
+    """With new parts in the lines that were looked up. The spare one may or may not change."""
     return _replaced(table, indices, as_lines(old, table.dtype), as_lines(new, table.dtype))
 
 

@@ -153,7 +153,7 @@ class SparseState:
 
     Attributes:
         theta: With `intercept`, the line that the predictions follow, in the caller's units.
-            They are nearer to 0 for a row of rare features, and add the trend.
+            They are nearer to 0 for a row of rare features, or with a far value.
         variances: Those of θ, as if no two features were correlated. 0 for an unseen one.
         size: Each column's usual size where it is not 0.
         count: The rows in which it was not 0.
@@ -186,11 +186,6 @@ class SparseState:
             raise ValueError("the predictive probability is for one trial of a two-class learner")
         return self.logits(x)
 
-    def without_trend(self) -> "SparseState":
-        """For rows that do not follow straight on the last one learnt."""
-        model = dataclasses.replace(self.model, trend=0 * self.model.trend)
-        return dataclasses.replace(self, model=model)
-
     @property
     def coefficient_arrays(self) -> list[Array]:
         return [self.size, self.count, self.model.mean, self.model.information]
@@ -209,7 +204,9 @@ class SparseState:
 
     @property
     def intercept(self) -> Array:
-        return (self._shares * self.model.intercept).sum(-1) + self.model.stack.theta[..., -1]
+        weights = self.model.stack.theta
+        trend = (weights[..., _COUNT:-1] * self.model.trend).sum(-1)
+        return (self._shares * self.model.intercept).sum(-1) + trend + weights[..., -1]
 
     @property
     def _plain_variances(self) -> Array:

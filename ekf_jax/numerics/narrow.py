@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ekf_jax.numerics.pytree import is_traced
-from ekf_jax.numerics.sparse import Ragged, Span, Sparse, power_of_4
+from ekf_jax.numerics.sparse import Ragged, Span, Sparse, rounded_up
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -91,7 +91,7 @@ def by_width(function: Callable[[Sparse], R], X: Ragged) -> R:
     members = {X.widths[k]: np.flatnonzero(groups == k) for k in np.unique(groups)}
 
     def of_group(width: int, own: np.ndarray) -> R:
-        padded = np.resize(own, power_of_4(len(own)))
+        padded = np.resize(own, rounded_up(len(own)))
         results = function(X.rows(Span(spans.start[padded], spans.count[padded]), width))
         results = results if is_traced(results) else jax.device_get(results)
         return jax.tree.map(lambda a: a[: len(own)], results)

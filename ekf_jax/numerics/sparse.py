@@ -21,8 +21,10 @@ T = TypeVar("T")
 _LARGEST_INDEX = 2**31 - 1
 # Up to this many entries in a row, comparing all pairs of them is quicker than a sort.
 _MOST_COMPARED = 64
-# Rows of differing lengths are padded to the next of the widths 8, 32, 128 and so on.
-_NARROWEST = 8
+# Rows are padded to a multiple of this many entries.
+_VECTOR = 8
+# A further width must save padding this many entries.
+_LEAST_SAVED = 2**15
 
 
 class _Listed:
@@ -277,20 +279,30 @@ def _checked_dim(dim: int) -> int:
     return dim
 
 
-def power_of_4(count: int, least: int = 1) -> int:
-    """`least` times the first power of 4 that reaches the count. Few sizes mean few programs."""
+def rounded_up(count: int, least: int = 1, factor: int = 4) -> int:
+    """`least` times the first power of the factor that reaches the count. So programs are few."""
     while least < count:
-        least *= 4
+        least *= factor
     return least
 
 
-def _widths(least: int, most: int, dim: int) -> tuple[int, ...]:
-    """For rows with from `least` to `most` entries."""
-    widest = power_of_4(most, _NARROWEST) if most > 64 else -(-max(most, 1) // 8) * 8
-    widest, widths = min(widest, dim), [power_of_4(least, _NARROWEST)]
-    while widths[-1] < widest:
-        widths.append(4 * widths[-1])
-    return (*widths[:-1], widest)
+def _widths(counts: np.ndarray, dim: int) -> tuple[int, ...]:
+    """For rows with these counts of entries. Each width is compiled, so it must save much work."""
+    longest = int(counts.max(initial=1))
+    widest = -(-longest // _VECTOR) * _VECTOR if longest <= 64 else rounded_up(longest, factor=2)
+    lengths, rows = np.arange(longest + 1), np.bincount(counts, minlength=longest + 1)
+
+    def work(widths: list[int]) -> int:
+        return int(rows @ np.take(widths, np.searchsorted(widths, lengths)))
+
+    widths = [min(widest, dim)]
+    narrower = [width for n in range(30) if (width := _VECTOR << n) < widths[0]]
+    while narrower:
+        more = min((sorted({*widths, width}) for width in narrower), key=work)
+        if work(widths) - work(more) < max(work(widths) / 8, _LEAST_SAVED):
+            break
+        widths = more
+    return tuple(widths)
 
 
 def _from_scipy(matrix: Any) -> Sparse | Ragged:
@@ -312,7 +324,7 @@ def _from_scipy(matrix: Any) -> Sparse | Ragged:
     indices, values = rows.indices[entries], checks.as_array("X", rows.data[entries])
     if not rows.nnz:  # There must be an entry to read.
         indices, values = np.zeros(1, np.int32), np.zeros(1, values.dtype)
-    widths = _widths(int(counts.min(initial=dim)), int(counts.max(initial=0)), dim)
+    widths = _widths(counts, dim)
     starts, indices = (a.astype(np.int32, copy=False) for a in (rows.indptr, indices))
     return Ragged(starts, indices, values, dim, widths)
 
@@ -356,7 +368,8 @@ def _from_traced_entries(matrix: Any) -> Ragged:
     matrix = matrix.sum_duplicates(nse=max(matrix.nse, 1), remove_zeros=False)
     rows, indices = matrix.indices.T.astype(np.int32)
     starts = jnp.searchsorted(rows, jnp.arange(steps + 1, dtype=np.int32)).astype(np.int32)
-    widths = _widths(0, min(matrix.nse, dim), dim)
+    widest = min(max(matrix.nse, 1), dim)
+    widths = (*(width for width in (32, 256, 2048) if 2 * width < widest), widest)
     return Ragged(starts, indices, matrix.data + stain, _checked_dim(dim), widths)
 
 

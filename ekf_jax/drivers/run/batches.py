@@ -14,7 +14,6 @@ from ekf_jax.drivers.run.pieces import in_one_piece, in_pieces
 from ekf_jax.drivers.shortcuts import shortcuts_of
 from ekf_jax.learners.adaptor import as_learner
 from ekf_jax.learners.contract import Learner, State
-from ekf_jax.learners.sparse_auto import SparseState
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.clock import Gap
 from ekf_jax.numerics.pytree import size
@@ -86,8 +85,7 @@ def learn(
 
 
 def predict(learner: object, state: Any, X: Any) -> np.ndarray:
-    """The logits. These rows need not be the very next ones, so a trend is left out."""
-    state = state.without_trend() if isinstance(state, SparseState) else state
+    """The logits."""
     with jax.enable_x64(True):
         whole, state = as_learner(learner), jax.device_put(state)
 

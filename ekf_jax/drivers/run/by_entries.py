@@ -113,12 +113,13 @@ def _leave(layout: _Layout, learner: Learner[State], carry: _Carry) -> State:
 def _step(
     layout: _Layout, width: int, settings: tuple[Learner, list[Array]], carry: _Carry, row: Rows
 ) -> tuple[_Carry, Array]:
-    (learner, entries), x = settings, row.X
+    (learner, entries), x, count = settings, row.X, jnp.int32(width)
     if entries:
+        count = x.count
         indices, values = (executor.entries_from(a, x.start, width) for a in entries)
-        is_real = jnp.arange(width, dtype=np.int32) < x.count
+        is_real = jnp.arange(width, dtype=np.int32) < count
         x = Sparse(jnp.where(is_real, indices, layout.dim), jnp.where(is_real, values, 0), layout.dim)
-    parts = executor.look_up(carry.table, x.indices, layout.heights(carry))
+    parts = executor.look_up(carry.table, x.indices, count, layout.heights(carry))
     learner, state = layout.together(learner, parts, carry)
     row, now = row._replace(X=x.values), carry.now
     (state, _), (logit, _) = step(Run(learner), (state, None), row)
@@ -126,7 +127,7 @@ def _step(
         is_learnt = row.taught(learner.family)[1] != 0
         now = now.add(is_learnt.astype(logit.dtype) if row.gaps is None else row.gaps.time)
     new, others = layout.apart(learner, state, now, width)
-    return _Carry(executor.write_back(carry.table, x.indices, parts, new), others, now), logit
+    return _Carry(executor.write_back(carry.table, x.indices, count, parts, new), others, now), logit
 
 
 def sparse_fit(

@@ -19,7 +19,7 @@ from ekf_jax.learners.horizons import shared_horizon, with_horizon
 from ekf_jax.numerics import checks
 from ekf_jax.numerics.pytree import is_key, size
 from ekf_jax.numerics.rows import Rows, is_clean
-from ekf_jax.numerics.sparse import Ragged, power_of_4
+from ekf_jax.numerics.sparse import Ragged, rounded_up
 
 # The longest piece holds about this many numbers, within these limits on its rows.
 _NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 2**20, 64, 2**16
@@ -83,7 +83,7 @@ def _made_dense(X: Ragged, start: int, length: int, dtype: np.dtype) -> np.ndarr
 
 def _with_room(X: Ragged, start: int, length: int, dtype: np.dtype) -> Ragged:
     """All the rows, in arrays of one of a few sizes. What is never written takes no memory."""
-    room = power_of_4(len(X.values) + X.widths[-1], _FEWEST_ENTRIES)
+    room = rounded_up(len(X.values) + X.widths[-1], _FEWEST_ENTRIES)
     indices, values = _aligned((room,), np.dtype(np.int32)), _aligned((room,), dtype)
     indices[: len(X.values)], values[: len(X.values)] = X.indices, X.values
     starts = np.pad(X.starts, (0, length + 1 - len(X.starts)), "edge")
@@ -146,7 +146,7 @@ def in_pieces(
 def in_one_piece(run: Run, state: State, rows: Rows) -> Fit[State]:
     """A pinned run on ragged rows that cost by their entries. Each piece would copy the state."""
     rows, steps = jax.tree.map(np.asarray, rows), len(rows.y)
-    piece = _piece(rows, 0, power_of_4(steps, _FEWEST_SPARSE_ROWS), _with_room)
+    piece = _piece(rows, 0, rounded_up(steps, _FEWEST_SPARSE_ROWS), _with_room)
     with jax.transfer_guard("allow"):
         shared = run, np.int32(steps)
         fit = executor.over_trials(sparse_fit, (), shared, (state, piece), X=None, fast=True)

@@ -36,21 +36,18 @@ def _at(a: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(a, index, keepdims=False, allow_negative_indices=False)
 
 
-def _each(count: int, body: Callable[[Array, Any], Any], carry: Any) -> Any:
-    return lax.fori_loop(jnp.int32(0), jnp.int32(count), body, carry)
-
-
-def _look_up(heights: tuple[int, ...], table: Array, indices: Array) -> list[Array]:
+def _look_up(heights: tuple[int, ...], table: Array, indices: Array, count: Array) -> list[Array]:
     """The loop does nothing but copy, so that the processor waits for many lines at once."""
 
     def copy(j: Array, lines: Array) -> Array:
         return _put(lines, _slice(table, (_at(indices, j), 0), (1, table.shape[1])), j, 0)
 
-    lines = _each(len(indices), copy, jnp.zeros((len(indices), table.shape[1]), table.dtype))
+    lines = jnp.broadcast_to(table[-1:], (len(indices), table.shape[1]))
+    lines = lax.fori_loop(jnp.int32(0), count, copy, lines)
     return [*map(computed_once, _in_parts(lines, heights))]
 
 
-def _write_back(table: Array, indices: Array, *old_and_new: Array) -> Array:
+def _write_back(table: Array, indices: Array, count: Array, *old_and_new: Array) -> Array:
     parts = [part.astype(table.dtype) for part in old_and_new[len(old_and_new) // 2 :]]
     starts = [*itertools.accumulate(map(len, parts), initial=0)]
 
@@ -60,7 +57,7 @@ def _write_back(table: Array, indices: Array, *old_and_new: Array) -> Array:
             table = _put(table, _slice(part, (0, j), (len(part), 1)).reshape(1, -1), line, start)
         return table
 
-    return _each(len(indices), copy, table)
+    return lax.fori_loop(jnp.int32(0), count, copy, table)
 
 
 def _in_line(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
