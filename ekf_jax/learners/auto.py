@@ -84,7 +84,7 @@ def auto(
 
     Args:
         drift: Also mix over rates of forgetting, for a θ that moves. About three times the work.
-        sparse: For many features, of which a row has few, such as hashed words. It stacks four
+        sparse: For many features, of which a row has few, such as hashed words. It stacks three
             diagonal filters, so a sparse row costs by its non-zeros. It scales the columns but
             does not centre them, and always follows drift; `drift` lets that go by `times=`.
         compensated: As for `ej.ekf`.

@@ -317,13 +317,13 @@ def check_horizon(learner: Learner[State], state: State) -> None:
 
 def refuse_quadratic_cost(name: str, dim: int, steps: int) -> None:
     """For a learner that reads all its past rows at each step."""
+    checks.fits_in_memory(f"the Hessian of {name}", 16.0 * dim**2, FOR_MANY_FEATURES)
     work = float(steps) ** 2 * (dim**2 + 20)
     if work > _MAX_OPERATIONS:
         raise checks.TooLargeError(
             f"{name} over {steps:,} steps would need about {work:.0e} operations, or "
             f"{work / 1e10 / 86400:,.0f} days at 10 GFLOPS, and {steps * (dim + 2) * 4e-9:,.1f} GB "
-            "of memory for each trial: use fewer steps, ej.sos(tolerance=0.1), or ej.ekf(); "
-            + FOR_MANY_FEATURES
+            "of memory for each trial: use fewer steps, ej.sos(tolerance=0.1), or ej.ekf()"
         )
 
 

@@ -1,4 +1,4 @@
-"""`ej.auto(sparse=True)`: four diagonal filters, and a small full one that stacks their logits."""
+"""`ej.auto(sparse=True)`: three diagonal filters, and a small full one that stacks their logits."""
 
 import dataclasses
 import math
@@ -43,22 +43,19 @@ class _Members(NamedTuple):
     boldness: Any
 
 
-# For a few strong features among many; for correlated ones; for ones that drift; and a plain one.
+# For a few strong features among many; for correlated ones; and for ones that drift. With three,
+# all that is known of a feature is eight numbers, which the processor fetches at once.
 _MEMBERS = _Members(
-    *np.transpose(
-        [
-            (0.01, 20, 0, 0.8, 0),
-            (0.2, 3, 0, 0.2, 1),
-            (30, 0, 0.02, 0.8, 0),
-            (2, 0, 1e-4, 0.8, 1),
-        ]
-    )
+    *np.transpose([(0.01, 10, 0, 0.1, 0), (0.6, 3, 0, 0.4, 1), (10, 0, 0.01, 0.6, 0)])
 )
-_COUNT, _PLAIN, _INTERCEPT_VARIANCE = len(_MEMBERS.variance), -1, 4.0
+_COUNT, _INTERCEPT_VARIANCE = len(_MEMBERS.variance), 4.0
+# The member whose information is that of a Laplace approximation, and gives the state's variances.
+_LAPLACE = 1
 # The trend is the recent residuals, in sums that fade at these rates.
-_TREND_RATES = np.array([0.3, 0.03, 0.003])
+_TREND_RATES = np.array([0.3, 0.05, 0.01, 0.002])
 # The stack's prior variance, and the share of its covariance that returns to that at each row.
 _STACK_VARIANCE, _STACK_RETURN = 0.1, 1e-5
+_SHRINKAGE_RATE = 0.03
 # No value counts as more than this many times its column's usual size.
 _FENCE = 20
 
@@ -95,17 +92,23 @@ class _Guess(NamedTuple):
     logit: Array
 
 
-def _variances(prior: Array, information: Array) -> Array:
-    return prior / (1 + prior * information)
+def _variances(model: Stacked) -> tuple[Array, Array]:
+    """Those of the coefficients, and of the intercepts. The model may have further first axes."""
+
+    def posterior(variance: Any, tail: Array, mean: Array, information: Array) -> Array:
+        variance, tail = (jnp.broadcast_to(a, mean.shape) for a in (variance, tail))
+        prior = variance + tail * mean**2
+        return prior / (1 + prior * information)
+
+    own = cast(_MEMBERS, model.mean.dtype)
+    return (
+        posterior(own.variance[:, None], own.tail[:, None], model.mean, model.information),
+        posterior(_INTERCEPT_VARIANCE, own.tail, model.intercept, model.intercept_information),
+    )
 
 
 def _guess(model: Stacked, u: Array) -> _Guess:
-    own = cast(_MEMBERS, u.dtype)
-    prior = own.variance[:, None] + own.tail[:, None] * model.mean**2
-    variances = _variances(prior, model.information)
-    of_intercept = _variances(
-        _INTERCEPT_VARIANCE + own.tail * model.intercept**2, model.intercept_information
-    )
+    own, (variances, of_intercept) = cast(_MEMBERS, u.dtype), _variances(model)
     v = variances @ u**2 + of_intercept
     shrinkage = lax.rsqrt(1 + own.caution * v)
     logits = jnp.clip((model.mean @ u + model.intercept) * shrinkage, -LARGEST_LOGIT, LARGEST_LOGIT)
@@ -143,7 +146,7 @@ def _learnt(model: Stacked, u: Array, target: Array, weight: Array, trend: Array
         noisy(model.intercept_information + w, own.noise),
         Gaussian(stack.mean, Dense(Sum(P))),
         jnp.where(is_taken, trend + jnp.minimum(weight, 1) * 2 * rates**0.5 * residual, model.trend),
-        model.shrinkage + jnp.where(is_taken, rates[1] * (k - model.shrinkage), 0),
+        model.shrinkage + jnp.where(is_taken, _SHRINKAGE_RATE * (k - model.shrinkage), 0),
     )
 
 
@@ -209,18 +212,18 @@ class SparseState:
         return (self._shares * self.model.intercept).sum(-1) + trend + weights[..., -1]
 
     @property
-    def _plain_variances(self) -> Array:
-        return _variances(float(_MEMBERS.variance[_PLAIN]), self.model.information[..., _PLAIN, :])  # type: ignore[arg-type]
+    def _scaled_variances(self) -> Array:
+        return _variances(self.model)[0][..., _LAPLACE, :]
 
     @property
     def variances(self) -> Array:
-        return self._in_callers_units(self._plain_variances, 2)
+        return self._in_callers_units(self._scaled_variances, 2)
 
     def logit_moments(self, x: Array) -> tuple[Array, Array]:
         """An unseen feature has its prior variance."""
         u = jnp.where(self.size == 0, jnp.sign(x), x / jnp.where(self.size == 0, 1, self.size))
-        own = _variances(_INTERCEPT_VARIANCE, self.model.intercept_information[..., _PLAIN])  # type: ignore[arg-type]
-        return self.theta @ x + self.intercept, self._plain_variances @ u**2 + own
+        own = _variances(self.model)[1][..., _LAPLACE]
+        return self.theta @ x + self.intercept, self._scaled_variances @ u**2 + own
 
     def sample(self, key: Array, count: int) -> Array:
         draws = jax.random.normal(key, (count, *self.theta.shape), self.size.dtype)

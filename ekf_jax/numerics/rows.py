@@ -78,13 +78,18 @@ class Rows(NamedTuple):
         return self._replace(X=self.X.padded()) if isinstance(self.X, Ragged) else self
 
     def floating(self) -> "Rows":
-        """With X and the gaps in the dtype to compute in, and a mask of booleans."""
-        dtype = checks.float_dtype(self.X.dtype)
-        return self._replace(
-            X=self.X.astype(dtype),
-            mask=None if self.mask is None else self.mask != 0,
-            gaps=jax.tree.map(lambda a: a.astype(dtype), self.gaps),
-        )
+        """With X and the gaps in the dtype to compute in, and a mask of booleans.
+
+        A row with a bad time or index gets an invalid label, so that it cannot go unnoticed.
+        """
+        dtype, y = checks.float_dtype(self.X.dtype), self.y
+        if self.gaps is not None:
+            y = jnp.where(jnp.isfinite(self.gaps.time), y.astype(dtype), jnp.inf)
+        if isinstance(self.X, Sparse):
+            y = jnp.where(self.X.is_in_range.all(-1), y.astype(dtype), jnp.inf)
+        mask = None if self.mask is None else self.mask != 0
+        gaps = jax.tree.map(lambda a: a.astype(dtype), self.gaps)
+        return Rows(self.X.astype(dtype), y, self.weights, mask, gaps)
 
     def dense_if_small(self) -> "Rows":
         """Otherwise each row is made dense when its turn comes."""
@@ -122,15 +127,6 @@ class Rows(NamedTuple):
         X = X if self.mask is None else jnp.where(self.mask[..., None], X, 0)
         return drop_padding(X, weights[..., None]), target, weights
 
-    def are_valid(self) -> Array | bool:
-        """For each trial, whether its indices and times are valid, which no loss need show."""
-        is_valid: Any = True
-        if self.gaps is not None:
-            is_valid &= jnp.isfinite(self.gaps.time).all(-1)
-        if self.is_sparse:
-            is_valid &= self.X.are_in_range(self.mask)
-        return is_valid
-
 
 def score(family: Family, rows: Rows, logits: Array, used: Array | None) -> tuple[Array, Array]:
     """Each of a trial's losses, and a word of flags for `is_clean`.
@@ -141,9 +137,9 @@ def score(family: Family, rows: Rows, logits: Array, used: Array | None) -> tupl
     losses = weights * family.loss(logits, targets)
     if used is not None:  # A family may have no loss at the logit of a row that was not taken.
         losses = jnp.where(jnp.arange(len(losses), dtype=used.dtype) < used, losses, 0)
-    # Three flags in one word, for a single pass: 1 and 2 are the two codings, and 4 is a fault.
+    # Three flags in one word, for a single pass: 1 and 2 are the two codings, and 4 is a bad loss.
     faults = family.coding(rows.labels()) + 4 * (~jnp.isfinite(losses)).astype(jnp.int32)
-    return losses, lax.reduce_or(faults, (0,)) | jnp.int32(4) * ~jnp.asarray(rows.are_valid())
+    return losses, lax.reduce_or(faults, (0,))
 
 
 def is_clean(flags: Array) -> Array:

@@ -98,11 +98,6 @@ class Sparse(_Listed):
         values = jnp.where(is_in, self.values.astype(checks.float_dtype(self.dtype)), jnp.nan)
         return Sparse(jnp.where(is_in, self.indices, 0), values, self.dim)
 
-    def are_in_range(self, mask: Array | None) -> Array:
-        """For each trial, over the rows of the mask."""
-        is_stray = ~self.is_in_range if mask is None else ~self.is_in_range & mask[..., None]
-        return ~is_stray.any((-1, -2))
-
     def merged(self) -> "Sparse":
         """With no index twice in a row. The entries that are left over are 0, at the index `dim`."""
         merge = _merged_by_pairs if self.width <= _MOST_COMPARED else _merged_by_sorting
@@ -171,9 +166,6 @@ class Ragged(_Listed):
     def spans(self) -> Span:
         return Span(self.starts[:-1], self.starts[1:] - self.starts[:-1])
 
-    def are_in_range(self, mask: Array | None) -> bool:
-        return True  # They were checked when they were converted.
-
     def rows(self, spans: Span, width: int, filling: int = 0) -> Sparse:
         """Padded with zeros at the index `filling`."""
         xp: Any = jnp if is_traced((self, spans)) else np
@@ -189,13 +181,6 @@ class Ragged(_Listed):
         needed = 24.0 * self.shape[0] * width
         checks.fits_in_memory("rows padded to the longest", needed, "take fewer at a time")
         return self.rows(spans, width)
-
-    def to_scipy(self) -> Any:
-        import scipy.sparse
-
-        starts, indices, values = jax.device_get((self.starts, self.indices, self.values))
-        entries = slice(starts[-1])
-        return scipy.sparse.csr_array((values[entries], indices[entries], starts), self.shape)
 
     def check(self, mask: np.ndarray | None = None, used: np.ndarray | None = None) -> None:
         """As for `Sparse`."""
@@ -382,9 +367,9 @@ def as_features(name: str, value: Any) -> Any:
     # Whoever has such a matrix has imported its library.
     if (scipy := sys.modules.get("scipy.sparse")) and scipy.issparse(value):
         return _from_scipy(value)
-    if hasattr(value, "to_bcoo"):
+    if hasattr(type(value), "to_bcoo"):
         value = value.to_bcoo()
-    if hasattr(value, "nse"):
+    if hasattr(type(value), "nse"):
         if not hasattr(value, "update_layout"):
             raise TypeError(f"{name} is a {type(value).__name__}: use JAX's BCOO or BCSR")
         return _from_bcoo(value)

@@ -18,6 +18,7 @@ NEVER_SAVED |= {
     "ClassesInCallersUnits",
     "Estimate",
     "Pinned",
+    "Ragged",
     "Recorder",
     "Run",
     "Source",

@@ -19,7 +19,7 @@ from ekf_jax.learners.contract import Learner, State
 from ekf_jax.numerics import narrow
 from ekf_jax.numerics.arithmetic import Sum
 from ekf_jax.numerics.clock import Gap
-from ekf_jax.numerics.pytree import cast
+from ekf_jax.numerics.pytree import cast, repeated
 from ekf_jax.numerics.rows import Rows
 from ekf_jax.numerics.sparse import Ragged, Sparse
 
@@ -131,9 +131,9 @@ def _step(
 
 
 def sparse_fit(
-    share: executor.Share, shared: tuple[Run, Array | None], data: tuple[State, Rows]
+    share: executor.Share, shared: tuple[Run, Array | None], data: tuple[State | None, Rows]
 ) -> Fit[State]:
-    """As `fast_fit`."""
+    """As `fast_fit`. Without a state, the learner's first is written straight into the table."""
     used, rows = shared[1], data[1].floating()
     run, state = cast((shared[0], data[0]), rows.X.dtype)
     X, learner = rows.X, run.learner
@@ -147,7 +147,9 @@ def sparse_fit(
         stepped = rows._replace(X=X.checked().merged())
     if is_alone := X.ndim == 2:
         state, stepped = jax.tree.map(lambda a: a[None], (state, stepped))
-    state = share.of(state)
+    state, labels = share.of((state, stepped.y))
+    if state is None:
+        state = repeated(learner.start(X.dim, None, X.dtype), len(labels))
     layout = _Layout.of(learner, jax.tree.map(lambda a: a[0], state), X.dim)
     steps = tuple((width, functools.partial(_step, layout, width)) for width in widths)
     first = jax.vmap(functools.partial(_enter, layout, learner, X.dtype))(state)

@@ -181,22 +181,23 @@ def run_on(
             return state
         return first_state(learner, dim=dim, horizon=horizon, dtype=dtype, trials=tuple(leading))
 
-    def whole(function: Callable[..., Any], rows: Rows) -> Any:
+    def whole(function: Callable[..., Any], state: object, rows: Rows) -> Any:
         how: Any = {"X": rows.placed, "carried": size(shapes), "fast": fast, "threads": threads}
-        return executor.over_trials(function, (), (work, None), (first(), rows), **how)
+        return executor.over_trials(function, (), (work, None), (state, rows), **how)
 
     if by_entries.can_take(learner, shapes, work, rows):
         is_shared = isinstance(rows.X, Ragged) and executor.is_on_the_host((work, state, rows))
+        own = first() if tracing.holds_code(learner) else state  # Users' `start` is not pinned.
         if fast and is_shared:
-            fit = pieces.in_one_piece(work, first(), rows)
+            fit = pieces.in_one_piece(work, own, rows)
         else:
-            fit = whole(by_entries.sparse_fit, rows)
+            fit = whole(by_entries.sparse_fit, own, rows)
     elif not fast or not rows.X.size:
         fit = executor.plainly(plain_fit, work, (first(), rows := rows.aligned()), X=rows.placed)
     elif pieces.can_take(work, state, rows):
         fit = pieces.by_shared_programs(work, learner, first, rows, room, shapes, threads)
     else:
-        fit = whole(fast_fit, rows.aligned())[0]
+        fit = whole(fast_fit, first(), rows.aligned())[0]
     if not tracing.is_transformed() and not jax.device_get(fit.ok).all():
         check_input(learner, rows, fit)
         _warn_of_breakdown(rows, fit)

@@ -143,7 +143,7 @@ def in_pieces(
     return Fit(fit.state, logits, losses, ok, recorded)
 
 
-def in_one_piece(run: Run, state: State, rows: Rows) -> Fit[State]:
+def in_one_piece(run: Run, state: State | None, rows: Rows) -> Fit[State]:
     """A pinned run on ragged rows that cost by their entries. Each piece would copy the state."""
     rows, steps = jax.tree.map(np.asarray, rows), len(rows.y)
     piece = _piece(rows, 0, rounded_up(steps, _FEWEST_SPARSE_ROWS), _with_room)

@@ -110,6 +110,9 @@ def check(name: str, setup: Setup, steps: int) -> None:
         )
     if setup.learner is not None:
         setup.learner.check_cost(source.dim, steps)
+    if setup.hindsight:
+        remedy = "take so many features through ej.run, with ej.auto(sparse=True)"
+        checks.fits_in_memory("the best fit in hindsight", 16.0 * source.dim**2, remedy)
     if setup.bayes is not None and source.is_adaptive:
         raise ValueError(
             f"{name!r} cannot face an adaptive stream, which picks each label after seeing a "
