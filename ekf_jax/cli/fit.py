@@ -125,7 +125,8 @@ def _resumed(arguments: argparse.Namespace) -> TableModel:
         "--numeric": any(kinds.get(fold(name)) != "number" for name in arguments.numeric),
         "--text": any(kinds.get(fold(name)) != "words" for name in arguments.text),
         "--bits": arguments.bits not in (None, getattr(model.schema, "bits", None)),
-        "--time": arguments.time and fold(arguments.time) != fold(model.time.name if model.time else ""),
+        "--time": arguments.time
+        and fold(arguments.time) != fold(model.time.name if model.time else ""),
         "--shuffle": arguments.shuffle and model.time,
         "--exact": not {*map(fold, arguments.exact or ())}
         <= {*map(fold, model.reading.exact or ())},
@@ -152,7 +153,9 @@ def _check(arguments: argparse.Namespace) -> None:
         raise ValueError("--rescale-weights needs --weight")
     if arguments.time and arguments.shuffle:
         raise ValueError("--time keeps the rows in their order, and so excludes --shuffle")
-    if arguments.time and fold(arguments.time) in map(fold, (arguments.target or "", arguments.weight or "")):
+    if arguments.time and fold(arguments.time) in map(
+        fold, (arguments.target or "", arguments.weight or "")
+    ):
         raise ValueError("--time must name another column than --target and --weight")
     is_hashed = arguments.learner == "auto-sparse" or arguments.resume
     if (arguments.text or arguments.bits is not None) and not is_hashed:
@@ -188,7 +191,8 @@ def _tell_if_long(dataset: Dataset, learner: str, rows: float | None, notice: No
         notice(
             f"This fit will be slow: roughly {_duration(seconds * (rows or 10_000))} for {amount} "
             f"of {width:,} features and {classes} classes. The time goes with the classes and the "
-            "square of the features, which --ignore can reduce. --learner auto-sparse is far quicker.",
+            "square of the features, which --ignore can reduce. --learner auto-sparse is far "
+            "quicker.",
             "slow",
         )
 

@@ -21,7 +21,9 @@ def entries_from(entries: Array, start: Array, count: int) -> Array:
 def in_parts(lines: Array, heights: tuple[int, ...]) -> list[Array]:
     """Lines as columns, cut into parts of these heights."""
     ends = itertools.accumulate(heights, initial=0)
-    return [lax.slice_in_dim(lines, start, end, axis=1).T for start, end in itertools.pairwise(ends)]
+    return [
+        lax.slice_in_dim(lines, start, end, axis=1).T for start, end in itertools.pairwise(ends)
+    ]
 
 
 def as_lines(parts: list[Array], dtype: jnp.dtype) -> Array:
@@ -39,7 +41,9 @@ def look_up(table: Array, indices: Array, count: Array, heights: tuple[int, ...]
 
 
 @jax.jit
-def write_back(table: Array, indices: Array, count: Array, old: list[Array], new: list[Array]) -> Array:
+def write_back(
+    table: Array, indices: Array, count: Array, old: list[Array], new: list[Array]
+) -> Array:
     """With new parts in the lines that were looked up. The spare one may or may not change."""
     return _replaced(table, indices, as_lines(old, table.dtype), as_lines(new, table.dtype))
 

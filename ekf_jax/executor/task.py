@@ -99,7 +99,7 @@ class Task(Generic[Settings, Carry, Output]):
         carry: Each trial's first carry, along a first axis.
         keeps_rows: Whether the carry holds a buffer of past rows, of which a step reads a part.
         narrower: For a step that looks its row up in a table, as `tables.py` does: equal steps
-            for the rows whose `X.count` is at most some width. None for any other step.
+            for the rows whose `X.length` is at most some width. None for any other step.
     """
 
     settings: Settings

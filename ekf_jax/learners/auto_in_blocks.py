@@ -64,7 +64,9 @@ def _stretches(plan: _Plan) -> Array:
     """D for each of a member's rows: the real ones first, and then the pseudo-observations."""
     waiting = 1 if plan.waiting is None else plan.waiting
     after = lax.associative_scan(jnp.multiply, plan.growth * waiting)
-    return jnp.concatenate([jnp.concatenate([jnp.ones_like(after[:1]), after[:-1]]) * waiting, after])
+    return jnp.concatenate(
+        [jnp.concatenate([jnp.ones_like(after[:1]), after[:-1]]) * waiting, after]
+    )
 
 
 def _member_step(

@@ -289,7 +289,7 @@ def check_untimed(learner: Learner, before: Clock | None) -> None:
 
 
 def _at_time(
-    learner: Learner[State], state: Any, time: object, unit: Unit | None
+    learner: Learner[State], state: Any, time: Any, unit: Unit | None
 ) -> tuple[Learner[State], State, Clock | None]:
     """The learner for a row at this time, the state that it meets, and the clock after it."""
     state, before = without_clock(state)
@@ -298,9 +298,9 @@ def _at_time(
             raise ValueError("time_unit needs a time")
         check_untimed(learner, before)
         return learner, state, None
-    if np.ndim(time):  # type: ignore[call-overload]
+    if np.ndim(time):
         raise ValueError("a single step takes one time: use ej.run for many")
-    gaps, after = clock.read(time[None] if is_tracer(time) else [time], unit, before, (1,))  # type: ignore[index]
+    gaps, after = clock.read(time[None] if is_tracer(time) else [time], unit, before, (1,))
     if not learner.drifts:
         return learner, state, after
     return learner.without_drift(), _elapse(learner, state, gaps), after
@@ -403,7 +403,9 @@ def _predict(learner: Learner[State], state: State, x: Array | Sparse) -> Array:
     learner, state, x = varying_together((cast(learner, dtype), state, x.astype(dtype)))
     if isinstance(x, Sparse):
         arrays = learner.coefficient_arrays(state)
-        return narrow.map_rows(lambda own, row: own[0].logit(own[1], row), (learner, state), arrays, x)
+        return narrow.map_rows(
+            lambda own, row: own[0].logit(own[1], row), (learner, state), arrays, x
+        )
     logit = learner.logit
     for _ in range(x.ndim - 1):
         logit = jax.vmap(logit, (None, 0))

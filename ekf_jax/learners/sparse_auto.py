@@ -58,6 +58,8 @@ _STACK_VARIANCE, _STACK_RETURN = 0.1, 1e-5
 _SHRINKAGE_RATE = 0.03
 # No value counts as more than this many times its column's usual size.
 _FENCE = 20
+# Until a column has had so many values of one size, a far one sets its size anew.
+_SETTLED = 3
 
 
 @node
@@ -145,7 +147,9 @@ def _learnt(model: Stacked, u: Array, target: Array, weight: Array, trend: Array
         model.intercept + guess.intercept_variances * r,
         noisy(model.intercept_information + w, own.noise),
         Gaussian(stack.mean, Dense(Sum(P))),
-        jnp.where(is_taken, trend + jnp.minimum(weight, 1) * 2 * rates**0.5 * residual, model.trend),
+        jnp.where(
+            is_taken, trend + jnp.minimum(weight, 1) * 2 * rates**0.5 * residual, model.trend
+        ),
         model.shrinkage + jnp.where(is_taken, _SHRINKAGE_RATE * (k - model.shrinkage), 0),
     )
 
@@ -158,8 +162,8 @@ class SparseState:
         theta: With `intercept`, the line that the predictions follow, in the caller's units.
             They are nearer to 0 for a row of rare features, or with a far value.
         variances: Those of θ, as if no two features were correlated. 0 for an unseen one.
-        size: Each column's usual size where it is not 0.
-        count: The rows in which it was not 0.
+        size: Each column's usual size: a mean of |x| where that is not 0, weighted to later rows.
+        count: The values in that mean.
     """
 
     size: Array
@@ -170,18 +174,20 @@ class SparseState:
     def _for_each_logit(self, function: Callable[..., T], *by_class: Array) -> T:
         return (jax.vmap(function) if self.has_classes else function)(self.model, *by_class)
 
-    def meeting(self, x: Array) -> tuple[Array, Array]:
-        """The columns' sizes once they have counted the row, and the row over those."""
-        is_new, size = self.count == 0, magnitude(x)
-        # Later values weigh more, so that an odd first one is soon forgotten.
-        step = (jnp.minimum(size, _FENCE * self.size) - self.size) * (2 / (self.count + 2))
-        size = jnp.where(x == 0, self.size, jnp.where(is_new, size, self.size + step))
+    def meeting(self, x: Array) -> tuple[Array, Array, Array]:
+        """The columns' sizes and counts once they have seen the row, and the row over its sizes."""
+        size = magnitude(x)
+        is_far = (size > _FENCE * self.size) | (_FENCE * size < self.size)
+        is_first = is_far & (self.count < _SETTLED)
+        count = jnp.where(is_first, 1, self.count + 1)
+        step = (jnp.minimum(size, _FENCE * self.size) - self.size) * (2 / (count + 1))
+        size = jnp.where(is_first, size, self.size + step)
         u = jnp.clip(x / jnp.where(size == 0, 1, size), -_FENCE, _FENCE)
-        return size, u + 0 * x  # Infinity is bad input, not an outlier.
+        return size, count, u + 0 * x  # Infinity is bad input, not an outlier.
 
     def logits(self, x: Array) -> Array:
         """For several classes, each against the rest."""
-        u = self.meeting(x)[1]
+        u = self.meeting(x)[2]
         return self._for_each_logit(lambda model: _guess(model, u).logit)
 
     def predictive_logit(self, x: Array) -> Array:
@@ -256,7 +262,7 @@ class SparseAuto(Learner[SparseState]):
         return -LOGISTIC.loss(logits, jnp.ones_like(logits)) if state.has_classes else logits
 
     def step(self, state: SparseState, x: Array, target: Array, weight: Array) -> SparseState:
-        (size, u), is_counted = state.meeting(x), (x != 0) & (weight != 0)
+        (size, count, u), is_counted = state.meeting(x), (x != 0) & (weight != 0)
         kept = (1 - _TREND_RATES * self.counts_rows).astype(x.dtype)
 
         def learn(model: Stacked, target: Array) -> Stacked:
@@ -264,7 +270,7 @@ class SparseAuto(Learner[SparseState]):
 
         return SparseState(
             jnp.where(is_counted, size, state.size),
-            state.count + is_counted.astype(x.dtype),
+            jnp.where(is_counted, count, state.count),
             (jax.vmap(learn) if state.has_classes else learn)(state.model, target),
             state.has_classes,
         )

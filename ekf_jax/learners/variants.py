@@ -86,7 +86,8 @@ class TruncatedEKF(Filter):
         return CountedGaussian(state.mean, state.form, jnp.int32(0))
 
     def counted(self, state: Gaussian, weights: Array) -> tuple[Gaussian, Array]:
-        assert isinstance(state, CountedGaussian | WaitingGaussian) and state.count is not None
+        assert isinstance(state, CountedGaussian | WaitingGaussian)
+        assert state.count is not None
         taken = (weights != 0).astype(jnp.int32)
         if not taken.ndim:
             return dataclasses.replace(state, count=state.count + taken), state.count

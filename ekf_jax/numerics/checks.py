@@ -164,7 +164,7 @@ def place_of(where: Sequence[Any], last: str = "column") -> str:
     return ", ".join(f"{name} {index}" for name, index in reversed([*pairs])) + " (from 0)"
 
 
-def not_finite(where: Sequence[Any], value: float) -> ValueError:
+def not_finite(where: Sequence[Any], value: Any) -> ValueError:
     return ValueError(
         f"features must be finite, but {place_of(where)} is {value}: "
         "fill it in, or skip the row with mask="

@@ -110,8 +110,10 @@ def _unit_of(times: Any, unit: Unit | None, clock: Clock | None) -> float | None
     """If none is given, datetimes keep that of the clock."""
     if not _is_dated(times) and unit is not None:
         raise ValueError("time_unit is for datetimes: numbers are in the unit of the drift already")
-    seconds = _seconds(unit) if unit is not None else None
-    if _is_dated(times) and seconds is None and (seconds := clock and clock.unit) is None:
+    seconds = None if unit is None else _seconds(unit)
+    if _is_dated(times) and seconds is None and clock is not None:
+        seconds = clock.unit
+    if _is_dated(times) and seconds is None:
         raise ValueError(
             'datetimes need time_unit=, such as "day" or "year": the span of time that '
             "process_noise and forgetting are given for"
@@ -177,8 +179,11 @@ def read(
     xp: Any = jnp if is_traced((times, clock, mask)) else np
     with np.errstate(invalid="ignore", over="ignore"):  # What is not finite is reported below.
         words = xp.broadcast_to(xp.asarray(_words(times)), (*shape, 3))
-    clock = clock or Clock(*np.zeros((2, 3)), np.int32(0), seconds)  # type: ignore[arg-type]
-    first, last = (xp.broadcast_to(a, (*trials, 3))[..., None, :] for a in (clock.first, clock.last))
+    never: Any = np.zeros(3, np.int32)
+    clock = clock or Clock(never, never, never[0], seconds)
+    first, last = (
+        xp.broadcast_to(a, (*trials, 3))[..., None, :] for a in (clock.first, clock.last)
+    )
     before = xp.broadcast_to(clock.count, trials)[..., None]
     is_used = xp.ones(shape, bool) if mask is None else xp.asarray(mask) != 0
     is_missing = is_used & ~xp.isfinite(words).all(-1)
@@ -209,6 +214,6 @@ def read(
                 "float64, whole numbers or datetimes, or count from the first time"
             )
         is_wrong |= is_blurred[..., None]
-    ends = (a[..., -1, :].astype(np.float32) for a in (first, words))
+    first, last = (a[..., -1, :].astype(np.float32) for a in (first, words))
     found = (xp.where(is_wrong, np.nan, a) for a in (gaps / (seconds or 1), in_rows))
-    return Gap(*found), jax.tree.map(jnp.asarray, Clock(*ends, counts[..., -1], seconds))
+    return Gap(*found), jax.tree.map(jnp.asarray, Clock(first, last, counts[..., -1], seconds))

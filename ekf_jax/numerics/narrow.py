@@ -63,7 +63,9 @@ def map_rows(
     rows = jax.tree.map(lambda a: a.reshape(-1, X.width), X)
     rows = rows if arrays is None else rows.checked().merged()
     batch = max(_ENTRIES // (X.dim if arrays is None else X.width), 1)
-    results = lax.map(of_row, rows, batch_size=batch) if len(rows) > batch else jax.vmap(of_row)(rows)
+    results = (
+        lax.map(of_row, rows, batch_size=batch) if len(rows) > batch else jax.vmap(of_row)(rows)
+    )
     return jax.tree.map(lambda a: a.reshape(X.shape[:-1] + a.shape[1:]), results)
 
 
@@ -87,12 +89,12 @@ def by_width(function: Callable[[Sparse], R], X: Ragged) -> R:
     if is_traced(X.starts) or not X.shape[0]:
         return function(X.padded())
     spans = jax.device_get(X.spans)
-    groups = np.searchsorted(X.widths, spans.count)
+    groups = np.searchsorted(X.widths, spans.length)
     members = {X.widths[k]: np.flatnonzero(groups == k) for k in np.unique(groups)}
 
     def of_group(width: int, own: np.ndarray) -> R:
         padded = np.resize(own, rounded_up(len(own)))
-        results = function(X.rows(Span(spans.start[padded], spans.count[padded]), width))
+        results = function(X.rows(Span(spans.start[padded], spans.length[padded]), width))
         results = results if is_traced(results) else jax.device_get(results)
         return jax.tree.map(lambda a: a[: len(own)], results)
 

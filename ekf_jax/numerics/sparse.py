@@ -99,7 +99,7 @@ class Sparse(_Listed):
         return Sparse(jnp.where(is_in, self.indices, 0), values, self.dim)
 
     def merged(self) -> "Sparse":
-        """With no index twice in a row. The entries that are left over are 0, at the index `dim`."""
+        """With no index twice in a row. The entries left over are 0, at the index `dim`."""
         merge = _merged_by_pairs if self.width <= _MOST_COMPARED else _merged_by_sorting
         indices, sums, is_kept = merge(self.indices, self.values)
         return Sparse(jnp.where(is_kept, indices, self.dim), jnp.where(is_kept, sums, 0), self.dim)
@@ -116,7 +116,10 @@ def _merged_by_pairs(indices: Array, values: Array) -> tuple[Array, Array, Array
     # No shift reaches beyond the next row, so one bit keeps the rows apart.
     parity = jnp.arange(count // width, dtype=np.uint32)[:, None] % 2
     keys = (2 * indices.reshape(-1, width).astype(np.uint32) + parity).ravel()
-    keys, entries = jnp.pad(keys, width, constant_values=~np.uint32(0)), jnp.pad(values.ravel(), width)
+    keys, entries = (
+        jnp.pad(keys, width, constant_values=~np.uint32(0)),
+        jnp.pad(values.ravel(), width),
+    )
 
     def shifted(a: Array, by: int) -> Array:
         return lax.slice_in_dim(a, width + by, width + by + count)
@@ -140,7 +143,7 @@ class Span(NamedTuple):
     """Where a row's entries lie among those of a `Ragged`."""
 
     start: Array
-    count: Array
+    length: Array
 
 
 @node
@@ -170,14 +173,14 @@ class Ragged(_Listed):
         """Padded with zeros at the index `filling`."""
         xp: Any = jnp if is_traced((self, spans)) else np
         places = xp.arange(width, dtype=np.int32)[None]
-        is_real = places < spans.count[:, None]
+        is_real = places < spans.length[:, None]
         places = xp.where(is_real, spans.start[:, None] + places, 0)
         indices, values = (xp.asarray(a)[places] for a in (self.indices, self.values))
         return Sparse(xp.where(is_real, indices, filling), xp.where(is_real, values, 0), self.dim)
 
     def padded(self) -> Sparse:
         spans = self.spans
-        width = self.widths[-1] if is_traced(spans) else int(spans.count.max(initial=1))
+        width = self.widths[-1] if is_traced(spans) else int(spans.length.max(initial=1))
         needed = 24.0 * self.shape[0] * width
         checks.fits_in_memory("rows padded to the longest", needed, "take fewer at a time")
         return self.rows(spans, width)
@@ -301,7 +304,7 @@ def _from_scipy(matrix: Any) -> Sparse | Ragged:
         raise checks.TooLargeError(f"X has {rows.nnz:,} non-zeros: take fewer rows at a time")
     used = rows.indices[: rows.nnz]
     if rows.nnz and not 0 <= used.min() <= used.max() < dim:  # SciPy does not look.
-        Ragged(rows.indptr, used, np.zeros(len(used)), dim, ()).check()
+        Ragged(rows.indptr, used, 0 * used, dim, ()).check()
     if not rows.has_canonical_format:
         rows = rows.copy()
         rows.sum_duplicates()

@@ -70,7 +70,10 @@ _TABLE = {
         "origin unit last mean spread changes count code first",
     ),
     "FirstValues": ("learners.first_values.FirstValues", "values held centre departures"),
-    "MemberSettings": ("learners.scale_free.ScaleFree", "variance fading wary compensated fades_by_time?"),
+    "MemberSettings": (
+        "learners.scale_free.ScaleFree",
+        "variance fading wary compensated fades_by_time?",
+    ),
     "Member": ("learners.scale_free.Member", "filter precision wary capped"),
     "PerClass": ("storage.version1.PerClass", "classes"),
     "ScaleFree": ("storage.version1.ScaleFree", "variance fading compensated"),

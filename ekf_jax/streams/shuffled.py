@@ -54,5 +54,7 @@ def replay(X: Any, y: ArrayLike, family: Family | str = "logistic") -> Replay:
     family.check(labels)
     features = features.padded() if isinstance(features, Ragged) else features
     if isinstance(features, Sparse):
-        return Replay(Sparse(features.indices, features.values * 1.0, features.dim), labels * 1.0, family)
+        return Replay(
+            Sparse(features.indices, features.values * 1.0, features.dim), labels * 1.0, family
+        )
     return Replay(features * 1.0, labels * 1.0, family)

@@ -163,12 +163,18 @@ class Dataset:
             return None
         times = self.time.read(self._column(chunk, self.time.name), self._conventions)
         due = "a number" if self.time.order is None else "a date, such as 2024-12-31 23:59"
-        self._refuse(chunk, self.time.name, ~np.isfinite(times), f"is not {due}: every row needs a time")
+        self._refuse(
+            chunk, self.time.name, ~np.isfinite(times), f"is not {due}: every row needs a time"
+        )
         return times
 
     def _admit_columns(self, chunk: Chunk) -> None:
         """Those that were empty, and have their first values here."""
-        apart = {*map(fold, self._request.ignore), fold(self._weight), fold(self._request.time or "")}
+        apart = {
+            *map(fold, self._request.ignore),
+            fold(self._weight),
+            fold(self._request.time or ""),
+        }
         for name in list(self.schema.waiting):
             if self.table.names.count(name) != 1 or fold(name) in apart:
                 continue

@@ -32,7 +32,11 @@ def words(column: Column) -> tuple[list[str], np.ndarray, np.ndarray]:
     found, rows = pc.list_flatten(lists), pc.list_parent_indices(lists)
     is_word = pc.not_equal(found, "")
     encoded = found.filter(is_word).dictionary_encode()
-    return encoded.dictionary.to_pylist(), encoded.indices.to_numpy(), rows.filter(is_word).to_numpy()
+    return (
+        encoded.dictionary.to_pylist(),
+        encoded.indices.to_numpy(),
+        rows.filter(is_word).to_numpy(),
+    )
 
 
 @dataclasses.dataclass
@@ -100,7 +104,9 @@ class HashedSchema(Schema):
         if learnt is not None:
             self._name_the_commonest(named)
         places: Any = tuple(map(np.concatenate, zip(*flags, strict=True)))
-        is_set = scipy.sparse.csr_array((np.ones(len(places[0]), bool), places), (length, 2**self.bits))
+        is_set = scipy.sparse.csr_array(
+            (np.ones(len(places[0]), bool), places), (length, 2**self.bits)
+        )
         X = scipy.sparse.hstack([is_set, scipy.sparse.csr_array(numeric)], "csr", float)
         return Encoded(X, Counter())
 

@@ -77,7 +77,7 @@ class TimeColumn:
             orders.append(_MONTH_FIRST)
         readings = [_dates(column, order) for order in orders]
         faults = [(np.isnan(own).sum(), (np.diff(own) < 0).sum()) for own in readings]
-        if faults == [(0, 0)] * 2 and not np.array_equal(*readings):
+        if faults == [(0, 0)] * 2 and not np.array_equal(readings[0], readings[1]):
             raise TableError(
                 f"the dates in {name!r} could have the day or the month first: write them as in "
                 "2024-12-31"

@@ -6,6 +6,7 @@ from ekf_jax.numerics.limits import cores
 from experiments.benchmarks.derivatives import dimensions, gradients
 from experiments.benchmarks.growth import files, growth, long_files
 from experiments.benchmarks.paths import over_plain, wide
+from experiments.benchmarks.sparse import sparse_losses, sparse_speed
 from experiments.benchmarks.speed import grid, headline
 from experiments.benchmarks.waiting import waiting
 from experiments.report import command
@@ -14,5 +15,5 @@ if __name__ == "__main__":
     # The textbook uses several cores only if they are separate devices.
     jax.config.update("jax_num_cpu_devices", cores())
     print(f"JAX {jax.__version__} on {jax.local_device_count()} × {jax.devices()[0].device_kind}\n")
-    speeds = headline, dimensions, grid, gradients, over_plain, wide
-    command(waiting, *speeds, growth, files, long_files, doc=__doc__)
+    speeds = headline, dimensions, grid, gradients, over_plain, wide, sparse_speed
+    command(waiting, *speeds, sparse_losses, growth, files, long_files, doc=__doc__)

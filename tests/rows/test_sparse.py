@@ -51,7 +51,9 @@ def numbers(fit):
 @pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
 def test_every_format_gives_the_literal_filter():
     places = np.arange(STEPS).repeat(5), INDICES.ravel()
-    repeats = scipy.sparse.csr_matrix((VALUES.ravel(), places[1], 5 * np.arange(STEPS + 1)), X.shape)
+    repeats = scipy.sparse.csr_matrix(
+        (VALUES.ravel(), places[1], 5 * np.arange(STEPS + 1)), X.shape
+    )
     formats = [CSR.asformat(name) for name in ("csr", "csc", "coo", "lil", "dok", "bsr", "dia")]
     formats += [repeats, PADDED, BCOO.fromdense(X, nse=CSR.nnz + 3), BCSR.fromdense(X)]
     for rows in formats:
@@ -88,7 +90,9 @@ def test_a_short_gap_late_in_a_run_keeps_its_digits_in_float32():
             "sparse",
         ),
         (Descent(0.3), None),
-        pytest.param(ej.ekf(form="diagonal", family=THREE, process_noise=0.1), "sparse", marks=extra),
+        pytest.param(
+            ej.ekf(form="diagonal", family=THREE, process_noise=0.1), "sparse", marks=extra
+        ),
         pytest.param(ej.moment_matching(form="diagonal", process_noise=0.1), "sparse", marks=extra),
         pytest.param(ej.iterated_ekf(form="diagonal"), "sparse", marks=extra),
         pytest.param(ej.mixture([DIAGONAL, ej.auto(sparse=True)]), "sparse", marks=extra),
@@ -222,7 +226,7 @@ def test_other_bad_input():
     with pytest.raises(ValueError, match=f"row 8, column {bad.indices[bad.indptr[8]]} .* is inf"):
         ej.run(DIAGONAL, bad, y)
     bad.indices[bad.indptr[9]] = DIM
-    with pytest.raises(ValueError, match="row 9 .* has 12"):
+    with pytest.raises(ValueError, match=r"row 9 .* has 12"):
         ej.run(DIAGONAL, bad, y)
     with pytest.raises(ValueError, match="must lie in the shape"):
         ej.run(DIAGONAL, BCOO((np.ones(1), np.array([[0, DIM]])), shape=X.shape), y)

@@ -51,7 +51,9 @@ def numbers(fit):
 
 @pytest.mark.parametrize("form", ["covariance", pytest.param("square_root", marks=extra)])
 def test_noise_and_forgetting_go_by_the_gaps(form):
-    close(numbers(ej.run(ej.ekf(process_noise=0.1, form=form), X, y, times=TIMES)), ends(X, y, GAPS))
+    close(
+        numbers(ej.run(ej.ekf(process_noise=0.1, form=form), X, y, times=TIMES)), ends(X, y, GAPS)
+    )
     learner = ej.ekf(process_noise=0.1, forgetting=0.95, drift_from="first_use", form=form)
     expected = ends(X, y, GAPS, forgetting=0.95, waits=True)
     close(numbers(ej.run(learner, X, y, times=TIMES)), expected)
@@ -66,7 +68,10 @@ def test_without_times_a_newcomer_waits_too():
 
 def test_forgetting_keeps_its_ceiling_over_any_gap_and_rests_at_equal_times():
     learner, unlabelled = ej.ekf(forgetting=0.5), np.full(24, np.nan)
-    states = [ej.run(learner, X[:n], unlabelled[:n], times=1e9 * (np.arange(n) > 0)).state for n in (2, 24)]
+    states = [
+        ej.run(learner, X[:n], unlabelled[:n], times=1e9 * (np.arange(n) > 0)).state
+        for n in (2, 24)
+    ]
     close(states[0].inner, states[1].inner, 0)
     close(states[0].variances, np.array([10, 20, 20]))  # One is brought back, and the others wait.
 
@@ -206,7 +211,9 @@ def test_blocks_and_derivatives(dim, path):
         return ej.run(learner, rows, y, times=stretch * gaps.cumsum()).losses.sum()
 
     def literal(noise):
-        return np.logaddexp(0, (-y * by_hand(rows, y, gaps, noise, waits=True)[0])[~np.isnan(y)]).sum()
+        return np.logaddexp(
+            0, (-y * by_hand(rows, y, gaps, noise, waits=True)[0])[~np.isnan(y)]
+        ).sum()
 
     slope = (literal(0.1 + 1e-6) - literal(0.1 - 1e-6)) / 2e-6
     found, taken = with_path(jax.jit(jax.value_and_grad(lambda noise: loss(noise, 1.0))), 0.1)
@@ -223,7 +230,8 @@ def test_auto_goes_by_time_in_any_unit_and_survives_long_silences():
     labels = 3 * rows[:, 0] * (-1) ** season > rng.logistic(size=1000)
     times = np.arange(1000) + 2000.0 * season  # θ turns round in each break.
     timed, scaled, even = (
-        ej.run(learner, rows, labels, times=own).losses for own in (times, 1e9 + 60 * times, np.arange(1000))
+        ej.run(learner, rows, labels, times=own).losses
+        for own in (times, 1e9 + 60 * times, np.arange(1000))
     )
     close(scaled, timed, 1e-8)
     assert timed.sum() < even.sum() - 10

@@ -115,10 +115,12 @@ def _step(
 ) -> tuple[_Carry, Array]:
     (learner, entries), x, count = settings, row.X, jnp.int32(width)
     if entries:
-        count = x.count
+        count = x.length
         indices, values = (executor.entries_from(a, x.start, width) for a in entries)
         is_real = jnp.arange(width, dtype=np.int32) < count
-        x = Sparse(jnp.where(is_real, indices, layout.dim), jnp.where(is_real, values, 0), layout.dim)
+        x = Sparse(
+            jnp.where(is_real, indices, layout.dim), jnp.where(is_real, values, 0), layout.dim
+        )
     parts = executor.look_up(carry.table, x.indices, count, layout.heights(carry))
     learner, state = layout.together(learner, parts, carry)
     row, now = row._replace(X=x.values), carry.now
@@ -127,7 +129,9 @@ def _step(
         is_learnt = row.taught(learner.family)[1] != 0
         now = now.add(is_learnt.astype(logit.dtype) if row.gaps is None else row.gaps.time)
     new, others = layout.apart(learner, state, now, width)
-    return _Carry(executor.write_back(carry.table, x.indices, count, parts, new), others, now), logit
+    return _Carry(
+        executor.write_back(carry.table, x.indices, count, parts, new), others, now
+    ), logit
 
 
 def sparse_fit(
@@ -167,7 +171,7 @@ def sparse_fit(
     def end(carry: _Carry, logits: Array, own: Rows) -> Fit[State]:
         return finish(run, (_leave(layout, learner, carry), None), (logits, None), own, used)[0]
 
-    ends = share.take_steps(task)
+    last, logits = share.take_steps(task)
     if is_alone:
-        return end(*jax.tree.map(lambda a: a[0], ends), rows)
-    return jax.vmap(end)(*ends, share.of(rows))
+        return end(jax.tree.map(lambda a: a[0], last), logits[0], rows)
+    return jax.vmap(end)(last, logits, share.of(rows))

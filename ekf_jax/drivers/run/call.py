@@ -79,7 +79,9 @@ def _warn_of_breakdown(rows: Rows, fit: Fit) -> None:
 
 
 def _warn_of_weights(learner: Learner, rows: Rows) -> None:
-    is_at_hand = all(getattr(array, "is_fully_addressable", True) for array in jax.tree.leaves(rows))
+    is_at_hand = all(
+        getattr(array, "is_fully_addressable", True) for array in jax.tree.leaves(rows)
+    )
     if counts.takes_any_weight(learner) or not is_at_hand:
         return
     y, weights, mask = jax.device_get((rows.y, rows.weights, rows.mask))

@@ -87,7 +87,8 @@ def _with_room(X: Ragged, start: int, length: int, dtype: np.dtype) -> Ragged:
     indices, values = _aligned((room,), np.dtype(np.int32)), _aligned((room,), dtype)
     indices[: len(X.values)], values[: len(X.values)] = X.indices, X.values
     starts = np.pad(X.starts, (0, length + 1 - len(X.starts)), "edge")
-    return dataclasses.replace(X, starts=starts, indices=indices, values=values)
+    arrays: Any = {"starts": starts, "indices": indices, "values": values}
+    return dataclasses.replace(X, **arrays)
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -142,10 +142,14 @@ def smooth(
         raise ValueError("smoothing needs at least one row")
     needed = 24.0 * rows.X.size * rows.X.shape[-1] * np.prod(learner.family.shape) ** 2
     checks.fits_in_memory("a covariance for every step", needed, "smooth fewer rows at a time")
-    fit = run(learner, X, y, mask=mask, weights=weights, times=times, time_unit=time_unit, record=_whole)
+    fit = run(
+        learner, X, y, mask=mask, weights=weights, times=times, time_unit=time_unit, record=_whole
+    )
     family = tracing.pin_code(learner.family, family_answers, _label_shape(rows))
     pinned = dataclasses.replace(learner, family=family)
-    theta, covariance = executor.over_trials(_backward, (), pinned, (fit.recorded, rows), X=rows.placed)
+    theta, covariance = executor.over_trials(
+        _backward, (), pinned, (fit.recorded, rows), X=rows.placed
+    )
     ok = fit.ok & jnp.isfinite(covariance).all((-1, -2, -3))
     if not tracing.is_transformed() and np.any(fit.ok & ~ok):
         warnings.warn("the smoother broke down: use float64", checks.BreakdownWarning, stacklevel=3)

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax.extend import core
 
 from ekf_jax.executor import tables
 from ekf_jax.executor.fast.fusion import fuses_as_it_is
-from ekf_jax.executor.fast.hints import computed_once, fused_loop, plain_loop
+from ekf_jax.executor.fast.hints import fused_loop, plain_loop
 from ekf_jax.executor.fast.linalg import small_in_line
 from ekf_jax.executor.fast.traced import Traced
 from ekf_jax.executor.rewrite import aval, shapes
@@ -20,8 +20,7 @@ from ekf_jax.executor.task import Carry, Output, Settings, Task, example, zeros
 
 # A step, and the range of counts of entries that it takes.
 _Rung = tuple[Traced, int, int]
-
-_in_parts = jax.jit(tables.in_parts, static_argnums=1)
+T = TypeVar("T")
 
 
 def _slice(a: Array, corner: Sequence[Any], shape: Sequence[int]) -> Array:
@@ -29,35 +28,59 @@ def _slice(a: Array, corner: Sequence[Any], shape: Sequence[int]) -> Array:
 
 
 def _put(a: Array, part: Array, *corner: Any) -> Array:
-    return lax.dynamic_update_slice(a, part, [*map(jnp.int32, corner)], allow_negative_indices=False)
+    return lax.dynamic_update_slice(
+        a, part, [*map(jnp.int32, corner)], allow_negative_indices=False
+    )
 
 
 def _at(a: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(a, index, keepdims=False, allow_negative_indices=False)
 
 
+def _each_entry(count: Array, at_once: int, body: Callable[[Array, T], T], carry: T) -> T:
+    """So many in a turn, and so a few beyond the count. An index beyond an array means its last."""
+
+    def turn(number: Array, carry: T) -> T:
+        for j in range(at_once):
+            carry = body(at_once * number + j, carry)
+        return carry
+
+    return lax.fori_loop(
+        jnp.int32(0), lax.div(count + at_once - 1, jnp.int32(at_once)), turn, carry
+    )
+
+
 def _look_up(heights: tuple[int, ...], table: Array, indices: Array, count: Array) -> list[Array]:
-    """The loop does nothing but copy, so that the processor waits for many lines at once."""
+    starts = [*itertools.accumulate(heights[:-1], initial=0)]
 
-    def copy(j: Array, lines: Array) -> Array:
-        return _put(lines, _slice(table, (_at(indices, j), 0), (1, table.shape[1])), j, 0)
+    def touch(j: Array, total: Array) -> Array:
+        return total + _slice(table, (_at(indices, j), 0), (1, 1))
 
-    lines = jnp.broadcast_to(table[-1:], (len(indices), table.shape[1]))
-    lines = lax.fori_loop(jnp.int32(0), count, copy, lines)
-    return [*map(computed_once, _in_parts(lines, heights))]
+    def copy(j: Array, parts: list[Array]) -> list[Array]:
+        return [
+            _put(part, _slice(table, (_at(indices, j), start), (1, len(part))).reshape(-1, 1), 0, j)
+            for part, start in zip(parts, starts, strict=True)
+        ]
+
+    # The first loop is so short that the processor waits for many lines at once, and the second
+    # finds them in its cache. Adding min(a flag, 0) keeps XLA from dropping the first.
+    total = _each_entry(count, 8, touch, jnp.zeros((1, 1), table.dtype))
+    count += jnp.minimum(total[0, 0].astype(bool).astype(count.dtype), 0)
+    spare = tables.in_parts(table[-1:], heights)
+    return _each_entry(count, 2, copy, [jnp.broadcast_to(a, (len(a), len(indices))) for a in spare])
 
 
 def _write_back(table: Array, indices: Array, count: Array, *old_and_new: Array) -> Array:
     parts = [part.astype(table.dtype) for part in old_and_new[len(old_and_new) // 2 :]]
-    starts = [*itertools.accumulate(map(len, parts), initial=0)]
+    starts = [*itertools.accumulate(map(len, parts[:-1]), initial=0)]
 
     def copy(j: Array, table: Array) -> Array:
-        line = _at(indices, j)
-        for part, start in zip(parts, starts, strict=False):
-            table = _put(table, _slice(part, (0, j), (len(part), 1)).reshape(1, -1), line, start)
+        for part, start in zip(parts, starts, strict=True):
+            numbers = _slice(part, (0, j), (len(part), 1)).reshape(1, -1)
+            table = _put(table, numbers, _at(indices, j), start)
         return table
 
-    return lax.fori_loop(jnp.int32(0), count, copy, table)
+    return _each_entry(count, 2, copy, table)
 
 
 def _in_line(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
@@ -77,8 +100,8 @@ def _in_line(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
 
 
 def _rungs(task: Task) -> list[_Rung]:
-    ends = [-1, *(width for width, _ in task.narrower), 2**31 - 1]
-    steps: list[Any] = [*(step for _, step in task.narrower), task.step]
+    ends = [-1, *(width for width, _ in task.narrower or ()), 2**31 - 1]
+    steps: list[Any] = [*(step for _, step in task.narrower or ()), task.step]
     return [(step.rewritten(_in_line), ends[i], ends[i + 1]) for i, step in enumerate(steps)]
 
 
@@ -100,7 +123,7 @@ def _take_row(rungs: list[_Rung], is_alone: bool, fixed: Any, index: Array, so_f
         return take(rungs[0][0], index, so_far)
     for step, above, most in rungs:
         # A loop of no turn or of one. A branch would copy the table.
-        turns = ((row.X.count > above) & (row.X.count <= most)).astype(jnp.int32)
+        turns = ((row.X.length > above) & (row.X.length <= most)).astype(jnp.int32)
         so_far = lax.fori_loop(jnp.int32(0), turns, functools.partial(take, step), so_far)
     return so_far
 
@@ -119,7 +142,7 @@ def take_steps(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
             return repeat(jnp.int32(0), stop, take_short, fixed, so_far)
         # The fused loop runs up to the next row that is too long for it.
         places = jnp.arange(stored.steps, dtype=jnp.int32)
-        next_long = lax.cummin(jnp.where(rows.X.count > short[-1][2], places, stop), reverse=True)
+        next_long = lax.cummin(jnp.where(rows.X.length > short[-1][2], places, stop), reverse=True)
 
         def leg(state: tuple[Array, Any]) -> tuple[Array, Any]:
             end = next_long[state[0]]

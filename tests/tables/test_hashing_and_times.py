@@ -1,0 +1,156 @@
+"""Wide sparse input to the estimator, and the command's hashed features and times."""
+
+import json
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+import scipy.sparse
+from scipy.special import expit
+from sklearn.feature_extraction.text import HashingVectorizer
+from sklearn.pipeline import make_pipeline
+
+import ekf_jax as ej
+from ekf_jax.sklearn import KalmanClassifier
+from ekf_jax.tables import cells, hashing
+from ekf_jax.tables.chunk import Notices, TableError
+from ekf_jax.tables.model import TableModel
+from ekf_jax.tables.times import TimeColumn
+from tests.support import close
+
+pytestmark = pytest.mark.default_jax
+rng = np.random.default_rng(0)
+ROWS = 900
+mood, user = rng.integers(0, 3, ROWS), rng.integers(0, 300, ROWS)
+fillers = rng.integers(0, 500, (ROWS, 2))
+TEXTS = [
+    f"Really {['BAD', 'so-so', 'good'][m]}, w{a} w{b}!"
+    for m, (a, b) in zip(mood, fillers, strict=True)
+]
+TABLE = pd.DataFrame(
+    {
+        "when": pd.Timestamp("2024-01-01")
+        + pd.to_timedelta(rng.integers(0, 9, ROWS).cumsum(), "h"),
+        "review": TEXTS,
+        "user_id": user,
+        "year": np.where(rng.random(ROWS) < 0.1, np.nan, 2000 + rng.integers(-9, 9, ROWS)),
+    }
+)
+TABLE["liked"] = 2 * (mood - 1) + (TABLE.year.fillna(2000) - 2000) / 5 > rng.logistic(size=ROWS)
+
+
+def test_a_pipeline_of_hashed_words_takes_the_sparse_learner():
+    model = make_pipeline(HashingVectorizer(n_features=2**16), KalmanClassifier())
+    order = np.argsort(mood[:600], kind="stable")  # Sorted by class, and so shuffled.
+    model.fit([TEXTS[i] for i in order], mood[order])
+    assert pickle.loads(pickle.dumps(model)).score(TEXTS[600:], mood[600:]) == 1
+    assert model[-1].shuffled_
+    assert model[-1].coef_[2].argmax() == model[0].transform(["good"]).indices[0]
+    with pytest.raises(ej.TooLargeError, match="sparse=True"):
+        KalmanClassifier(ej.ekf()).fit(HashingVectorizer().transform(TEXTS), mood > 0)
+
+
+def test_the_hash_and_the_words_are_fixed():
+    # From `printf 'city\0oslo' | b2sum -l 64`, read as a little-endian number.
+    assert hashing.slot("city", "oslo", 64) == 14051147063566038639
+    found, positions, rows = hashing.words(pa.array(["Ça va? ÇA, ﬁne_x2", None, "…", "नमस्ते va"]))
+    assert [found[k] for k in positions] == ["ça", "va", "ça", "fine", "x2", "नमस्ते", "va"]
+    assert rows.tolist() == [0, 0, 0, 0, 0, 3, 3]
+
+
+def test_fit_hashes_words_and_levels_goes_on_in_time_and_predicts(cli):
+    for name, part in {"all": TABLE, "first": TABLE[:500], "later": TABLE[500:]}.items():
+        part.to_csv(f"{name}.csv", index=False)
+    options = "--target", "liked", "--learner", "auto-sparse", "--bits", 12, "--time", "when"
+    cli("fit", "first.csv", *options, "--model", "model")
+    assert "'review' is taken as words" in cli.said
+    assert "'user_id' is taken as categories" in cli.said
+    report = json.loads(cli("fit", "later.csv", "--model", "model", "--resume", "--json"))
+    effects = {row["feature"]: row["estimate"] for row in report["coefficients"]}
+    assert 3 < effects["review has good"] - effects["review has bad"] < 5
+    assert 0.12 < effects["year"] < 0.28
+
+    # The same rows, encoded by hand.
+    model, X = TableModel.load("model"), np.zeros((ROWS, 2**12 + 3))
+    for x, (_, row) in zip(X, TABLE.iterrows(), strict=True):
+        words = "".join(c if c.isalnum() else " " for c in row.review.lower()).split()
+        levels = [("review", word) for word in words] + [("user_id", str(row.user_id))]
+        levels += [("year", "")] * bool(np.isnan(row.year))
+        x[[hashing.slot(*level, 12) for level in levels]] = 1
+        x[2**12] = np.nan_to_num(row.year - TABLE.year[:500].median())
+    with jax.enable_x64(True):
+        timing = {"times": TABLE.when, "time_unit": "day"}
+        fit = ej.run(model.learner, scipy.sparse.csr_array(X), TABLE.liked, **timing)
+        close(report["log_loss"], fit.losses.mean())
+        chances = expit(np.asarray(model.learner.predict(fit.state, scipy.sparse.csr_array(X))))
+    cli("predict", "all.csv", "--model", "model", "--out", "out.csv")
+    close(pd.read_csv("out.csv").probability.to_numpy(), chances)
+
+    resume = "--model", "model", "--resume"
+    assert "row 1 (line 2), column 'when'" in cli("fit", "later.csv", *resume, fails=True)
+    for change in (["--bits", 13], ["--shuffle"], ["--time", "year"], ["--learner", "auto"]):
+        assert "cannot change" in cli("fit", "later.csv", *resume, *change, fails=True)
+
+
+def test_what_fit_refuses_and_advises(cli):
+    TABLE.to_csv("all.csv", index=False)
+    TABLE[::-1].to_csv("back.csv", index=False)
+    wide = pd.DataFrame(rng.random((5, 1001))).add_prefix("x").assign(liked=[0, 1, 0, 1, 0])
+    wide.to_csv("wide.csv", index=False)
+    for arguments, message in [
+        (["wide.csv"], "--learner auto-sparse"),
+        (["back.csv", "--time", "when"], "sort the rows by time"),
+        (["all.csv", "--time", "year"], "every row needs a time"),
+        (["all.csv", "--time", "when", "--shuffle"], "excludes --shuffle"),
+        (["all.csv", "--time", "liked"], "another column"),
+        (["all.csv", "--text", "review"], "need --learner auto-sparse"),
+        (["all.csv", "--learner", "auto-sparse", "--bits", 40], "from 1 to 26"),
+    ]:
+        assert message in cli("fit", *arguments, "--target", "liked", fails=True)
+
+
+def test_times_keep_the_order_of_sorted_rows(cli):
+    pd.DataFrame(
+        {"t": np.arange(60) ** 2, "x": rng.normal(size=60), "y": np.arange(60) // 30}
+    ).to_csv("sorted.csv", index=False)
+    report = json.loads(
+        cli("fit", "sorted.csv", "--target", "y", "--time", "t", "--learner", "ekf", "--json")
+    )
+    assert not report["shuffled"]
+    assert [row["feature"] for row in report["coefficients"]] == ["(intercept)", "x"]
+    assert "does not drift" in cli.said
+
+
+@pytest.mark.parametrize(
+    "texts",
+    [
+        ["2024-02-01", "2024-02-13 06:30"],
+        ["2024-02-01T01:00:00+01:00", "2024-02-13T06:30:00Z"],
+        ["2024-02-01", "2024-02-13T06:30:00.000Z"],
+        ["2024/2/1", "2024/2/13 6:30"],
+        ["01/02/2024", "13/02/2024 06:30:00"],
+        ["2/1/24 12:00 AM", "2/13/24 6:30 AM"],
+        ["1.2.2024", "13.2.2024 06:30"],
+        ["1 Feb 2024", "13-Feb-2024 06:30"],
+        ["Feb 1, 2024", "February 13, 2024 6:30 am"],
+    ],
+)
+def test_dates_as_people_write_them(texts):
+    column = pa.array(texts)
+    seconds = TimeColumn.infer("t", column, Notices(print)).read(column, cells.Conventions())
+    assert seconds.tolist() == [1706745600, 1706745600 + 12 * 86400 + 23400]
+
+
+def test_dates_that_need_care():
+    def read(*texts):
+        column = pa.array(texts)
+        return TimeColumn.infer("t", column, Notices(print)).read(column, cells.Conventions())
+
+    assert np.diff(read(20240131, 20240201)) == 86400
+    assert np.diff(read("9:59", "10:00:30")) == 90
+    assert np.isnan(read("2024-02-01", "2024-02-30", "2024-03-01")[1])
+    with pytest.raises(TableError, match="day or the month first"):
+        read("01/02/2024", "03/04/2024")
