@@ -6,6 +6,7 @@ nav:
   - index.md
   - learners.md
   - auto.md
+  - sparse.md
   - studies.md
   - bayes.md
   - composition.md
@@ -13,6 +14,7 @@ nav:
       - guides/meta-learning.md
       - guides/learnt-prior.md
       - guides/bandit.md
+      - guides/football.md
   - data.md
   - paper.md
   - performance.md

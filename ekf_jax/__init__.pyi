@@ -37,7 +37,7 @@ from .learners.variants import moment_matching as moment_matching
 from .learners.variants import truncated_ekf as truncated_ekf
 from .numerics.checks import BreakdownWarning as BreakdownWarning
 from .numerics.checks import TooLargeError as TooLargeError
-from .numerics.sparse import sparse as sparse
+from .numerics.sparse_input import sparse as sparse
 from .storage.archive import FormatError as FormatError
 from .storage.archive import load as load
 from .storage.archive import save as save

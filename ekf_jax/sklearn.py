@@ -31,6 +31,7 @@ from ekf_jax.drivers.run import batches, counts
 from ekf_jax.learners.adaptor import as_learner
 from ekf_jax.learners.auto import auto
 from ekf_jax.numerics.checks import unmasked
+from ekf_jax.numerics.sparse_input import for_scipy
 from ekf_jax.numerics.transfers import transfers_deliberately
 from ekf_jax.tables import frames, order
 from ekf_jax.tables.cautions import Cautions
@@ -143,7 +144,7 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
             matrix, encoding, has_rising_dates = frames.encoded(X, known, codes)
             return matrix, encoding, is_dated or has_rising_dates
         matrix = validate_data(
-            self, unmasked(X), dtype=np.float64, accept_sparse="csr", reset=first
+            self, for_scipy(unmasked(X)), dtype=np.float64, accept_sparse="csr", reset=first
         )
         return matrix, frames.Encoding.plain(X) if first and is_frame else known, is_dated
 

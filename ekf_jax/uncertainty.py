@@ -18,7 +18,8 @@ from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.families import LOGISTIC
 from ekf_jax.numerics.moments import predictive_logit
 from ekf_jax.numerics.pytree import is_traced
-from ekf_jax.numerics.sparse import Ragged, Sparse, as_features
+from ekf_jax.numerics.sparse import Ragged, Sparse
+from ekf_jax.numerics.sparse_input import as_features
 from ekf_jax.numerics.transfers import transfers_deliberately
 
 __all__ = ["logit_interval", "logit_variance", "probability", "sample", "theta_interval"]

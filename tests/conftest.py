@@ -34,6 +34,8 @@ def pytest_addoption(parser):
 def _group(item):
     """Tests that share programs go to one worker: a file's, or in the contract, a learner's."""
     params = item.callspec.params if hasattr(item, "callspec") else {}
+    if item.path.stem == "test_devices":  # Groups of many tests start first, and these are long.
+        return "test_choice"
     return item.path.stem + params.get(
         "make" if item.path.stem == "test_contract" else "precision", ""
     )
@@ -90,6 +92,12 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(config, items):
     for item in items:
         item.add_marker(pytest.mark.xdist_group(_group(item)))
+        params = item.callspec.params if item.path.stem == "test_contract" else {}
+        if (
+            params.get("precision") == "defaults"
+            and params["make"] not in item.module.REPRESENTATIVES
+        ):
+            item.add_marker(pytest.mark.exhaustive)
     unwanted = {"optimised": config.option.unoptimised, "exhaustive": not config.option.exhaustive}
     unwanted["gpu_compiler"] = not config.option.gpu_compiler
     left_out = {item for item in items if any(unwanted.get(m.name) for m in item.iter_markers())}

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 
 import pytest
 
@@ -24,6 +25,8 @@ PAGES = [
 )
 def test_examples(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    for data in page.parent.glob("*.csv.gz"):
+        shutil.copy(data, tmp_path)
     names = {"__name__": __name__}
     for kind, code in BLOCK.findall(page.read_text("utf-8")):
         if kind == "python":

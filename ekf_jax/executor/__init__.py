@@ -17,6 +17,7 @@ from ekf_jax.executor.spread import is_on_the_host, over_trials, plainly
 from ekf_jax.executor.tables import as_lines, entries_from, in_parts, look_up, write_back
 from ekf_jax.executor.task import (
     Drawn,
+    Lookups,
     Shortcuts,
     Stored,
     Task,
@@ -33,6 +34,7 @@ __all__ = [
     "POOL_SIZES",
     "Destination",
     "Drawn",
+    "Lookups",
     "Outlook",
     "Path",
     "Share",

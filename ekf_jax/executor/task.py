@@ -91,6 +91,18 @@ class Shortcuts(NamedTuple):
     leap: Callable[..., Any] | None = None
 
 
+class Lookups(NamedTuple):
+    """For a step that looks its row's entries up in a table, by the functions of `tables.py`.
+
+    Attributes:
+        share: The share of the table's lines that a step reads.
+        narrower: Equal steps for the rows whose `X.length` is at most some width, by rising width.
+    """
+
+    share: float
+    narrower: tuple[tuple[int, Callable[..., Any]], ...] = ()
+
+
 @node
 class Task(Generic[Settings, Carry, Output]):
     """Apply `step(settings, carry, row)` to each row in turn, for each trial.
@@ -98,8 +110,6 @@ class Task(Generic[Settings, Carry, Output]):
     Attributes:
         carry: Each trial's first carry, along a first axis.
         keeps_rows: Whether the carry holds a buffer of past rows, of which a step reads a part.
-        narrower: For a step that looks its row up in a table, as `tables.py` does: equal steps
-            for the rows whose `X.length` is at most some width. None for any other step.
     """
 
     settings: Settings
@@ -110,7 +120,7 @@ class Task(Generic[Settings, Carry, Output]):
     varying: Varying = static()
     keeps_rows: bool = static()
     shortcuts: Shortcuts | None = static(default=None)
-    narrower: tuple[tuple[int, Callable[..., Any]], ...] | None = static(default=None)
+    lookups: Lookups | None = static(default=None)
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)

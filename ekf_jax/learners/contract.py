@@ -18,7 +18,8 @@ from ekf_jax.numerics.family import Family, drop_padding, observe
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.history import History
 from ekf_jax.numerics.pytree import cast, is_float, is_traced, is_tracer, nbytes, repeated
-from ekf_jax.numerics.sparse import Ragged, Sparse, as_features, check_features
+from ekf_jax.numerics.sparse import Ragged, Sparse, check_features
+from ekf_jax.numerics.sparse_input import as_features
 from ekf_jax.numerics.transfers import transfers_deliberately
 from ekf_jax.numerics.varying import varying_together
 

@@ -40,6 +40,8 @@ def as_array(name: str, value: Any) -> Any:
     if not isinstance(value, np.ndarray):
         if isinstance(value, jax.Array):
             return value
+        if hasattr(type(value), "todense"):
+            raise ValueError(f"{name} must be dense; got a {type(value).__name__}")
         if is_traced(value):
             return jnp.asarray(value)
     try:

@@ -4,6 +4,7 @@
 them. Without them, the row is made dense instead.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -84,10 +85,21 @@ def changed(
     return _mapped(with_part, arrays, tree, function(_narrowed(tree, arrays, x), x.values))
 
 
+def _in_its_width(function: Callable[[Sparse], R], X: Ragged, span: Span) -> R:
+    def at(width: int) -> R:
+        results = function(X.rows(Span(span.start[None], span.length[None]), width))
+        return jax.tree.map(lambda a: a[0], results)
+
+    number = jnp.searchsorted(jnp.array(X.widths, span.length.dtype), span.length)
+    return lax.switch(number, [functools.partial(at, width) for width in X.widths])
+
+
 def by_width(function: Callable[[Sparse], R], X: Ragged) -> R:
     """A function of many rows, with a first axis of them. No row is padded to the longest."""
-    if is_traced(X.starts) or not X.shape[0]:
+    if not X.shape[0]:
         return function(X.padded())
+    if is_traced(X.starts):
+        return lax.map(functools.partial(_in_its_width, function, X), X.spans)
     spans = jax.device_get(X.spans)
     groups = np.searchsorted(X.widths, spans.length)
     members = {X.widths[k]: np.flatnonzero(groups == k) for k in np.unique(groups)}

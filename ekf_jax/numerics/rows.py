@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 from ekf_jax.numerics import checks, clock
 from ekf_jax.numerics.clock import Clock, Gap, Unit
 from ekf_jax.numerics.family import Family, drop_padding, observe
-from ekf_jax.numerics.sparse import Ragged, Sparse, as_features, check_features
+from ekf_jax.numerics.sparse import Ragged, Sparse, check_features
+from ekf_jax.numerics.sparse_input import as_features
 
 # Up to this many numbers, sparse rows are simply made dense for a learner that reads all of a row.
 _SMALL = 2**22

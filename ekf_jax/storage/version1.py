@@ -57,7 +57,8 @@ def name_of(value: object) -> str | None:
 
 def build(name: str, *parts: Any) -> Any:
     layout = names.LAYOUTS[name]
-    return layout.build(dict(zip(layout.fields, parts, strict=True)))
+    fields = (field for field in layout.fields if field not in layout.added)
+    return layout.build(dict(zip(fields, parts, strict=True)))
 
 
 def _first_along(axis: int, tree: Any) -> Any:

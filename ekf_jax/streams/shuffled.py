@@ -12,7 +12,8 @@ from ekf_jax.numerics.families import resolve
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.noise import Noise
 from ekf_jax.numerics.pytree import node
-from ekf_jax.numerics.sparse import Ragged, Sparse, as_features, check_features
+from ekf_jax.numerics.sparse import Ragged, Sparse, check_features
+from ekf_jax.numerics.sparse_input import as_features
 from ekf_jax.streams.protocol import Row
 
 

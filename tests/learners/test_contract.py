@@ -42,7 +42,7 @@ LEARNERS = {
     "auto": scaled_auto,
     "own": OwnEKF,
 }
-# Whole studies are lowered only for these, unless the suite is `--exhaustive`.
+# Unless the suite is `--exhaustive`, only these get whole studies lowered, and a run in float32.
 REPRESENTATIVES = ("ekf", "low_rank", "sos_tolerance", "ons", "optax", "mixture", "own")
 X, y = data(24)
 ALL = np.ones(24, bool)

@@ -60,7 +60,13 @@ def test_multinomial_equals_the_information_form(name):
     close((state.theta, state.covariance), (theta, np.linalg.inv(precision)))
 
 
-@pytest.mark.parametrize("make", [pytest.param(ej.ekf, marks=pytest.mark.optimised), ej.auto])
+@pytest.mark.parametrize(
+    "make",
+    [
+        pytest.param(ej.ekf, marks=pytest.mark.optimised),
+        pytest.param(ej.auto, marks=pytest.mark.exhaustive),
+    ],
+)
 def test_digits(make):
     features, labels = load_digits(return_X_y=True)
     order = np.random.default_rng(0).permutation(len(labels))[:800]

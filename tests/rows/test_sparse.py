@@ -11,7 +11,7 @@ from jax.experimental.sparse import BCOO, BCSR
 from scipy.special import expit
 
 import ekf_jax as ej
-from ekf_jax.numerics import sparse
+from ekf_jax.numerics.sparse_input import as_features
 from tests.support import Descent, close, compilations, with_path
 
 STEPS, DIM = 40, 12
@@ -146,13 +146,15 @@ def test_a_traced_bcoo(batch):
     matrix = BCOO.fromdense(X, n_batch=batch)
     run = jax.jit(lambda rows: ej.run(DIAGONAL, rows, y))
     close(numbers(run(matrix)), by_hand(X, y, NOISE))
+    state = run(matrix).state
+    close(jax.jit(DIAGONAL.predict)(state, matrix), X @ state.theta)
     assert not run(BCOO((matrix.data, matrix.indices + 1), shape=X.shape)).ok
 
 
 @pytest.mark.parametrize("width", [3, 70])
 def test_merging_keeps_the_sums_and_repeats_no_index(width):
     indices, values = rng.integers(0, 9, (6, width)), rng.normal(size=(6, width))
-    merged = jax.device_get(jax.jit(sparse.Sparse.merged)(ej.sparse(indices, values, 9)))
+    merged = jax.device_get(jax.jit(lambda own: own.merged())(ej.sparse(indices, values, 9)))
     for row in range(6):
         is_real = merged.indices[row] < 9
         assert sorted(merged.indices[row, is_real]) == sorted(set(indices[row]))
@@ -167,7 +169,7 @@ def test_rows_of_very_different_lengths_are_not_padded_to_the_longest():
     values = rng.normal(size=len(indices)) / counts.repeat(counts) ** 0.5
     rows = scipy.sparse.csr_array((values, indices, np.append(0, counts.cumsum())), (3000, 6000))
     labels, learner = rng.random(3000) // 0.5, ej.ekf(0.5, form="diagonal", process_noise=1e-3)
-    assert sparse.as_features("X", rows).widths == (8, 128, 6000)
+    assert as_features("X", rows).widths == (8, 128, 6000)
     fit, path = with_path(ej.run, learner, rows, labels)
     close(numbers(fit), by_hand(rows.toarray(), labels, 1e-3))
     close(learner.predict(fit.state, rows), rows @ np.asarray(fit.state.theta))
@@ -234,6 +236,8 @@ def test_other_bad_input():
         ej.sparse([[0.5]], [[1.0]], 3)
     with pytest.raises(ValueError, match="shape of indices"):
         ej.sparse([[0, 1]], [[1.0, 2.0, 3.0]], 3)
+    with pytest.raises(ValueError, match="y must be dense"):  # NumPy would read it for ever.
+        ej.run(DIAGONAL, CSR, BCOO.fromdense(y))
     with pytest.raises(ValueError, match="real numbers"):
         ej.run(DIAGONAL, CSR * 1j, y)
 

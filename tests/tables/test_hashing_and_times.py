@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import scipy.sparse
+from jax.experimental.sparse import BCOO
 from scipy.special import expit
 from sklearn.feature_extraction.text import HashingVectorizer
 from sklearn.pipeline import make_pipeline
@@ -49,6 +50,10 @@ def test_a_pipeline_of_hashed_words_takes_the_sparse_learner():
     assert pickle.loads(pickle.dumps(model)).score(TEXTS[600:], mood[600:]) == 1
     assert model[-1].shuffled_
     assert model[-1].coef_[2].argmax() == model[0].transform(["good"]).indices[0]
+    rows = model[0].transform(TEXTS[:600]).astype(np.float32)
+    close(model[-1].predict_proba(BCOO.from_scipy_sparse(rows)), model[-1].predict_proba(rows))
+    own = ej.sparse(model[0].transform(["bad", "good"]).indices[:, None], 1.0, 2**16)
+    assert model[-1].predict(own).tolist() == [0, 2]
     with pytest.raises(ej.TooLargeError, match="sparse=True"):
         KalmanClassifier(ej.ekf()).fit(HashingVectorizer().transform(TEXTS), mood > 0)
 

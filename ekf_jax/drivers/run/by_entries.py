@@ -165,7 +165,7 @@ def sparse_fit(
         len(first.table),
         varying=(False,) * len(jax.tree.leaves((learner, entries))),
         keeps_rows=False,
-        narrower=steps[:-1],
+        lookups=executor.Lookups(widths[-1] / X.dim, steps[:-1]),
     )
 
     def end(carry: _Carry, logits: Array, own: Rows) -> Fit[State]:

@@ -127,8 +127,10 @@ def traced(task: Task[Settings, Carry, Output]) -> Task[Settings, Carry, Output]
     if not task.rows.per_trial:
         snapshot = Traced.of(task.drawn.snapshot, *examples)
         task = task.replace(rows=dataclasses.replace(task.drawn, snapshot=snapshot))
-    narrower = task.narrower and tuple((w, Traced.of(own, *examples)) for w, own in task.narrower)
-    return task.replace(step=Traced.of(task.step, *examples), narrower=narrower)
+    if task.lookups is not None:
+        steps = tuple((width, Traced.of(own, *examples)) for width, own in task.lookups.narrower)
+        task = task.replace(lookups=task.lookups._replace(narrower=steps))
+    return task.replace(step=Traced.of(task.step, *examples))
 
 
 def _functions_of(task: Task) -> list[Traced]:
@@ -155,7 +157,7 @@ def _without_closures(task: Task) -> Task:
         task = task.replace(rows=dataclasses.replace(task.drawn, snapshot=calling(1)))
     varying = task.varying + (False,) * sum(map(len, values))
     settings = task.settings, values
-    task = task.replace(shortcuts=None, narrower=task.narrower and ())
+    task = task.replace(shortcuts=None, lookups=task.lookups and task.lookups._replace(narrower=()))
     return traced(task.replace(settings=settings, step=calling(0), varying=varying))
 
 

@@ -62,7 +62,7 @@ def choose(task: Task, platform: str, back_end: BackEnd | None) -> Path:
     """For a task that has been admitted."""
     if platform == "cpu" and (missing := hints.usable().missing):
         return Path("plain", missing)
-    if task.narrower is not None:
+    if task.lookups is not None:
         if platform != "cpu":
             return Path("plain", "each row's non-zeros are looked up side by side")
         return Path("sparse", "a row costs by its non-zeros", fused=sparse.is_fused(task))

@@ -100,8 +100,9 @@ def _in_line(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
 
 
 def _rungs(task: Task) -> list[_Rung]:
-    ends = [-1, *(width for width, _ in task.narrower or ()), 2**31 - 1]
-    steps: list[Any] = [*(step for _, step in task.narrower or ()), task.step]
+    assert task.lookups is not None
+    ends = [-1, *(width for width, _ in task.lookups.narrower), 2**31 - 1]
+    steps: list[Any] = [*(step for _, step in task.lookups.narrower), task.step]
     return [(step.rewritten(_in_line), ends[i], ends[i + 1]) for i, step in enumerate(steps)]
 
 
