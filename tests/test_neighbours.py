@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.sparse
 
 import ekf_jax as ej
 from tests.support import Descent, close, compilations, data, finish, start_python, study
@@ -62,12 +63,26 @@ def test_strict_promotion_needs_no_fallback(learner):
     assert not any("failed" in path.reason for path in paths)
 
 
+def test_sparse_rows_in_time_export_for_any_steps_under_strict_promotion():
+    def logits(indices, y, times):
+        learner = ej.ekf(form="diagonal", process_noise=0.1, drift_from="first_use")
+        return ej.run(learner, ej.sparse(indices, 1.0, 3), y, times=times).logits
+
+    (steps,), indices = jax.export.symbolic_shape("steps"), np.arange(80).reshape(40, 2) % 3
+    shapes = [jax.ShapeDtypeStruct(own, int) for own in ((steps, 2), (steps,), (steps,))]
+    with jax.numpy_dtype_promotion("strict"):
+        exported = jax.export.export(jax.jit(logits))(*shapes)
+    rows = indices, y.astype(int), np.arange(40) ** 2
+    close(exported.call(*rows), logits(*rows))
+
+
 def test_guarded_transfers_and_disabled_jit():
     learner, rows, expected = ej.ekf(), jax.device_put((X, y)), ej.run(ej.ekf(), X, y).logits
     placed, state, row = jax.device_put((learner, learner.init(3), (X[0], y[0])))
     with jax.transfer_guard("disallow"):
         logits, later = ej.run(placed, *rows).logits, placed.update(state, *row)
-    close(logits, expected)
+        of_sparse_rows = placed.predict(later, scipy.sparse.csr_array(X), time=1.0)
+    close((logits, of_sparse_rows), (expected, X @ later.theta))
     with jax.disable_jit():
         close(ej.run(learner, X[:3], y[:3]).logits, expected[:3])
         close(learner.update(state, X[0], int(y[0])), later)

@@ -67,7 +67,10 @@ def take_steps(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
     def stored(settings: Settings, carry: Carry, rows: Rows) -> tuple[Carry, Output]:
         if task.stored.used is None:
             # Reverse mode keeps only the lines that were looked up, unless √n tables take less.
-            keeps_lines = task.lookups and task.lookups.share**2 * task.stored.steps < 1
+            steps = task.stored.steps
+            keeps_lines = (
+                task.lookups and isinstance(steps, int) and task.lookups.share**2 * steps < 1
+            )
             return scan(task.step, settings, carry, rows, 0 if keeps_lines else task.trials)
         return scan_first(task.stored.used, functools.partial(task.step, settings), carry, rows)
 

@@ -289,6 +289,7 @@ def check_untimed(learner: Learner, before: Clock | None) -> None:
         )
 
 
+@transfers_deliberately
 def _at_time(
     learner: Learner[State], state: Any, time: Any, unit: Unit | None
 ) -> tuple[Learner[State], State, Clock | None]:

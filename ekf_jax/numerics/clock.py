@@ -179,10 +179,11 @@ def read(
     xp: Any = jnp if is_traced((times, clock, mask)) else np
     with np.errstate(invalid="ignore", over="ignore"):  # What is not finite is reported below.
         words = xp.broadcast_to(xp.asarray(_words(times)), (*shape, 3))
-    never: Any = np.zeros(3, np.int32)
-    clock = clock or Clock(never, never, never[0], seconds)
+    never: Any = np.zeros(3, np.float32)
+    clock = clock or Clock(never, never, never[0].astype(np.int32), seconds)
     first, last = (
-        xp.broadcast_to(a, (*trials, 3))[..., None, :] for a in (clock.first, clock.last)
+        xp.broadcast_to(a, (*trials, 3)).astype(words.dtype)[..., None, :]
+        for a in (clock.first, clock.last)
     )
     before = xp.broadcast_to(clock.count, trials)[..., None]
     is_used = xp.ones(shape, bool) if mask is None else xp.asarray(mask) != 0
@@ -191,7 +192,7 @@ def read(
         _refuse(is_missing, times, "be finite", ": fill it in, or skip the row with mask=")
 
     # From here on, the clock is a row before the others.
-    words = xp.concatenate([last.astype(words.dtype), xp.where(is_used[..., None], words, 0)], -2)
+    words = xp.concatenate([last, xp.where(is_used[..., None], words, 0)], -2)
     counts = xp.concatenate([before, is_used.astype(np.int32)], -1).cumsum(-1, dtype=np.int32)
     if mask is not None:  # A masked row takes the time of the last that is not.
         places = xp.where(is_used, xp.broadcast_to(xp.arange(1, steps + 1), shape), 0)
@@ -206,7 +207,7 @@ def read(
     is_wrong = is_missing | (gaps < 0)
     if xp is np:
         _refuse(is_wrong, times, "not go back", ", which is before the time that precedes it")
-    if times.dtype == np.float32 and steps:
+    if times.dtype == np.float32:
         is_blurred = _is_blurred(words[..., 1:, 0], is_used, gaps.sum(-1))
         if xp is np and is_blurred.any():
             raise ValueError(

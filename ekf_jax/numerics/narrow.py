@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from ekf_jax.numerics.pytree import is_traced
 from ekf_jax.numerics.sparse import Ragged, Span, Sparse, rounded_up
+from ekf_jax.numerics.transfers import transfers_deliberately
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -94,6 +95,7 @@ def _in_its_width(function: Callable[[Sparse], R], X: Ragged, span: Span) -> R:
     return lax.switch(number, [functools.partial(at, width) for width in X.widths])
 
 
+@transfers_deliberately
 def by_width(function: Callable[[Sparse], R], X: Ragged) -> R:
     """A function of many rows, with a first axis of them. No row is padded to the longest."""
     if not X.shape[0]:

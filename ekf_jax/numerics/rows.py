@@ -94,7 +94,11 @@ class Rows(NamedTuple):
 
     def dense_if_small(self) -> "Rows":
         """Otherwise each row is made dense when its turn comes."""
-        if self.is_sparse and self.X.size <= max(_SMALL, 4 * self.placed.size):
+        if (
+            self.is_sparse
+            and isinstance(self.X.size, int)
+            and self.X.size <= max(_SMALL, 4 * self.placed.size)
+        ):
             return self._replace(X=self.X.todense())
         return self
 

@@ -83,6 +83,7 @@ class HashedSchema(Schema):
 
         every_row, named = np.arange(length), Counter[tuple[str, str, str]]()
         numeric, flags = np.zeros((length, len(self.fills))), [(every_row[:0], every_row[:0])]
+        places = {name: place for place, name in enumerate(self.fills)}
         for name, kind in self.kinds.items():
             if kind == "words":
                 levels, positions, rows = words(column(name))
@@ -92,7 +93,7 @@ class HashedSchema(Schema):
                 levels = self.levels(name, spellings, conventions)
             else:
                 is_missing = np.isnan(own := values(name) - self.fills[name])
-                numeric[:, [*self.fills].index(name)] = np.where(is_missing, 0, own)
+                numeric[:, places[name]] = np.where(is_missing, 0, own)
                 rows, levels, spellings = every_row[is_missing], [""], [""]
                 positions = 0 * rows
             slots = np.array([slot(name, level, self.bits) for level in levels], int)
@@ -103,9 +104,9 @@ class HashedSchema(Schema):
                     named[name, levels[k], spellings[k]] = int(counts[k])
         if learnt is not None:
             self._name_the_commonest(named)
-        places: Any = tuple(map(np.concatenate, zip(*flags, strict=True)))
+        entries: Any = tuple(map(np.concatenate, zip(*flags, strict=True)))
         is_set = scipy.sparse.csr_array(
-            (np.ones(len(places[0]), bool), places), (length, 2**self.bits)
+            (np.ones(len(entries[0]), bool), entries), (length, 2**self.bits)
         )
         X = scipy.sparse.hstack([is_set, scipy.sparse.csr_array(numeric)], "csr", float)
         return Encoded(X, Counter())

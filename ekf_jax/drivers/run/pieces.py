@@ -147,7 +147,8 @@ def in_pieces(
 def in_one_piece(run: Run, state: State | None, rows: Rows) -> Fit[State]:
     """A pinned run on ragged rows that cost by their entries. Each piece would copy the state."""
     rows, steps = jax.tree.map(np.asarray, rows), len(rows.y)
-    piece = _piece(rows, 0, rounded_up(steps, _FEWEST_SPARSE_ROWS), _with_room)
+    length = rounded_up(steps, _FEWEST_SPARSE_ROWS, 4 if steps <= _MOST_ROWS else 2)
+    piece = _piece(rows, 0, length, _with_room)
     with jax.transfer_guard("allow"):
         shared = run, np.int32(steps)
         fit = executor.over_trials(sparse_fit, (), shared, (state, piece), X=None, fast=True)
