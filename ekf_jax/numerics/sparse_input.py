@@ -51,7 +51,7 @@ def sparse(indices: ArrayLike, values: ArrayLike, dim: int) -> Sparse:
         columns = columns.clip(-_LARGEST_INDEX * (columns.dtype.kind == "i"), _LARGEST_INDEX)
     if entries.shape != columns.shape:
         try:
-            xp: Any = jnp if isinstance(entries, Array) else np
+            xp: Any = jnp if isinstance(entries, Array) or is_traced(columns) else np
             entries = xp.broadcast_to(entries, columns.shape)
         except (TypeError, ValueError):
             raise ValueError(
