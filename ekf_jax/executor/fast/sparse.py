@@ -23,18 +23,21 @@ _Rung = tuple[Traced, int, int]
 T = TypeVar("T")
 
 
+def _unsigned(corner: Sequence[Any]) -> list[Array]:
+    """XLA clamps every index, and these only from above."""
+    return [*map(jnp.uint32, corner)]
+
+
 def _slice(a: Array, corner: Sequence[Any], shape: Sequence[int]) -> Array:
-    return lax.dynamic_slice(a, [*map(jnp.int32, corner)], shape, allow_negative_indices=False)
+    return lax.dynamic_slice(a, _unsigned(corner), shape)
 
 
 def _put(a: Array, part: Array, *corner: Any) -> Array:
-    return lax.dynamic_update_slice(
-        a, part, [*map(jnp.int32, corner)], allow_negative_indices=False
-    )
+    return lax.dynamic_update_slice(a, part, _unsigned(corner))
 
 
 def _at(a: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(a, index, keepdims=False, allow_negative_indices=False)
+    return _slice(a, [index, *[0] * (a.ndim - 1)], (1, *a.shape[1:])).reshape(a.shape[1:])
 
 
 def _each_entry(count: Array, at_once: int, body: Callable[[Array, T], T], carry: T) -> T:
