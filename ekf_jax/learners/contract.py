@@ -202,7 +202,7 @@ class Learner(Generic[State]):
         return state
 
     def without_drift(self) -> "Learner[State]":
-        """The learner whose `step` takes no time; by default, itself."""
+        """For a learner whose `step` drifts by one unit of time: one whose does not."""
         return self
 
     def coefficient_arrays(self, state: State) -> list[Array] | None:

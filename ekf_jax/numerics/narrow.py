@@ -5,6 +5,7 @@ them. Without them, the row is made dense instead.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -26,8 +27,10 @@ _ENTRIES = 2**16
 
 def places(tree: object, arrays: Sequence[object]) -> tuple[int, ...]:
     """Their numbers among the tree's leaves."""
-    wanted = set(map(id, arrays))
-    return tuple(i for i, leaf in enumerate(jax.tree.leaves(tree)) if id(leaf) in wanted)
+    wanted, leaves = set(map(id, arrays)), [*map(id, jax.tree.leaves(tree))]
+    if not wanted.issubset(leaves):
+        raise ValueError("coefficient_arrays must give leaves of the state or of the learner")
+    return tuple(i for i, leaf in enumerate(leaves) if leaf in wanted)
 
 
 def as_lines(array: Array, dim: int) -> Array:
@@ -41,8 +44,10 @@ def from_lines(lines: Array, like: Any) -> Array:
 
 
 def _mapped(function: Callable[..., Array], arrays: Sequence[Array], tree: T, *others: T) -> T:
-    wanted = set(map(id, arrays))
-    return jax.tree.map(lambda *a: function(*a) if id(a[0]) in wanted else a[-1], tree, *others)
+    wanted, numbers = places(tree, arrays), itertools.count()
+    return jax.tree.map(
+        lambda *a: function(*a) if next(numbers) in wanted else a[-1], tree, *others
+    )
 
 
 def _narrowed(tree: T, arrays: Sequence[Array], x: Sparse) -> T:

@@ -185,7 +185,7 @@ def for_scipy(value: Any) -> Any:
     if isinstance(rows, Sparse):
         rows.check()
         starts = rows.width * np.arange(len(rows) + 1)
-        arrays = rows.values.flatten(), rows.indices.flatten(), starts
+        arrays: Any = rows.values.flatten(), rows.indices.flatten(), starts
     elif isinstance(rows, Ragged):
         arrays = rows.values, rows.indices, rows.starts
     else:

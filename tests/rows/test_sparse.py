@@ -1,5 +1,6 @@
 """Sparse rows give the numbers of dense ones, and cost by their non-zeros."""
 
+import dataclasses
 import re
 
 import jax
@@ -12,7 +13,7 @@ from scipy.special import expit
 
 import ekf_jax as ej
 from ekf_jax.numerics.sparse_input import as_features
-from tests.support import Descent, close, compilations, with_path
+from tests.support import Belief, Descent, close, compilations, with_path
 
 STEPS, DIM = 40, 12
 rng = np.random.default_rng(0)
@@ -108,6 +109,35 @@ def test_learners_give_the_numbers_of_dense_rows(learner, path):
     fit, taken = with_path(ej.run, learner, CSR, y, **options)
     close(fit, ej.run(learner, X, y, **options, fast=False))
     assert (taken.name == "sparse") == (path == "sparse")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Fading(ej.Learner):
+    """A user's learner, whose coefficients fade in time but not by rows."""
+
+    rate: float
+    family, drifts = ej.families.logistic(), True
+
+    def start(self, dim, horizon, dtype):
+        return Belief(jnp.zeros(dim, dtype), jnp.ones((), dtype))
+
+    def step(self, state, x, target, weight):
+        residual = self.family.residual(self.logit(state, x), target)
+        return state._replace(theta=state.theta + self.rate * weight * residual * x)
+
+    def elapse(self, state, gap):
+        return state._replace(theta=state.theta * 0.9**gap.time)
+
+    def coefficient_arrays(self, state):
+        return [state.theta]
+
+
+@pytest.mark.parametrize("times", [TIMES, pytest.param(None, marks=extra)])
+def test_a_users_learner_can_cost_by_the_non_zeros(times):
+    fit, path = with_path(ej.run, Fading(0.3), CSR, y, times=times)
+    close(fit, ej.run(Fading(0.3), X, y, times=times, fast=False))
+    assert path.name == "sparse"
 
 
 def test_single_steps_and_uncertainty():

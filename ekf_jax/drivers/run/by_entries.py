@@ -125,13 +125,13 @@ def _step(
     learner, state = layout.together(learner, parts, carry)
     row, now = row._replace(X=x.values), carry.now
     (state, _), (logit, _) = step(Run(learner), (state, None), row)
-    if now is not None:
-        is_learnt = row.taught(learner.family)[1] != 0
-        now = now.add(is_learnt.astype(logit.dtype) if row.gaps is None else row.gaps.time)
+    if now is not None and row.gaps is not None:
+        now = now.add(row.gaps.time)
+    elif now is not None and learner.without_drift() is not learner:  # A step takes time itself.
+        now = now.add((row.taught(learner.family)[1] != 0).astype(logit.dtype))
     new, others = layout.apart(learner, state, now, width)
-    return _Carry(
-        executor.write_back(carry.table, x.indices, count, parts, new), others, now
-    ), logit
+    table = executor.write_back(carry.table, x.indices, count, parts, new)
+    return _Carry(table, others, now), logit
 
 
 def sparse_fit(

@@ -89,11 +89,11 @@ def _write_back(table: Array, indices: Array, count: Array, *old_and_new: Array)
 def _in_line(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
     """A rule: loops and slices in place of what a fused loop cannot hold."""
     name, results = eqn.params.get("name"), [*map(aval, eqn.outvars)]
-    if name == "look_up":
+    if name == "ekf_jax.look_up":
         return functools.partial(_look_up, tuple(a.shape[0] for a in results))
-    if name == "write_back":
+    if name == "ekf_jax.write_back":
         return _write_back
-    if name == "entries_from":
+    if name == "ekf_jax.entries_from":
         return lambda entries, start: _slice(entries, [start], results[0].shape)
     if eqn.primitive.name == "dot_general" and (left := shapes(eqn)[0]).ndim > 2:
         is_by_vector = eqn.params["dimension_numbers"] == (((left.ndim - 1,), (0,)), ((), ()))
