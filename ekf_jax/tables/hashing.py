@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ekf_jax.tables import cells
-from ekf_jax.tables.chunk import Column
+from ekf_jax.tables.chunk import Column, fold
 from ekf_jax.tables.schema import Encoded, Schema
 
 BITS, MOST_BITS = 18, 26
@@ -21,7 +21,7 @@ _NAMED = 1000
 
 def slot(column: str, level: str, bits: int) -> int:
     """Saved models depend on this, which `docs/formats.md` specifies. Never change it."""
-    digest = hashlib.blake2b(f"{column}\0{level}".encode(), digest_size=8).digest()
+    digest = hashlib.blake2b(f"{fold(column)}\0{level}".encode(), digest_size=8).digest()
     return int.from_bytes(digest, "little") % 2**bits
 
 

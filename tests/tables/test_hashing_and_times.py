@@ -60,7 +60,7 @@ def test_a_pipeline_of_hashed_words_takes_the_sparse_learner():
 
 def test_the_hash_and_the_words_are_fixed():
     # From `printf 'city\0oslo' | b2sum -l 64`, read as a little-endian number.
-    assert hashing.slot("city", "oslo", 64) == 14051147063566038639
+    assert hashing.slot("City", "oslo", 64) == 14051147063566038639
     found, positions, rows = hashing.words(pa.array(["Ça va? ÇA, ﬁne_x2", None, "…", "नमस्ते va"]))
     assert [found[k] for k in positions] == ["ça", "va", "ça", "fine", "x2", "नमस्ते", "va"]
     assert rows.tolist() == [0, 0, 0, 0, 0, 3, 3]
