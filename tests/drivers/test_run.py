@@ -175,3 +175,16 @@ def test_a_single_update_names_its_bad_input(row, message):
     for learner in ej.ekf(), ej.ogd():
         with pytest.raises(ValueError, match=message):
             learner.update(learner.init(3), np.ones(3), *row)
+
+
+@pytest.mark.float64
+def test_run_and_tune_warn_of_a_heavy_weight():
+    X, y = data()
+    options = {"weights": np.where(np.arange(40) == 3, 100.0, 1)}
+    for call in (
+        lambda: ej.run(ej.ekf(), X, y, **options),
+        lambda: ej.tune(ej.ekf, {"prior_variance": 1.0}, X, y, steps=1, **options),
+    ):
+        with pytest.warns(UserWarning, match="too large for one update") as caught:
+            call()
+        assert len(caught) == 1

@@ -90,7 +90,7 @@ def _warn_of_weights(learner: Learner, rows: Rows) -> None:
     is_used = ~np.isnan(y.astype(float)) & (True if mask is None else mask != 0)
     if problem := too_heavy(np.where(is_used, weights, 0)):
         remedy = "Rescale weights that are not counts, and fit counts with KalmanClassifier.fit"
-        warnings.warn(f"{problem}. {remedy}", stacklevel=4)
+        warnings.warn(f"{problem}. {remedy}", stacklevel=5)
 
 
 @transfers_deliberately
@@ -152,8 +152,6 @@ def run(
         raise TypeError("record must be a function of the state, such as lambda state: state.theta")
     work = Run(learner, record, resolve(diagnostics))
     fit = run_on(work, rows, state, horizon, fast=fast, threads=threads)
-    if rows.weights is not None and not tracing.is_transformed():
-        _warn_of_weights(learner, rows)
     return dataclasses.replace(fit, state=with_clock(learner, fit.state, clock))
 
 
@@ -203,5 +201,7 @@ def run_on(
     if not tracing.is_transformed() and not jax.device_get(fit.ok).all():
         check_input(learner, rows, fit)
         _warn_of_breakdown(rows, fit)
+    if rows.weights is not None and not tracing.is_transformed():
+        _warn_of_weights(learner, rows)
     logits, losses = (executor.sharded_like_rows(a, rows.placed) for a in (fit.logits, fit.losses))
     return dataclasses.replace(fit, logits=logits, losses=losses)
