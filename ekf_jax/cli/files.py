@@ -25,6 +25,13 @@ def names(text: str) -> list[str]:
     ]
 
 
+def add_list(parser: Any, option: str, meaning: str) -> None:
+    """An option that takes `names`, and may be repeated."""
+    parser.add_argument(
+        option, type=names, action="extend", default=[], metavar="A,B", help=meaning
+    )
+
+
 def add_options(parser: argparse.ArgumentParser, *, columns: bool) -> None:
     group = parser.add_argument_group("reading the file")
     group.add_argument("--encoding", help="such as cp1250; UTF-8, UTF-16 and cp1252 need no option")
@@ -58,9 +65,7 @@ def add_options(parser: argparse.ArgumentParser, *, columns: bool) -> None:
         "--categorical": "columns to take as categories, whatever they look like",
         "--numeric": "columns to take as numbers, whatever they look like",
     }.items():
-        group.add_argument(
-            option, type=names, action="extend", default=[], metavar="A,B", help=meaning
-        )
+        add_list(group, option, meaning)
     group.add_argument(
         "--exact",
         type=names,

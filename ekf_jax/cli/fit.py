@@ -74,13 +74,8 @@ def register(commands: Any) -> None:
     parser.add_argument(
         "--bits", type=int, help=f"for auto-sparse: hash to 2^BITS features; by default {BITS}"
     )
-    parser.add_argument(
-        "--text",
-        type=files.names,
-        action="extend",
-        default=[],
-        metavar="A,B",
-        help="for auto-sparse: columns to take as words, whatever they look like",
+    files.add_list(
+        parser, "--text", "for auto-sparse: columns to take as words, whatever they look like"
     )
     parser.add_argument(
         "--plot", type=Path, metavar="PATH", help="draw the learning curve and the calibration"

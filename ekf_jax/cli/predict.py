@@ -22,14 +22,7 @@ def register(commands: Any) -> None:
         "path", metavar="FILE", help=f"a table with the model's columns: {files.FORMATS}"
     )
     parser.add_argument("--model", type=Path, metavar="PATH", required=True, help="written by fit")
-    parser.add_argument(
-        "--keep",
-        type=files.names,
-        action="extend",
-        default=[],
-        metavar="A,B",
-        help="columns to copy",
-    )
+    files.add_list(parser, "--keep", "columns to copy")
     parser.add_argument("--out", type=Path, metavar="PATH", help="write here, whole or not at all")
     files.add_options(parser, columns=False)
     parser.set_defaults(run=run)

@@ -24,6 +24,7 @@ from ekf_jax.learners.scale_mixture import Auto
 from ekf_jax.learners.softmax import Softmax, contrasts
 from ekf_jax.numerics.families import Normal
 from ekf_jax.numerics.laplace import Search
+from ekf_jax.numerics.sparse import rounded_up
 
 # Features, the classes' numbers and weights above 0.
 Block = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -101,7 +102,7 @@ class Refit:
         """The features of a plain member, and those of a wary one."""
         if self._settings is None:
             return [X]
-        padding = (0, max(2 ** (len(X) - 1).bit_length(), 1024) - len(X))  # So programs are few.
+        padding = (0, rounded_up(len(X), 1024, factor=2) - len(X))
         with jax.enable_x64(True):
             both = _both_readings(self._after.columns, np.pad(X, (padding, (0, 0))))
         return [np.asarray(own)[: len(X)] for own in both]

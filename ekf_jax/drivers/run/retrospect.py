@@ -11,7 +11,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ekf_jax import executor, tracing
-from ekf_jax.drivers.run.call import run
+from ekf_jax.drivers.run.call import run_on
+from ekf_jax.drivers.run.fit import Run
 from ekf_jax.learners.contract import FOR_MANY_FEATURES, family_answers
 from ekf_jax.learners.filter import Filter
 from ekf_jax.numerics import checks
@@ -137,14 +138,12 @@ def smooth(
         raise ValueError(
             'smooth needs a Kalman filter, such as ej.ekf, in "covariance" or "square_root" form'
         )
-    rows = Rows.of(X, y, weights, mask).aligned().timed(times, time_unit)[0]
+    rows = Rows.of(X, y, weights, mask).timed(times, time_unit)[0]
     if not rows.X.size:
         raise ValueError("smoothing needs at least one row")
     needed = 24.0 * rows.X.size * rows.X.shape[-1] * np.prod(learner.family.shape) ** 2
     checks.fits_in_memory("a covariance for every step", needed, "smooth fewer rows at a time")
-    fit = run(
-        learner, X, y, mask=mask, weights=weights, times=times, time_unit=time_unit, record=_whole
-    )
+    fit, rows = run_on(Run(learner, _whole), rows), rows.aligned()
     family = tracing.pin_code(learner.family, family_answers, _label_shape(rows))
     pinned = dataclasses.replace(learner, family=family)
     theta, covariance = executor.over_trials(

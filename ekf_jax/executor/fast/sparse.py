@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
@@ -15,6 +14,7 @@ from ekf_jax.executor.fast.fusion import fuses_as_it_is
 from ekf_jax.executor.fast.hints import fused_loop, plain_loop
 from ekf_jax.executor.fast.linalg import small_in_line
 from ekf_jax.executor.fast.traced import Traced
+from ekf_jax.executor.plain import take_row
 from ekf_jax.executor.rewrite import aval, shapes
 from ekf_jax.executor.task import Carry, Output, Settings, Task, example, zeros
 
@@ -37,7 +37,7 @@ def _put(a: Array, part: Array, *corner: Any) -> Array:
 
 
 def _at(a: Array, index: Array) -> Array:
-    return _slice(a, [index, *[0] * (a.ndim - 1)], (1, *a.shape[1:])).reshape(a.shape[1:])
+    return _slice(a, [index], [1]).reshape(())
 
 
 def _each_entry(count: Array, at_once: int, body: Callable[[Array, T], T], carry: T) -> T:
@@ -116,18 +116,17 @@ def is_fused(task: Task) -> bool:
 
 def _take_row(rungs: list[_Rung], is_alone: bool, fixed: Any, index: Array, so_far: Any) -> Any:
     """By the rung that fits it, if any does."""
-    settings, row = fixed[0], jax.tree.map(lambda a: _at(a, index), fixed[1])
+    settings, rows = fixed
 
     def take(step: Traced, _: Array, so_far: Any) -> Any:
-        carry, output = step(settings, so_far[0], row)
-        zero = (0,) * output.ndim
-        return carry, _put(so_far[1], output[None], index, *zero)
+        return take_row(functools.partial(step, settings), rows, index, so_far)
 
     if is_alone:
         return take(rungs[0][0], index, so_far)
+    length = _at(rows.X.length, index)
     for step, above, most in rungs:
         # A loop of no turn or of one. A branch would copy the table.
-        turns = ((row.X.length > above) & (row.X.length <= most)).astype(jnp.int32)
+        turns = ((length > above) & (length <= most)).astype(jnp.int32)
         so_far = lax.fori_loop(jnp.int32(0), turns, functools.partial(take, step), so_far)
     return so_far
 
