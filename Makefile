@@ -22,7 +22,7 @@ test-slow: $(VENV)/.has-test
 # What a new JAX is most likely to break: the executor, derivatives, and the released numbers.
 test-jax: $(VENV)/.has-test
 	$(PYTEST) --unoptimised -m "not slow" -k "not defaults" \
-		tests/executor tests/tracing tests/released/test_files_v2.py tests/drivers/test_derivatives.py
+		tests/executor tests/tracing tests/released tests/drivers/test_derivatives.py
 	$(PYTEST) -m "optimised and not slow" tests/executor tests/rows
 
 # JAX's CUDA plug-in complains at every start without a GPU, so it gets an environment of its own.

@@ -47,7 +47,7 @@ def _numbers(**named: ArrayLike) -> list[Any]:
 
 
 def _odds(D: Any) -> Any:
-    """1 + exp(D), which is infinite beyond D = 709."""
+    """The factor 1 + exp(D), which is infinite beyond D = 709."""
     with np.errstate(over="ignore"):
         return 1 + np.exp(D)
 
@@ -236,7 +236,7 @@ def log_ekf_regret(
 
 
 class Assumptions(NamedTuple):
-    """Constants for Assumptions 1 and 2."""
+    """The constants m₁ and M₂ of Assumptions 1 and 2."""
 
     m1: Any
     m2: Any

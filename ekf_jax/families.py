@@ -5,7 +5,7 @@ from collections.abc import Callable
 from jax import Array
 from jax.typing import ArrayLike
 
-from ekf_jax.numerics import checks
+from ekf_jax.core import checks
 from ekf_jax.numerics import families as _kinds
 from ekf_jax.numerics.family import Family
 
@@ -41,7 +41,10 @@ def binomial(count: int) -> Family:
 
 
 def multinomial(classes: int) -> Family:
-    """Labels 0 to `classes - 1`. θ has shape (classes, dim), and there is a logit per class."""
+    """Several classes, labelled 0 to `classes - 1`.
+
+    θ has shape (classes, dim), and there is a logit per class.
+    """
     return _kinds.Multinomial(checks.count("classes", classes, 2))
 
 

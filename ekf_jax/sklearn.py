@@ -1,6 +1,7 @@
 """A scikit-learn estimator. It needs the `sklearn` extra."""
 
 import functools
+import inspect
 import warnings
 from collections.abc import Iterator
 from typing import Any, Self
@@ -23,18 +24,20 @@ try:
     )
 except ImportError as error:
     raise ImportError(
-        "ekf_jax.sklearn needs scikit-learn 1.6 or newer: install the sklearn extra"
+        "ekf_jax.sklearn needs scikit-learn 1.9 or newer: install the sklearn extra"
     ) from error
 
 from ekf_jax import families
-from ekf_jax.drivers.run import batches, counts
-from ekf_jax.learners.adaptor import as_learner
+from ekf_jax.core.checks import unmasked
+from ekf_jax.core.transfers import transfers_deliberately
+from ekf_jax.fitting import batches
+from ekf_jax.fitting.cautions import Cautions
+from ekf_jax.fitting.trainer import Trainer, with_room
+from ekf_jax.inputs.sparse_input import for_scipy
 from ekf_jax.learners.auto import auto
-from ekf_jax.numerics.checks import unmasked
-from ekf_jax.numerics.sparse_input import for_scipy
-from ekf_jax.numerics.transfers import transfers_deliberately
+from ekf_jax.learners.contract import Learner
+from ekf_jax.learners.wrappers.adaptor import as_learner
 from ekf_jax.tables import frames, order
-from ekf_jax.tables.cautions import Cautions
 from ekf_jax.tables.schema import Schema
 
 __all__ = ["EXPECTED_FAILED_CHECKS", "KalmanClassifier"]
@@ -134,6 +137,7 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         self, X: Any, codes: np.ndarray | None, *, first: bool
     ) -> tuple[Any, frames.Encoding | None, bool]:
         """A dense or sparse matrix, a data frame's encoding, and whether its dates rise."""
+        X = frames.with_visible_names(X)
         known, is_frame = None if first else self._encoding, frames.is_frame(X)
         is_plain = known is None or known.schema.is_plain(self.n_features_in_)
         if not is_frame and not is_plain:
@@ -151,50 +155,47 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
     def _blocks(
         self, X: Any, rows: np.ndarray, learner: Any, state: Any
     ) -> Iterator[tuple[np.ndarray, Any]]:
-        """Some of these rows at a time: their indices, and their features, sparse if that pays."""
+        """Yield the rows in blocks: their indices, and their features, sparse if that pays."""
         is_sparse = scipy.sparse.issparse(X)
         stays_sparse = is_sparse and batches.takes_sparse_rows(learner, state)
         length = _SPARSE_BLOCK if stays_sparse else int(np.clip(2**24 // X.shape[1], 1, _BLOCK))
-        for own in np.split(rows, range(length, len(rows), length)):
-            block, ones = X[own], np.ones((len(own), int(self.fit_intercept)))
+        for taken in np.split(rows, range(length, len(rows), length)):
+            block, ones = X[taken], np.ones((len(taken), int(self.fit_intercept)))
             if stays_sparse:
-                yield own, scipy.sparse.hstack([scipy.sparse.csr_array(ones), block], "csr")
+                yield taken, scipy.sparse.hstack([scipy.sparse.csr_array(ones), block], "csr")
             else:
-                yield own, np.column_stack([ones, block.toarray() if is_sparse else block])
+                yield taken, np.column_stack([ones, block.toarray() if is_sparse else block])
 
-    def _order(self, codes: np.ndarray, *, is_dated: bool, refits: bool) -> np.ndarray | None:
-        """That of `fit`; None for the order given."""
+    def _order(self, trainer: Trainer, codes: np.ndarray, *, is_dated: bool) -> np.ndarray:
+        """The order in which `fit` takes the rows."""
         if self.shuffle not in (True, False, "auto"):
             raise ValueError(f'shuffle must be True, False or "auto"; got {self.shuffle!r}')
-        shuffles = self.shuffle
-        if shuffles == "auto":
-            runs = order.Runs()
-            runs.add(range(codes.max() + 1), codes)
-            shuffles = runs.are_few and not (self.drift or is_dated)
-            if runs.are_few and not (shuffles or refits):
-                reason = "drift=True keeps" if self.drift else "their rising dates keep"
-                warnings.warn(
-                    f"the rows are sorted by class, and {reason} their order, so the model "
-                    "leans to the last class: set shuffle=True or shuffle=False",
-                    stacklevel=5,
-                )
-        if not shuffles:
-            return None
+        wish, runs = None if self.shuffle == "auto" else bool(self.shuffle), order.Runs()
+        runs.add(range(codes.max() + 1), codes)
+        trainer.decide_order(wish, is_sorted=runs.are_few, keeps_order=self.drift or is_dated)
+        if wish is None and runs.are_few and trainer.depends_on_the_order:
+            reason = "drift=True keeps" if self.drift else "their rising dates keep"
+            warnings.warn(
+                f"the rows are sorted by class, and {reason} their order, so the model "
+                "leans to the last class: set shuffle=True or shuffle=False",
+                stacklevel=5,
+            )
+        if not trainer.shuffles:
+            return np.arange(len(codes))
         seed = self.random_state
         if isinstance(seed, np.random.RandomState):
             seed = seed.randint(2**31)
         return order.permutation(len(codes), seed)
 
-    def _state_for(self, learner: Any, rows: int, width: int, *, first: bool) -> Any:
-        """A new one, or the present one with room for the levels that a data frame has added."""
-        whole, width = as_learner(learner), width + self.fit_intercept
-        with jax.enable_x64(True):
-            if first:
-                return whole.init(width, horizon=self.horizon or rows)
-            known = self._encoding
-            if known is None or width == known.schema.width - (not self.fit_intercept):
-                return self.state_
-            return batches.with_features(whole, self.state_, dim=width)
+    def _state_for(self, learner: Learner, rows: int, width: int, *, first: bool) -> Any:
+        """A new state, or the present one with room for the levels that a data frame has added."""
+        width += self.fit_intercept
+        if first:
+            return with_room(learner, None, width, self.horizon or rows)
+        known = self._encoding
+        if known is None or width == known.schema.width - (not self.fit_intercept):
+            return self.state_
+        return with_room(learner, self.state_, width)
 
     def _new_learner(self, classes: int, X: Any) -> Any:
         if classes < 2:
@@ -203,8 +204,8 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         if self.learner is None:
             is_wide = scipy.sparse.issparse(X) and X.shape[1] > _WIDE
             return auto(drift=self.drift, sparse=is_wide, family=family)
-        own = as_learner(self.learner).family
-        if self.drift or type(own) is not type(family) or own.shape != family.shape:
+        given = as_learner(self.learner).family
+        if self.drift or type(given) is not type(family) or given.shape != family.shape:
             name = f"multinomial({classes})" if classes > 2 else "logistic()"
             raise ValueError(
                 f"learner= must have family=ej.families.{name} here, and excludes drift=True"
@@ -254,30 +255,38 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         check_consistent_length(X, codes)
         learner = self._new_learner(len(classes), X) if first else self.learner_
         whole, cautions = as_learner(learner), Cautions({} if first else self._cautions)
-        state = before = self._state_for(learner, *X.shape, first=first)
-        refits = not partial and counts.call_for_a_refit(whole, state, weights.max())
-        shuffled = None if partial else self._order(codes, is_dated=is_dated, refits=refits)
-        rows = np.arange(len(codes)) if shuffled is None else shuffled
-        taken = counts.first_pass_weights(weights) if refits else weights
-        for own, block in self._blocks(X, rows, learner, state):
-            with batches.located(functools.partial(_breakdown, own)):
-                state = batches.learn(learner, state, block, codes[own] * 1.0, taken[own])[0]
-            cautions.bends.add(state, block[weights[own] > 0])
+        state, heavy = self._state_for(whole, *X.shape, first=first), list[str]()
+        trainer = Trainer(
+            whole,
+            state,
+            largest_weight=None if partial else weights.max(),
+            earlier_weight=cautions.total_weight,
+            on_heavy_weight=heavy.append,
+            bends=cautions.bends,
+        )
+        rows = np.arange(len(codes)) if partial else self._order(trainer, codes, is_dated=is_dated)
+        for taken, block in self._blocks(X, rows, learner, state):
+            breakdown = functools.partial(_breakdown, taken)
+            state = trainer.learn(
+                state, block, codes[taken] * 1.0, weights[taken], breakdown_at=breakdown
+            )[0]
         used = rows[weights[rows] > 0]
-        if refits:
+        if trainer.refits:
             blocks = functools.partial(self._blocks, X, used, learner, state)
-            state = counts.Refit(whole, before, state).fit(
-                lambda: ((block, codes[own], weights[own]) for own, block in blocks())
-            )
-        cautions.of_weights(weights[used], are_absorbed=refits or counts.takes_any_weight(whole))
+            state = trainer.refit(
+                None,
+                state,
+                lambda: ((block, codes[taken], weights[taken]) for taken, block in blocks()),
+            )[0]
+        cautions.of_weights(heavy, trainer.total_weight)
         if partial:
             cautions.of_order(codes[used])
-        bent = [j - self.fit_intercept for j in cautions.bends.features(whole, state)]
+        bent = [j - self.fit_intercept for j in trainer.bent_features(state)]
         cautions.of_bends([encoding.schema.features[j + 1] if encoding else f"x{j}" for j in bent])
         self.state_: Any = state
         self.learner_: Any = learner
         self.classes_: np.ndarray = classes
-        self.shuffled_ = shuffled is not None
+        self.shuffled_ = trainer.shuffles
         self._encoding: frames.Encoding | None = encoding
         self._cautions: dict[str, Any] = cautions.record
         return self
@@ -307,20 +316,37 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         assert self._encoding is not None
         return self._encoding.schema.features[1:]
 
+    def _refuse_a_selector(self) -> None:
+        """Raise if the features are not the frame's columns, as scikit-learn's selectors assume."""
+        schema = self._encoding and self._encoding.schema
+        if schema is None or schema.is_plain(self.n_features_in_):
+            return
+        columns = [*schema.fills, *(column for column, _ in schema.indicators)]
+        if columns != [*getattr(self, "feature_names_in_", ())]:
+            raise ValueError(
+                "coef_ has an entry for each of encoded_features_, and not for each column of the "
+                "frame, so it cannot select columns: encode the frame before the selector"
+            )
+
     @transfers_deliberately
     def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         check_is_fitted(self)
         with jax.enable_x64(True):
-            state = jax.device_put(self.state_)
+            state = batches.for_new_rows(self.learner_, self.state_)
             theta, offset = np.atleast_2d(state.theta), np.asarray(getattr(state, "intercept", 0.0))
-        own = int(self.fit_intercept)
+        constants = int(self.fit_intercept)
         if self._encoding is not None:
-            offset = offset - theta[:, own:] @ self._encoding.schema.offsets[1:]
-        return theta[:, own:], theta[:, :own].sum(1) + offset
+            offset = offset - theta[:, constants:] @ self._encoding.schema.offsets[1:]
+        return theta[:, constants:], theta[:, :constants].sum(1) + offset
 
     @property
     def coef_(self) -> np.ndarray:
-        return self._coefficients()[0]
+        slopes = self._coefficients()[0]
+        # A selector reads nothing else, so only its module's name shows that it is the caller.
+        caller = getattr(inspect.currentframe(), "f_back", None)
+        if caller and caller.f_globals.get("__name__", "").startswith("sklearn.feature_selection"):
+            self._refuse_a_selector()
+        return slopes
 
     @property
     def intercept_(self) -> np.ndarray:
@@ -328,20 +354,20 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
 
     @transfers_deliberately
     def decision_function(self, X: ArrayLike) -> np.ndarray:
-        """The logits. Those of `ej.auto()` shrink towards 0 where it is unsure."""
+        """Predict each row's logit. Those of `ej.auto()` shrink towards 0 where it is unsure."""
         check_is_fitted(self)
         features, logits = self._features(X, None, first=False)[0], []
         rows = np.arange(features.shape[0])
-        for own, block in self._blocks(features, rows, self.learner_, self.state_):
-            with batches.located(functools.partial(_breakdown, own)):
+        for taken, block in self._blocks(features, rows, self.learner_, self.state_):
+            with batches.located(functools.partial(_breakdown, taken)):
                 logits.append(batches.predict(self.learner_, self.state_, block))
         return np.concatenate(logits)
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
-        """A column for each of `classes_`."""
+        """Predict each row's probabilities, with a column for each of `classes_`."""
         return batches.probabilities(self.decision_function(X))
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """The most likely class."""
+        """Predict each row's most likely class."""
         chances = self.predict_proba(X)
         return self.classes_[chances.argmax(1)]

@@ -12,17 +12,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ekf_jax.learners.contract import state_dtype
-from ekf_jax.numerics import checks, narrow
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import is_traced
+from ekf_jax.core.transfers import transfers_deliberately
+from ekf_jax.inputs import narrow
+from ekf_jax.inputs.sparse import Ragged, Sparse
+from ekf_jax.inputs.sparse_input import as_features
+from ekf_jax.learners.states import state_dtype
 from ekf_jax.numerics.arithmetic import Sum, full_precision
 from ekf_jax.numerics.covariance import Dense
 from ekf_jax.numerics.families import LOGISTIC
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.moments import predictive_logit
-from ekf_jax.numerics.pytree import is_traced
-from ekf_jax.numerics.sparse import Ragged, Sparse
-from ekf_jax.numerics.sparse_input import as_features
-from ekf_jax.numerics.transfers import transfers_deliberately
 
 __all__ = ["logit_interval", "logit_variance", "probability", "sample", "theta_interval"]
 
@@ -81,7 +82,7 @@ def _apply(function: Callable[[Posterior, Array], T], state: Posterior, x: Any) 
     state = posterior_of(state)
     rows = as_features("x", x)
     if isinstance(rows, Ragged):
-        return narrow.by_width(lambda own: _for_rows(function, state, own), rows)
+        return narrow.by_width(lambda some: _for_rows(function, state, some), rows)
     if isinstance(rows, Sparse) and not is_traced(rows):
         rows.check()
     return _for_rows(function, state, rows)
@@ -110,7 +111,7 @@ def _interval(mean: Array, variance: Array, level: ArrayLike) -> tuple[Array, Ar
 
 
 def logit_variance(state: Posterior, x: Any) -> Array:
-    """xᵀPx."""
+    """The posterior variance of the logit, xᵀPx."""
     return _apply(_moments, state, x)[1]
 
 
@@ -135,7 +136,7 @@ def theta_interval(state: Posterior, level: ArrayLike = 0.95) -> tuple[Array, Ar
 @transfers_deliberately
 @full_precision
 def sample(state: Posterior, key: Array, count: int | None = None) -> Array:
-    """One draw of θ, or `count` of them along a first axis."""
+    """Draw θ from the posterior once, or `count` times along a first axis."""
     state = posterior_of(state)
     return (
         state.sample(key, 1)[0]

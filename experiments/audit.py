@@ -37,7 +37,7 @@ def search(report: Report, make: Any, ratio: Ratio) -> tuple[float, float]:
 
 
 def _theorem_1(run: Paths) -> np.ndarray:
-    """Against multiples of the last θ, and of the mean row."""
+    """Check Theorem 1 against multiples of the last θ, and of the mean row."""
     candidates = [
         c * theta for theta in (run.after[:, -1], run.X.mean(1)) for c in (0, 0.3, 1, 2, 5)
     ]
@@ -122,7 +122,7 @@ def _in_expectation(run: Paths, truth: np.ndarray, result: ej.Result) -> dict[st
 
 
 def probabilistic(report: Report) -> None:
-    """On unit features in d = 2, with |θ*| = 1."""
+    """Check the probabilistic statements on unit features in d = 2, with |θ*| = 1."""
     (trials, steps), rng, truth = (
         report.size((4000, 300), (20, 20)),
         np.random.default_rng(0),

@@ -33,8 +33,8 @@ def given_away(report: Report) -> None:
             if name in entries:
                 found |= {f"over {other}": result.difference(name, other) for other in yardsticks}
             texts = {
-                column: f"{own.mean[-1]:.1f} ± {own.high[-1] - own.mean[-1]:.1f}"
-                for column, own in found.items()
+                column: f"{values.mean[-1]:.1f} ± {values.high[-1] - values.mean[-1]:.1f}"
+                for column, values in found.items()
             }
             rows.append({"stream": case, "entry": name, **texts})
     report.figure("bayes", figure)

@@ -40,7 +40,7 @@ def losses(report: Report) -> None:
                 found[label].append(log_loss(y[test], chances))
         excess = np.subtract(found["ej.auto"], found["LogisticRegressionCV"])
         row = {"table": name, "rows": len(y), "columns": X.shape[1], "classes": classes}
-        row |= {label: f"{np.mean(own):.3f}" for label, own in found.items()}
+        row |= {label: f"{np.mean(values):.3f}" for label, values in found.items()}
         rows.append(
             row | {"auto minus CV": f"{excess.mean():+.3f}", "worst split": f"{excess.max():+.3f}"}
         )

@@ -30,7 +30,7 @@ def regrets(report: Report) -> None:
 
 
 def flights() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """From New York in 2013: features, whether each was 15 minutes late, and two times in UTC.
+    """New York's flights of 2013: features, whether each was 15 minutes late, and two times in UTC.
 
     A flight is predicted at its scheduled departure, and known once it has flown.
     """
@@ -88,18 +88,18 @@ def beside_river(report: Report) -> None:
     with jax.enable_x64(True):
         fits = {
             name: [
-                jax.device_get(ej.run(own, X, y, times=times, time_unit="day", known_at=known))
+                jax.device_get(ej.run(learner, X, y, times=times, time_unit="day", known_at=known))
                 for known in (None, known_at)
             ]
-            for name, own in learners.items()
+            for name, learner in learners.items()
         }
     gap = abs(expit(next(iter(fits.values()))[1].logits) - theirs).max()
     print(f"{len(y):,} flights. The chances differ from River's by at most {gap:.1g}.\n")
     assert gap < 1e-12
     heads = "labels at once", "labels on landing"
     rows = [
-        {"learner": name} | {h: f"{f.losses.mean():.4f}" for h, f in zip(heads, own, strict=True)}
-        for name, own in fits.items()
+        {"learner": name} | {h: f"{f.losses.mean():.4f}" for h, f in zip(heads, fit, strict=True)}
+        for name, fit in fits.items()
     ]
     report.table("flights", rows)
 

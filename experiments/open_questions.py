@@ -77,7 +77,7 @@ def ascend(learner: ej.Learner, X: Array, bound: float, rounds: int) -> tuple[Ar
 
 
 def worst_case(report: Report) -> None:
-    """In d = 2, from the constant stream and from random ones."""
+    """Search for the worst case in d = 2, from the constant stream and from random ones."""
     rng, (lengths, starts, rounds), rows = (
         np.random.default_rng(0),
         report.size(((25, 100, 400), 6, 150), ((8,), 2, 2)),
@@ -125,7 +125,7 @@ def tail(report: Report) -> None:
                 "largest": int(counts.max()),
             }
         )
-    ax.set(xlabel="Number of unlocalised steps", ylabel="Share of trials with at least as many")
+    ax.set(xlabel="Number of unlocalised steps", ylabel="Shard of trials with at least as many")
     ej.plots.legend(ax)
     report.figure("tail", figure)
     report.table("tail", rows)

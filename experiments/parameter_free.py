@@ -91,9 +91,9 @@ def drift(report: Report) -> None:
             "best process noise": lambda rate: ej.ekf(process_noise=rate**1.5),
         }
         fixed = ej.sweep(rivals, stream, {"rate": rates}, key=0, trials=trials, steps=steps)
-        own = ej.study({"auto": ej.auto(drift=True)}, stream, key=0, trials=trials, steps=steps)
+        of_auto = ej.study({"auto": ej.auto(drift=True)}, stream, key=0, trials=trials, steps=steps)
         regrets = {rival: fixed.mean(rival, "expected_regret")[:, -1].min() for rival in rivals}
-        regret = own.mean("auto", "expected_regret")[-1]
+        regret = of_auto.mean("auto", "expected_regret")[-1]
         ratios = {f"ratio to {rival}": regret / best for rival, best in regrets.items()}
         rows.append({"stream": name, "ej.auto(drift=True)": regret, **regrets, **ratios})
     report.table("auto_drift", rows)

@@ -11,7 +11,7 @@ from experiments.report import Report, command
 
 
 def rivals(report: Report, radius: float, bound: float) -> dict[str, ej.Learner]:
-    """Those that need a radius and a bound on |x| are given the true ones, with 10% to spare."""
+    """Builds the rivals. Those that need a radius and a bound on |x| get the true ones plus 10%."""
     learners = {
         "EKF": ej.ekf(),
         "SOS": ej.sos(),

@@ -39,7 +39,7 @@ def _merged(table: str, rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
 
 @dataclasses.dataclass
 class Report:
-    """With `publish`, results also replace those in the manual."""
+    """An experiment's output. With `publish`, results also replace those in the manual."""
 
     out: Path
     quick: bool = False
@@ -49,7 +49,7 @@ class Report:
         return quick if self.quick else full
 
     def table(self, name: str, rows: Sequence[dict[str, Any]], *, merge: bool = False) -> None:
-        """With `merge`, the manual keeps the cells that these rows leave out."""
+        """Write a table. With `merge`, the manual keeps the cells that these rows leave out."""
         print(text := _markdown(rows), flush=True)
         self.out.mkdir(parents=True, exist_ok=True)
         (self.out / f"{name}.md").write_text(text, encoding="utf-8")

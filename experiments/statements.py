@@ -72,7 +72,7 @@ def theorem_1(run: Paths, comparator: np.ndarray, *, all_pairs: bool = False) ->
 
 
 def lemma_2(run: Paths, *, all_pairs: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """Both sides at every step."""
+    """Both sides of Lemma 2, at every step."""
 
     def S(theta: np.ndarray, offset: int) -> np.ndarray:
         slopes = -run.y[:, None] * expit(-run.y[:, None] * (theta @ run.X.mT))
@@ -88,7 +88,7 @@ def proposition_3(run: Paths, *, all_pairs: bool = False) -> np.ndarray:
 
 
 def proposition_4_and_corollary_7(z: np.ndarray, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """At the logit z, where the true one is z + gap. The first is |ln c| over its limit."""
+    """Both statements at the logit z, where the true one is z + gap."""
     linear, quadratic = (expit(z + gap) - expit(z)) * gap, expit(z) * expit(-z) * gap**2
     c = np.exp(-abs(gap)) / 2
     corollary = np.exp(abs(gap)) / (np.exp(-abs(gap)) - c) * (linear - c * quadratic)
@@ -96,7 +96,7 @@ def proposition_4_and_corollary_7(z: np.ndarray, gap: np.ndarray) -> tuple[np.nd
 
 
 def localised(run: Paths, truth: np.ndarray, delta: float = 0.05) -> dict[str, np.ndarray]:
-    """For each sequence. The sum over steps outside T_ε is moved to the left side."""
+    """The localised statement for each sequence, with the sum outside T_ε moved to the left."""
     gap, c = run.X @ truth - run.z, run.constants()
     inside, precision = abs(gap) <= EPSILON, np.linalg.inv(run.P)
     seen = (inside * run.y * expit(-run.y * run.z) * gap).sum(1)

@@ -12,7 +12,7 @@ def mean_loss(logits: np.ndarray, y: np.ndarray) -> float:
 
 
 def vowpal_wabbit(X: np.ndarray, y: np.ndarray) -> float:
-    """It adds its own intercept."""
+    """Run Vowpal Wabbit, which adds its own intercept."""
     from vowpalwabbit import Workspace
 
     model, logits = Workspace("--coin --loss_function logistic --quiet"), []
@@ -24,7 +24,7 @@ def vowpal_wabbit(X: np.ndarray, y: np.ndarray) -> float:
 
 
 def river(X: np.ndarray, y: np.ndarray) -> float:
-    """It adds its own intercept."""
+    """Run River's logistic regression, which adds its own intercept."""
     from river import linear_model, preprocessing
 
     model, chances = preprocessing.StandardScaler() | linear_model.LogisticRegression(), []

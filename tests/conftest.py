@@ -3,16 +3,20 @@
 import gc
 import os
 import shutil
-import tempfile
 
 import jax
 import pytest
 
 from ekf_jax.cli import main
 from ekf_jax.executor import availability, fallback
-from ekf_jax.executor.fast import hints
+from ekf_jax.executor.cpu import hints
+from ekf_jax.executor.path import forcing
 from ekf_jax.tracing import cache
 from tests.support import FLOAT32_TOLERANCE, at_least, forget_programs_if_many, set_cores
+
+# Beyond this size, the folder of compiled programs starts afresh.
+MAX_KEPT_BYTES = 2**30
+MARKS_OF_EACH_CASE = pytest.StashKey()
 
 
 def pytest_addoption(parser):
@@ -51,7 +55,9 @@ def pytest_generate_tests(metafunc):
             "test_opening",
             "test_sizes",
         )  # They compile most.
-        second = pytest.param("defaults", marks=[pytest.mark.exhaustive] * is_costly)
+        second = pytest.param(
+            "defaults", marks=pytest.mark.exhaustive if is_costly else pytest.mark.slow
+        )
         metafunc.parametrize("precision", ["float64", second], indirect=True)
     if "program_seed" in metafunc.fixturenames:
         seeds = range(90) if metafunc.config.option.exhaustive else (0, 1, 2, 5)
@@ -76,9 +82,10 @@ def pytest_configure(config):
     if hasattr(config, "workerinput"):
         return
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = tempfile.mkdtemp(prefix="ekf-jax-tests-")
-        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-        _set("jax_compilation_cache_dir", folder)
+        folder = config.rootpath / "build" / "compiled"
+        if sum(path.stat().st_size for path in folder.glob("*")) > MAX_KEPT_BYTES:
+            shutil.rmtree(folder)
+        _set("jax_compilation_cache_dir", str(folder))
     _set("jax_persistent_cache_min_compile_time_secs", 0.1)
     _set("jax_traceback_in_locations_limit", 0)
     if config.option.unoptimised:
@@ -102,6 +109,13 @@ def pytest_collection_modifyitems(config, items):
             and params["make"] not in item.module.REPRESENTATIVES
         ):
             item.add_marker(pytest.mark.exhaustive)
+    config.stash[MARKS_OF_EACH_CASE] = functions = {}
+    for item in items:
+        cases = functions.setdefault(item.nodeid.partition("[")[0], [])
+        for name in "slow", "exhaustive":
+            if cases and item.get_closest_marker(f"{name}_after_first"):
+                item.add_marker(name)
+        cases.append({mark.name for mark in item.iter_markers()})
     unwanted = {"optimised": config.option.unoptimised, "exhaustive": not config.option.exhaustive}
     unwanted["gpu_compiler"] = not config.option.gpu_compiler
     left_out = {item for item in items if any(unwanted.get(m.name) for m in item.iter_markers())}
@@ -118,10 +132,23 @@ def first_use(monkeypatch):
         hints.usable.cache_clear()
         fallback._warned.clear()
 
-    monkeypatch.setattr(cache, "_records", {})
+    monkeypatch.setattr(cache, "_entries", {})
     forget()
     yield
     forget()
+
+
+@pytest.fixture
+def marks_of_each_case(request):
+    """For each test function that was collected, the names of the marks of each of its cases."""
+    return request.config.stash[MARKS_OF_EACH_CASE]
+
+
+@pytest.fixture
+def in_blocks():
+    """Learners that can take their rows in blocks do so, however few the features."""
+    with forcing("blocks"):
+        yield
 
 
 @pytest.fixture

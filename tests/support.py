@@ -18,9 +18,9 @@ import pytest
 from scipy.special import expit
 
 import ekf_jax as ej
+from ekf_jax.core import limits
 from ekf_jax.drivers.study import programs
-from ekf_jax.executor import Destination, Team
-from ekf_jax.numerics import limits
+from ekf_jax.executor import Destination, WorkerPool
 from ekf_jax.tracing import cache
 
 ROOT = Path(__file__).parent.parent
@@ -137,7 +137,7 @@ def _resident_bytes():
 def forget_programs_if_many():
     """So that a worker stays below 2 GB, and below Linux's limit on memory maps."""
     if _resident_bytes() > 1.45e9:
-        cache._records.clear()
+        cache._entries.clear()
         jax.clear_caches()
         gc.collect()
         getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
@@ -158,14 +158,14 @@ def set_cores(monkeypatch, count):
 @contextlib.contextmanager
 def interrupted_after(step):
     """The study in this block gets Ctrl-C once a wave has passed the step."""
-    call = Team.call
+    call = WorkerPool.call
 
-    def interrupting(team, function, static, shared, own):
+    def interrupting(pool, function, static, shared, own):
         if function is programs.advance and shared[1][0] > step:
             raise KeyboardInterrupt
-        return call(team, function, static, shared, own)
+        return call(pool, function, static, shared, own)
 
-    with mock.patch.object(Team, "call", interrupting), pytest.raises(KeyboardInterrupt):
+    with mock.patch.object(WorkerPool, "call", interrupting), pytest.raises(KeyboardInterrupt):
         yield
 
 

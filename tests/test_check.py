@@ -8,8 +8,8 @@ import pytest
 
 from ekf_jax.checkup import cases
 from ekf_jax.cli import main
-from ekf_jax.executor.fast import tiles
-from ekf_jax.executor.fast.gpu import functions
+from ekf_jax.executor.cpu import tiles
+from ekf_jax.executor.gpu import functions
 from tests.support import as_on_a_gpu
 
 pytestmark = pytest.mark.default_jax
@@ -38,6 +38,7 @@ def test_it_takes_every_path_of_a_cpu(cli, one_core):
     assert len(out.splitlines()) < 30
 
 
+@pytest.mark.slow
 def test_it_times_the_paths_of_a_gpu(check):
     with as_on_a_gpu():
         status, out = check(STUDY, RUN)
@@ -55,6 +56,7 @@ def test_it_describes_a_gpu(check, monkeypatch):
     assert re.search(r"2 × NVIDIA L4, .* cuda 13000, .* 8.9, kernels by Triton\n", check()[1])
 
 
+@pytest.mark.slow
 def test_a_kernel_that_gives_way_fails_it(check, first_use, monkeypatch):
     monkeypatch.setitem(functions.FUNCTIONS, "exp", lambda x: x)
     with as_on_a_gpu():
@@ -65,8 +67,8 @@ def test_a_kernel_that_gives_way_fails_it(check, first_use, monkeypatch):
 
 def test_wrong_numbers_and_errors_fail_it_and_the_rest_goes_on(check, first_use, monkeypatch):
     def wrong(*arguments, right=tiles.over_stored):
-        state, (logits,) = right(*arguments)
-        return state, (logits * 1.01,)
+        state, logits = right(*arguments)
+        return state, logits * 1.01
 
     monkeypatch.setattr(tiles, "over_stored", wrong)
     status, out = check(STUDY._replace(contenders=lambda *_: 1 / 0), RUN._replace(steps=40))

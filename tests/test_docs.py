@@ -24,7 +24,7 @@ PAGES = [
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.parent != ROOT)) for p in PAGES],
+    [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.name != "late.md")) for p in PAGES],
 )
 def test_examples(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -9,7 +9,7 @@ import pytest
 import ekf_jax as ej
 from tests.support import FIXTURES, finish, start_python
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.slow_after_first
 # The command, with a fault put in. It sends the signal to itself, at a moment that is hard to hit.
 COMMAND = """
 import os, signal, sys, threading, time
@@ -18,7 +18,7 @@ def send(): os.kill(os.getpid(), signal.SIGINT)
 from ekf_jax.cli import main
 sys.exit(main())
 """
-PREDICTING = "from ekf_jax.tables.model import TableModel\nTableModel.predict = lambda *_: fault()"
+PREDICTING = "from ekf_jax.fitting.model import TableModel\nTableModel.predict = lambda *_: fault()"
 FAULTS = {
     "while JAX is imported": """
 sys.addaudithook(lambda event, of: event == "import" and of[0] == "jaxlib" and send())""",

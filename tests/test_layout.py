@@ -1,6 +1,7 @@
 """The rules of the layout that docs/contributing.md describes."""
 
 import ast
+import functools
 import graphlib
 import re
 
@@ -9,13 +10,19 @@ from tests.support import ROOT
 PACKAGE = ROOT / "ekf_jax"
 # Each may import only from its own layer and from those before it.
 LAYERS = [
-    {"_version", "numerics"},
+    {"_moved", "_version", "core"},
+    {"numerics"},
+    {"inputs"},
     {"storage"},
     {"tracing"},
-    {"bandits", "bounds", "families", "learners", "streams", "uncertainty"},
     {"executor"},
+    {"shortcuts"},
+    {"learners"},
+    {"bandits", "bounds", "families", "streams", "uncertainty"},
     {"drivers"},
-    {"__init__", "plots", "sklearn", "tables"},
+    {"tables"},
+    {"fitting"},
+    {"__init__", "plots", "sklearn"},
     {"checkup"},
     {"__main__", "cli"},
 ]
@@ -25,6 +32,7 @@ SOURCES = {
 }
 
 
+@functools.cache
 def nodes(kind):
     return [
         (place, node)
@@ -79,14 +87,43 @@ def test_only_the_executor_knows_of_xla_and_of_its_own_insides():
 
 def test_no_private_name_is_used_from_outside_its_class_or_module():
     def is_private(name):
-        return name.startswith("_") and not name.startswith(("__", "_version"))
+        return name.startswith("_") and not name.startswith(("__", "_moved", "_version"))
 
     assert [pair for pair in imports() if is_private(pair[1][-1])] == []
     strays = [
         (place, node.attr)
         for place, node in nodes(ast.Attribute)
         if is_private(node.attr)
-        and node.attr not in ("_asdict", "_exit", "_make", "_replace")
+        and node.attr not in ("_asdict", "_exit", "_fields", "_make", "_replace")
         and not re.search(rf"(def |self\.){node.attr}\b", SOURCES[place])
     ]
     assert strays == []
+
+
+def test_the_executor_knows_no_learner_and_tables_only_read():
+    def imported_by(folder):
+        return {names[0] for place, names in imports() if place[0] == folder}
+
+    assert not imported_by("executor") & {"learners", "shortcuts", "bandits", "streams"}
+    assert imported_by("tables") <= {"tables", "core", "inputs", "storage"}
+
+
+def test_drivers_do_not_test_for_an_algorithms_class():
+    """A study tells apart only the three contracts that its entries may have."""
+    from_learners = {names[-1] for place, names in imports() if names[0] == "learners"}
+    tested = {
+        name.id
+        for place, call in nodes(ast.Call)
+        if place[0] == "drivers" and ast.unparse(call.func) == "isinstance"
+        for name in ast.walk(call.args[1])
+        if isinstance(name, ast.Name)
+    }
+    assert tested & from_learners == {"Bayes", "Policy"}
+
+
+def test_every_test_function_has_a_case_that_ci_runs(marks_of_each_case):
+    def is_run(marks):
+        return "exhaustive" not in marks and not {"gpu_compiler", "optimised"} <= marks
+
+    assert marks_of_each_case
+    assert [name for name, cases in marks_of_each_case.items() if not any(map(is_run, cases))] == []

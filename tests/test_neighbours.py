@@ -47,6 +47,7 @@ def test_a_users_stream_may_not_hold_numbers_that_would_wrap():
         study(Timestamps(np.array([3 * 10**9])))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("learner", KINDS)
 def test_strict_promotion_needs_no_fallback(learner):
     def everything(X, key):
@@ -76,6 +77,7 @@ def test_sparse_rows_in_time_export_for_any_steps_under_strict_promotion():
     close(exported.call(*rows), logits(*rows))
 
 
+@pytest.mark.slow
 def test_guarded_transfers_and_disabled_jit():
     learner, rows, expected = ej.ekf(), jax.device_put((X, y)), ej.run(ej.ekf(), X, y).logits
     placed, state, row = jax.device_put((learner, learner.init(3), (X[0], y[0])))
@@ -88,6 +90,7 @@ def test_guarded_transfers_and_disabled_jit():
         close(learner.update(state, X[0], int(y[0])), later)
 
 
+@pytest.mark.slow
 def test_an_export_for_any_number_of_trials_and_steps():
     def logits(learner, **options):
         shape = jax.export.symbolic_shape("trials, steps")
@@ -127,6 +130,7 @@ def trained(learner):
     return state, learner.update(state, X[0], y[0])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("learner", KINDS[:3])
 def test_states_round_trip_through_flax_and_orbax(learner, tmp_path):
     import orbax.checkpoint as orbax
@@ -148,6 +152,7 @@ def test_states_round_trip_through_flax_and_orbax(learner, tmp_path):
         serialization.from_bytes(ej.ogd().init(3), serialization.to_bytes(saved[0]))
 
 
+@pytest.mark.slow
 def test_flax_is_not_imported_and_may_come_later():
     script = """
 import sys, ekf_jax as ej

@@ -81,7 +81,6 @@ def test_regret(quick):
         assert reads(cell("rivals", name, "well specified (WS2)"), mean)
 
 
-@pytest.mark.exhaustive
 def test_late(quick):
     cell = quick("late")
 
@@ -93,7 +92,6 @@ def test_late(quick):
     assert reads(cell("late", "labels in batches", "k = 10"), mean)
 
 
-@pytest.mark.exhaustive
 def test_bandits(quick):
     cell, theta = quick("bandits"), np.array([9, 9]) / 2**0.5
     policy = ej.bandits.greedy(ej.moment_matching(50.0))

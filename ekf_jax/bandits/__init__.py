@@ -6,7 +6,7 @@ and gets the reward 1 with the chance sigmoid(θ*ᵀx), and otherwise 0.
 
 from ekf_jax.bandits.on_learners import greedy, inverse_gap, thompson, ucb
 from ekf_jax.bandits.rivals import ecolog, glb_omd
-from ekf_jax.learners.policy import Choice, Policy
+from ekf_jax.learners.wrappers.policy import Choice, Policy
 from ekf_jax.streams.arms import arms
 
 __all__ = [

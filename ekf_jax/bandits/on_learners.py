@@ -7,26 +7,26 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ekf_jax.learners.adaptor import as_learner
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import node
 from ekf_jax.learners.contract import Learner
-from ekf_jax.learners.filter import Filter
-from ekf_jax.learners.policy import Choice, Offer, Policy
-from ekf_jax.numerics import checks
+from ekf_jax.learners.kalman.filter import Filter
+from ekf_jax.learners.wrappers.adaptor import as_learner
+from ekf_jax.learners.wrappers.policy import Choice, Offer, Policy
 from ekf_jax.numerics.arithmetic import safe_sqrt
 from ekf_jax.numerics.covariance import LowRank
 from ekf_jax.numerics.families import LOGISTIC, Logistic
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.noise import normal
-from ekf_jax.numerics.pytree import node
 from ekf_jax.uncertainty import posterior_of
 
 
 def _logistic(learner: object) -> Learner:
-    own = as_learner(learner)
-    if not isinstance(own.family, Logistic):
-        name = type(own.family).__name__.lower()
+    whole = as_learner(learner)
+    if not isinstance(whole.family, Logistic):
+        name = type(whole.family).__name__.lower()
         raise ValueError(f"a policy needs a learner of the logistic family, not the {name}")
-    return own
+    return whole
 
 
 def _logits(learner: Learner, state: Any, offer: Offer) -> Array:
@@ -34,7 +34,7 @@ def _logits(learner: Learner, state: Any, offer: Offer) -> Array:
 
 
 def logits_and_deviations(state: Any, offer: Offer) -> tuple[Array, Array]:
-    """θᵀx and √(xᵀPx), for each arm."""
+    """The logit θᵀx of each arm, and its standard deviation √(xᵀPx)."""
     means, variances = jax.vmap(posterior_of(state).logit_moments)(offer.arms)
     return means, safe_sqrt(variances)
 

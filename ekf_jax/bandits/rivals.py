@@ -8,15 +8,16 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from ekf_jax.bandits.on_learners import logits_and_deviations, surely
-from ekf_jax.learners.contract import Learner, State
-from ekf_jax.learners.policy import Choice, Offer, Policy
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import node, static
+from ekf_jax.learners.contract import Learner
+from ekf_jax.learners.driver_hooks import State
 from ekf_jax.learners.prior import Prior
-from ekf_jax.numerics import checks
+from ekf_jax.learners.wrappers.policy import Choice, Offer, Policy
 from ekf_jax.numerics.arithmetic import safe_sqrt
 from ekf_jax.numerics.ball import held_in_ball
 from ekf_jax.numerics.families import LOGISTIC
 from ekf_jax.numerics.gaussian import Gaussian
-from ekf_jax.numerics.pytree import node, static
 
 
 @node
@@ -32,7 +33,7 @@ class InBall(Learner[State]):
         return dataclasses.replace(state, mean=new.mean)
 
     def curved(self, state: Gaussian, x: Array, weight: Array) -> Gaussian:
-        """H ← H + σ′(θᵀx) x xᵀ."""
+        """Add a row's curvature at the present θ: H ← H + σ′(θᵀx) x xᵀ."""
         w = weight * LOGISTIC.curvature(state.theta @ x)
         return state.absorb(x, w, jnp.zeros_like(w))
 
@@ -48,7 +49,7 @@ def _delta(delta: ArrayLike) -> Array:
 @node
 class MirrorDescent(InBall[Gaussian]):
     def constants(self, d: int) -> tuple[Array, Array, Array]:
-        """S, η and λ."""
+        """The constants S, η and λ, for d features."""
         S, eta = self.parameter_bound, 1 + self.parameter_bound
         by_theory = jnp.maximum(14 * d * eta, 1.5 * eta * S)
         return S, eta, by_theory if self.regularisation is None else self.regularisation
@@ -102,7 +103,7 @@ def glb_omd(
 
 @node
 class ProximalState(Gaussian):
-    """`slack` is the sum that ends β²."""
+    """ECOLog's belief, and `slack`: the sum over the rounds that is the last term of β²."""
 
     slack: Array
 

@@ -19,14 +19,14 @@ TOLERANCES = {"float32": 1e-3, "float64": 1e-9}
 
 
 class Contenders(NamedTuple):
-    """`ours(fast)` gives an array with a first axis of trials."""
+    """A job's two implementations. `ours(fast)` gives an array with a first axis of trials."""
 
     ours: Callable[[bool], Any]
     textbook: Callable[[], Any]
 
 
 def stored(*shape: int, dtype: str = "float32") -> tuple[Array, Array]:
-    """Features of this shape, and labels from a logistic model."""
+    """Draw features of this shape, and labels from a logistic model."""
     rng = np.random.default_rng(0)
     X = jnp.asarray(rng.standard_normal(shape, "float32") / shape[-1] ** 0.5, dtype)
     return X, jnp.where(rng.random(shape[:-1]) < jax.nn.sigmoid(X.sum(-1)), 1, -1).astype(dtype)
@@ -38,7 +38,10 @@ def theta_of(dim: int) -> np.ndarray:
 
 
 def study(trials: int, steps: int, dim: int) -> Contenders:
-    """Each trial's last expected regret. The textbook draws other rows from the same stream."""
+    """A study that gives each trial's last expected regret.
+
+    The textbook draws other rows from the same stream.
+    """
     theta, keys = theta_of(dim), jax.random.split(jax.random.key(0), trials)
     stream, one = ej.streams.logistic(theta), functools.partial(textbook.trial, theta, steps)
 
@@ -64,7 +67,7 @@ def _run(make: Callable[[], ej.Learner], printed: Callable[..., Array], *shape: 
 
 
 def _gradient(*shape: int) -> Contenders:
-    """Of the EKF's total loss, in the features."""
+    """The gradient of the EKF's total loss in the features."""
     X, y = stored(*shape)
 
     def loss(X: Array, y: Array, fast: bool) -> Array:
@@ -77,7 +80,7 @@ def _gradient(*shape: int) -> Contenders:
 
 
 class Case(NamedTuple):
-    """Its `trials` are for a CPU. A GPU needs more to be busy."""
+    """A job to check and time. Its `trials` are for a CPU. A GPU needs more to be busy."""
 
     name: str
     contenders: Callable[[int, int, int], Contenders]
@@ -107,7 +110,10 @@ CASES = [
 
 
 class Finding(NamedTuple):
-    """`error` is the difference from the plain path, as a share of 1 + a trial's largest value."""
+    """The outcome of one case.
+
+    `error` is the difference from the plain path, as a share of 1 + a trial's largest value.
+    """
 
     path: ej.executor.Path
     error: float
@@ -120,6 +126,6 @@ def examine(case: Case, rounds: int) -> Finding:
     with jax.enable_x64(case.dtype == "float64"), ej.paths_taken() as paths:
         ours, printed = case.contenders(case.trials, case.steps, case.dim)
         timings = race([lambda: ours(True), lambda: ours(False), printed], rounds)
-    fast, plain = (np.asarray(own.value).reshape(case.trials, -1) for own in timings[:2])
+    fast, plain = (np.asarray(timing.value).reshape(case.trials, -1) for timing in timings[:2])
     errors = abs(fast - plain).max(1) / (1 + abs(plain).max(1))
     return Finding(paths[0], float(np.quantile(errors, _MOST_TRIALS, method="higher")), *timings)

@@ -39,7 +39,7 @@ def ekf(X: Array, y: Array, variance: Array | float = 1) -> Array:
 
 
 def total_loss(variance: Array | float, X: Array, y: Array) -> Array:
-    """Of Algorithm 2 under this prior variance, over all the trials."""
+    """The total loss of Algorithm 2 under this prior variance, over all the trials."""
     return jax.nn.softplus(-y * jax.vmap(ekf, (0, 0, None))(X, y, variance)).sum()
 
 
@@ -67,9 +67,11 @@ def trial(theta: ArrayLike, steps: int, key: Array) -> Array:
 
 @functools.cache
 def over_trials(function: Callable[..., Any], trials: int) -> Callable[..., Any]:
-    """`jit(vmap(function))`, on all devices if they divide the trials."""
+    """Make `jit(vmap(function))`, on all devices if they divide the trials."""
     mapped, devices = jax.vmap(function), jax.local_devices()
     if trials % len(devices):
         return jax.jit(mapped)
-    divided = executor.Split.among(devices).divide(lambda _, own: mapped(*jax.tree.leaves(own)))
-    return jax.jit(lambda *own: divided(None, own))
+    divided = executor.Split.among(devices).divide(
+        lambda _, batched: mapped(*jax.tree.leaves(batched))
+    )
+    return jax.jit(lambda *arguments: divided(None, arguments))

@@ -14,7 +14,7 @@ class Timing(NamedTuple):
 
 
 def race(contenders: Sequence[Callable[[], Any]], rounds: int = 5) -> list[Timing]:
-    """Seconds for each one's first call, and for its best later one. They take turns."""
+    """Time each contender's first call, and its best later one. They take turns."""
     times: list[list[float]] = [[] for _ in contenders]
     values: list[Any] = [None] * len(contenders)
     for _ in range(rounds + 1):
@@ -23,5 +23,6 @@ def race(contenders: Sequence[Callable[[], Any]], rounds: int = 5) -> list[Timin
             values[index] = jax.block_until_ready(contender())
             times[index].append(time.perf_counter() - start)
     return [
-        Timing(own[0], min(own[1:] or own), value) for own, value in zip(times, values, strict=True)
+        Timing(seconds[0], min(seconds[1:] or seconds), value)
+        for seconds, value in zip(times, values, strict=True)
     ]

@@ -27,7 +27,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _run(arguments: argparse.Namespace, owns_the_process: bool) -> None:
     from ekf_jax.cli import cache, threads
-    from ekf_jax.numerics.transfers import transfers_deliberately
+    from ekf_jax.core.transfers import transfers_deliberately
 
     threads.apply(arguments, owns_the_process=owns_the_process)
     for stream in (sys.stdout, sys.stderr):
@@ -39,7 +39,10 @@ def _run(arguments: argparse.Namespace, owns_the_process: bool) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Without `argv`, it is the whole process, and may end that at once."""
+    """Run the command, and return its exit status.
+
+    Without `argv`, it is the whole process, and may end that at once.
+    """
     interrupts = Interrupts(owns_the_process=argv is None)
     try:
         with interrupts:

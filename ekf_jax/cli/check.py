@@ -13,7 +13,7 @@ import ekf_jax as ej
 from ekf_jax import executor
 from ekf_jax.checkup import cases
 from ekf_jax.cli.common import say
-from ekf_jax.numerics import limits
+from ekf_jax.core import limits
 
 _PACKAGES = ("jax", "jaxlib", "jax-cuda12-plugin", "jax-cuda13-plugin", "numpy")
 _LINE = "{:<18}{:>19}  {:<8}{:>7}{:>10}{:>9}{:>12}{:>12}"
@@ -36,7 +36,7 @@ def register(commands: Any) -> None:
 
 def _software() -> str:
     found = [next(iter(metadata.distributions(name=name)), None) for name in _PACKAGES]
-    packages = [f"{own.name} {own.version}" for own in found if own is not None]
+    packages = [f"{package.name} {package.version}" for package in found if package is not None]
     system = f"Python {platform.python_version()} on {platform.system()} {platform.machine()}"
     return ", ".join([f"ekf-jax {ej.__version__}", *packages, system])
 
@@ -54,7 +54,7 @@ def _hardware(devices: list[jax.Device]) -> str:
 
 def _speeds(case: cases.Case, found: cases.Finding) -> list[str]:
     rate = case.trials * case.steps / found.ours.best / 1e6
-    ratios = [own.best / found.ours.best for own in (found.plain, found.textbook)]
+    ratios = [timing.best / found.ours.best for timing in (found.plain, found.textbook)]
     return [
         *(f"{a:,.0f}" if a > 99 else f"{a:.3g}" for a in (rate, *ratios)),
         f"{found.ours.first:.1f} s",
@@ -66,7 +66,7 @@ def _show(*cells: str) -> None:
 
 
 def _report_on(case: cases.Case, quick: bool, paths: list[str]) -> list[str]:
-    """Show its line, add its path to those so far, and give what went wrong."""
+    """Check one case: show its line, add its path to `paths`, and return what went wrong."""
     label = case.name, f"{case.trials} × {case.steps} × {case.dim}"
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -77,7 +77,9 @@ def _report_on(case: cases.Case, quick: bool, paths: list[str]) -> list[str]:
         return [f"{type(error).__name__}: {' '.join(str(error).split())[:400]}"]
     _show(*label, found.path.name, f"{found.error:.0e}", *([] if quick else _speeds(case, found)))
     paths.append(str(found.path))
-    problems = [str(own.message) for own in caught if issubclass(own.category, RuntimeWarning)]
+    problems = [
+        str(warning.message) for warning in caught if issubclass(warning.category, RuntimeWarning)
+    ]
     if not found.error <= (most := cases.TOLERANCES[case.dtype]):
         problems.append(
             f"it differs from the plain path by {found.error:.2g}, not {most:g} or less"
@@ -86,7 +88,10 @@ def _report_on(case: cases.Case, quick: bool, paths: list[str]) -> list[str]:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Lines come as they are known, so that even a crash leaves a report."""
+    """Check and time every case.
+
+    Lines come as they are known, so that even a crash leaves a report.
+    """
     say(_software())
     for name in executor.DEVICE_SETTINGS:
         if value := os.environ.get(name):
@@ -102,7 +107,9 @@ def run(arguments: argparse.Namespace) -> None:
     paths, problems = list[str](), list[str]()
     for case in cases.CASES:
         sized = case.sized(on_a_cpu=devices[0].platform == "cpu", quick=arguments.quick)
-        problems += [f"{case.name}: {own}" for own in _report_on(sized, arguments.quick, paths)]
+        problems += [
+            f"{case.name}: {problem}" for problem in _report_on(sized, arguments.quick, paths)
+        ]
     for line in ["", *dict.fromkeys(paths), "", *problems]:
         say(line)
     if problems:

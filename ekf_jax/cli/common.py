@@ -15,9 +15,12 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
-from ekf_jax.numerics.checks import BreakdownWarning
+from ekf_jax.core.checks import BreakdownWarning
 from ekf_jax.storage.atomic import replacing
 from ekf_jax.tables.cells import inert
+
+# Some readers end a row or a cell at these, and Python's writer does not quote them by itself.
+_MAY_SPLIT = re.compile("[\r\t;\v\f\x1c-\x1e\x85\u2028\u2029]")
 
 
 def check_output(path: Path | None, *inputs: Any) -> None:
@@ -39,7 +42,7 @@ def check_output(path: Path | None, *inputs: Any) -> None:
 
 
 def _shown(text: str) -> Text:
-    """Users' text, with no markup and no control characters."""
+    """Make users' text safe to show, with no markup and no control characters."""
     return Text(re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text))
 
 
@@ -69,7 +72,7 @@ def progress_bar() -> Progress:
 
 @contextlib.contextmanager
 def warnings_said() -> Iterator[None]:
-    """Warnings of the block come at its end, in plain words."""
+    """Show this block's warnings at its end, in plain words."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", BreakdownWarning)
         yield
@@ -78,7 +81,15 @@ def warnings_said() -> Iterator[None]:
 
 
 def write_csv(file: TextIO, rows: Iterable[Iterable[Any]]) -> None:
-    csv.writer(file, lineterminator="\n").writerows(map(inert, row) for row in rows)
+    """Write rows in which users' text stays text, and stays in its cell."""
+    plain, quoted = (
+        csv.writer(file, lineterminator="\n", quoting=quoting)  # type: ignore[arg-type]
+        for quoting in (csv.QUOTE_MINIMAL, csv.QUOTE_NONNUMERIC)
+    )
+    for row in rows:
+        cells = [*map(inert, row)]
+        may_split = any(isinstance(cell, str) and _MAY_SPLIT.search(cell) for cell in cells)
+        (quoted if may_split else plain).writerow(cells)
     file.flush()
 
 

@@ -4,17 +4,21 @@ import argparse
 import csv
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 from ekf_jax.cli import common
+from ekf_jax.tables import libsvm
 from ekf_jax.tables.chunk import Notices
 from ekf_jax.tables.dataset import Dataset
 from ekf_jax.tables.decoding import known_encoding
 from ekf_jax.tables.options import Reading, Request
+from ekf_jax.tables.source import ByteSource
+from ekf_jax.tables.table import Table
 
 FORMATS = (
-    "CSV and its like, xlsx, JSON Lines, Parquet or Feather, compressed or not; a folder of "
-    "Parquet parts; or - for standard input"
+    "CSV and its like, xlsx, JSON Lines, Parquet, Feather or LIBSVM, compressed or not; a folder "
+    "of Parquet parts; or - for standard input"
 )
 
 
@@ -26,7 +30,7 @@ def names(text: str) -> list[str]:
 
 
 def add_list(parser: Any, option: str, meaning: str) -> None:
-    """An option that takes `names`, and may be repeated."""
+    """Add an option that takes a list of names, and may be repeated."""
     parser.add_argument(
         option, type=names, action="extend", default=[], metavar="A,B", help=meaning
     )
@@ -85,6 +89,18 @@ def request(arguments: argparse.Namespace, **changes: Any) -> Request:
     if arguments.encoding is not None:
         known_encoding(arguments.encoding)
     return Request(Reading(**given(Reading)), **given(Request) | changes)
+
+
+def open_to_learn(
+    source: ByteSource, request: Request, notice: Notices
+) -> tuple[Table, Request, Callable[[], Table]]:
+    """Open a table, and give the request with its target, and a function that opens it again."""
+    table = Table.open(source, [request.target] if request.target else [], request, notice)
+    if not request.target:
+        if not table.contents.is_libsvm:
+            raise ValueError("name the column to predict with --target")
+        request = dataclasses.replace(request, target=libsvm.LABEL)
+    return table, request, functools.partial(Table.open, source, [request.target], request, notice)
 
 
 def notices() -> Notices:

@@ -14,20 +14,22 @@ import numpy as np
 import ekf_jax as ej
 from ekf_jax import executor
 from ekf_jax.cli import common, files, report
-from ekf_jax.drivers.run import counts
-from ekf_jax.learners.several_classes import are_learnt_together
-from ekf_jax.numerics import checks
-from ekf_jax.numerics.weights import too_heavy
-from ekf_jax.tables.bends import Bends, described
+from ekf_jax.core import checks
+from ekf_jax.fitting.bends import described
+from ekf_jax.fitting.kept_rows import MAX_NUMBERS
+from ekf_jax.fitting.model import TableModel
+from ekf_jax.fitting.scores import Scores
+from ekf_jax.fitting.spool import Spool
+from ekf_jax.fitting.trainer import Trainer
+from ekf_jax.learners.auto import member_settings
+from ekf_jax.learners.auto.several_classes import are_learnt_together
+from ekf_jax.storage.locking import in_turn
 from ekf_jax.tables.chunk import Notices, TableError, fold
 from ekf_jax.tables.dataset import Batch, Dataset
-from ekf_jax.tables.hashing import BITS, MOST_BITS, HashedSchema
-from ekf_jax.tables.model import TableModel
+from ekf_jax.tables.hashing import BITS, MOST_BITS
+from ekf_jax.tables.libsvm import WIDE
 from ekf_jax.tables.options import Reading
-from ekf_jax.tables.scores import Scores
-from ekf_jax.tables.source import Source
-from ekf_jax.tables.spool import Spool
-from ekf_jax.tables.table import Table
+from ekf_jax.tables.source import ByteSource
 
 # For each learner, roughly the seconds that a row takes on one core, for each logit and each
 # squared feature. They only decide when to say that a fit will be long.
@@ -45,7 +47,9 @@ def register(commands: Any) -> None:
         "before it is learnt from. Counts above 2 take further passes.",
     )
     parser.add_argument("path", metavar="FILE", help=files.FORMATS)
-    parser.add_argument("--target", metavar="COLUMN", help="the column to predict")
+    parser.add_argument(
+        "--target", metavar="COLUMN", help="the column to predict; LIBSVM needs none"
+    )
     parser.add_argument("--model", type=Path, metavar="PATH", help="where to save the model")
     parser.add_argument(
         "--resume", action="store_true", help="go on from the saved model with these new rows"
@@ -97,17 +101,15 @@ def _learner(name: str, classes: int, *, is_timed: bool) -> ej.Learner:
 
 
 def _name_of(model: TableModel) -> str:
-    if isinstance(model.schema, HashedSchema):
+    if model.schema.is_sparse:
         return "auto-sparse"
-    if (settings := counts.member_settings(model.learner.continuing(model.state))) is None:
+    if member_settings(model.learner, model.state) is None:
         return "ekf"
-    return "auto" if settings.fading is None else "auto-drift"
+    return "auto-drift" if model.learner.drifts else "auto"
 
 
 def _resumed(arguments: argparse.Namespace) -> TableModel:
     """The saved model. Options may repeat what it was made with, but not change it."""
-    if arguments.model is None:
-        raise ValueError("--resume needs --model")
     model = TableModel.load(arguments.model)
     kinds = {fold(name): kind for name, kind in model.schema.kinds.items()}
     conflicts = {
@@ -138,12 +140,12 @@ def _resumed(arguments: argparse.Namespace) -> TableModel:
 
 
 def _check(arguments: argparse.Namespace) -> None:
-    """All that can be checked without the table, so that no fit is lost to a bad option."""
+    """Check all that needs no table, so that no fit is lost to a bad option."""
     common.check_output(arguments.model, arguments.path)
     common.check_output(arguments.plot, arguments.path, arguments.model)
     checks.count("--seed", arguments.seed, 0)
-    if not arguments.resume and not arguments.target:
-        raise ValueError("name the column to predict with --target")
+    if arguments.resume and arguments.model is None:
+        raise ValueError("--resume needs --model")
     if arguments.rescale_weights and not (arguments.weight or arguments.resume):
         raise ValueError("--rescale-weights needs --weight")
     if arguments.time and arguments.shuffle:
@@ -177,6 +179,7 @@ def _duration(seconds: float) -> str:
 def _tell_if_long(dataset: Dataset, learner: str, rows: float | None, notice: Notices) -> None:
     assert dataset.labels is not None
     classes, width = len(dataset.labels.classes), dataset.width
+    learner = "auto-sparse" if dataset.schema.is_sparse else learner
     seconds = _LEARNERS[learner] * (classes if classes > 2 else 1) * width**2
     if learner == "auto" and classes > 2 and are_learnt_together(classes, width):
         squared = (classes * width) ** 2  # Larger models have fewer members, down to a limit.
@@ -202,20 +205,50 @@ def _weight_scale(dataset: Dataset, arguments: argparse.Namespace, notice: Notic
     return 1 / mean if arguments.rescale_weights else 1.0
 
 
-def _shuffles(dataset: Dataset, wish: bool | None, keeps_order: bool, notice: Notices) -> bool:
-    """Drift and times call for the file's order, as dates do if they rise."""
+def _trainer(
+    model: TableModel,
+    dataset: Dataset,
+    shuffle: bool | None,
+    notice: Notices,
+    *,
+    is_file: bool,
+    keeps_order: bool,
+) -> Trainer:
+    """The trainer for this table. Only a file, which can be read again, is shuffled.
+
+    It is refitted if its weights are large, or if those of the model's kept rows are.
+    """
     survey = dataset.survey
-    if wish is None and survey.runs.are_few and not (keeps_order or survey.dates.column):
+    remedy = "Give the counts in a file, without auto-drift; for survey weights, --rescale-weights."
+    model.make_room(dataset.width)
+    kept = model.start_keeping_rows()
+    largest = survey.largest_weight * model.weight_scale if is_file else 0.0
+    trainer = Trainer(
+        model.learner,
+        model.state,
+        largest_weight=None if kept is None else max(largest, kept.largest_weight),
+        earlier_weight=float(model.scores.classes.sum()),
+        on_heavy_weight=lambda problem: notice(f"Warning: {problem}. {remedy}", "heavy"),
+    )
+    if trainer.refits and kept is not None and kept.before is not None:
+        notice(
+            "The model has not kept all its earlier rows, so those count through its earlier fit. "
+            "That is approximate, above all for a level that had no events. Rows are kept if they "
+            f"have weights, and their distinct ones have up to {MAX_NUMBERS:,} cells."
+        )
+    if is_file:
+        keeps_order = keeps_order or bool(survey.dates.column)
+        trainer.decide_order(shuffle, is_sorted=survey.runs.are_few, keeps_order=keeps_order)
+    if trainer.shuffles and shuffle is None:
         notice(
             "The rows are sorted by the target, so they are shuffled: learnt in a random order, "
             "which --seed sets. --no-shuffle would keep the file's."
         )
-        return True
-    return bool(wish)
+    return trainer
 
 
 def _tell_of_the_order(dataset: Dataset, notice: Notices) -> None:
-    """Once rows that are sorted by the target have been learnt in that order."""
+    """Warn that rows which are sorted by the target have been learnt in that order."""
     if dataset.time is not None:
         notice("Warning: the target comes in long blocks, so the model leans to the last class.")
     elif dates := dataset.survey.dates.column:
@@ -233,34 +266,31 @@ def _tell_of_the_order(dataset: Dataset, notice: Notices) -> None:
 
 def _learn(
     model: TableModel,
+    trainer: Trainer,
     batches: Iterable[Batch],
     rows: int | None,
-    spool: Spool | None,
     threads: int | None,
-    notice: Notices,
-) -> Bends:
-    bends, before = Bends(), model.state
-    remedy = "Give the counts in a file, without auto-drift; for survey weights, --rescale-weights."
-    with common.progress_bar() as bar:
+) -> None:
+    """Train the model on the batches, behind a progress bar that expects so many rows."""
+    with contextlib.ExitStack() as stack:
+        spool = Spool(stack.enter_context(tempfile.TemporaryFile())) if trainer.refits else None
+        bar = stack.enter_context(common.progress_bar())
         task, read = bar.add_task("fit", total=rows), 0
+        earlier = model.kept
 
         def learn(batch: Batch) -> None:
             nonlocal read
-            weights, learnt = batch.weights * model.weight_scale, model.scores.classes.sum()
-            if spool is None and (problem := too_heavy(weights, learnt)):
-                notice(f"Warning: {problem}. {remedy}", "heavy")
-            model.learn(batch, bends, spool)
+            model.learn(trainer, batch, spool)
             read += len(batch.y)
             bar.update(task, completed=read, description=f"{read:,} rows")
 
-        executor.one_behind(learn, batches, threads)
-        if spool is not None:
+        executor.pipelined(learn, batches, threads)
+        if spool is not None and earlier is not None:
             bar.update(task, description="fitting the weights")
-            model.refit(before, spool)
-    return bends
+            model.refit(trainer, spool, earlier)
 
 
-def _fit(arguments: argparse.Namespace, source: Source) -> tuple[TableModel, dict[str, Any]]:
+def _fit(arguments: argparse.Namespace, source: ByteSource) -> tuple[TableModel, dict[str, Any]]:
     """The model, and the part of the report that is about this file."""
     model, notice = _resumed(arguments) if arguments.resume else None, files.notices()
     usual = "auto-drift" if arguments.time else "auto"
@@ -268,18 +298,27 @@ def _fit(arguments: argparse.Namespace, source: Source) -> tuple[TableModel, dic
     kept: dict[str, Any] = {"bits": arguments.bits or BITS} if learner == "auto-sparse" else {}
     if model:
         kept |= {"target": model.labels.column, "weight": model.weight}
+    if arguments.learner:
+        kept["is_sparse"] = learner == "auto-sparse"
     request = files.request(arguments, saved=model.reading if model else Reading(), **kept)
     if arguments.shuffle or arguments.rescale_weights:
         source.keep()
-    open_table = functools.partial(Table.open, source, [request.target], request, notice)
+    table, request, open_table = files.open_to_learn(source, request, notice)
+    if table.contents.is_libsvm and arguments.bits is not None:
+        raise ValueError(
+            "--bits is for hashed levels: a LIBSVM file's indices are kept as they are"
+        )
     schema, labels, time = (model.schema, model.labels, model.time) if model else (None,) * 3
-    dataset = Dataset(open_table(), request, notice, schema, labels, time=time)
+    dataset = Dataset(table, request, notice, schema, labels, time=time)
     share, rows = source.share_read, dataset.table.contents.row_count
     _tell_if_long(dataset, learner, rows or (share and dataset.survey.rows / share), notice)
 
     is_file = source.can_be_read_again
     dataset.look_through(open_table if is_file else None)
     assert dataset.labels is not None
+    if dataset.schema.is_sparse and learner != "auto-sparse":
+        learner = "auto-sparse"
+        notice(f"The file has more than {WIDE} features, so it is learnt by auto-sparse.")
     rows = dataset.survey.rows if is_file else None
     _tell_if_long(dataset, learner, rows, notice)
     files.tell_the_positive_class(dataset, notice)
@@ -293,26 +332,26 @@ def _fit(arguments: argparse.Namespace, source: Source) -> tuple[TableModel, dic
             notice(f"--learner {learner} does not drift, so --time only keeps the rows in order.")
 
     keeps_order = learner == "auto-drift" or model.time is not None
-    shuffled = is_file and _shuffles(dataset, arguments.shuffle, keeps_order, notice)
-    before, heaviest = model.scores.rows, dataset.survey.largest_weight * model.weight_scale
-    model.make_room(dataset.width)
-    refits = is_file and counts.call_for_a_refit(model.learner, model.state, heaviest)
-    with tempfile.TemporaryFile() if refits else contextlib.nullcontext() as file:
-        batches = dataset.batches(arguments.seed if shuffled else None)
-        spool = None if file is None else Spool(file)
-        bends = _learn(model, batches, rows, spool, arguments.threads, notice)
+    trainer = _trainer(
+        model, dataset, arguments.shuffle, notice, is_file=is_file, keeps_order=keeps_order
+    )
+    before, batches = (
+        model.scores.rows,
+        dataset.batches(arguments.seed if trainer.shuffles else None),
+    )
+    _learn(model, trainer, batches, rows, arguments.threads)
     model.reading, new_rows = dataset.reading, model.scores.rows - before
-    if dataset.survey.runs.are_few and not (shuffled or refits):
+    if dataset.survey.runs.are_few and trainer.depends_on_the_order:
         _tell_of_the_order(dataset, notice)
     if not model.scores.rows:
         raise TableError(f"no row has both a label in {model.labels.column!r} and a weight above 0")
-    bent = [model.schema.features[j] for j in bends.features(model.learner, model.state)]
+    bent = [model.schema.features[j] for j in trainer.bent_features(model.state)]
     if bent:
         notice(described(bent))
     return model, {
         "new_rows": new_rows,
         "skipped_rows": dataset.survey.rows - new_rows,
-        "shuffled": shuffled,
+        "shuffled": trainer.shuffles,
         "left_out": dataset.left_out,
         "far_values_held_back": bent,
         "constant": [] if before else dataset.survey.constant,
@@ -321,10 +360,17 @@ def _fit(arguments: argparse.Namespace, source: Source) -> tuple[TableModel, dic
 
 def run(arguments: argparse.Namespace) -> None:
     _check(arguments)
-    with Source(arguments.path) as source:
+    path = arguments.model
+    wait = functools.partial(files.notices(), f"Another fit is resuming {path}: waiting for it.")
+    turn = in_turn(path, wait) if arguments.resume else contextlib.nullcontext(lambda: True)
+    with turn as is_unchanged, ByteSource(arguments.path) as source:
         model, about_the_file = _fit(arguments, source)
-    if arguments.model:
-        model.save(arguments.model)
+        if not is_unchanged():
+            raise ValueError(
+                f"{path} was changed during this fit, and is left as it is: resume it again"
+            )
+        if path:
+            model.save(path)
     found = about_the_file | report.of(model, about_the_file["constant"], files.notices())
     if arguments.json:
         print(json.dumps(found, indent=2))

@@ -23,7 +23,7 @@ _SHOW_THE_CURSOR = "\x1b[?25h\n"  # A progress bar hides it.
 
 
 class Interrupts:
-    """In its block, both signals raise `KeyboardInterrupt`.
+    """A context in which SIGINT and SIGTERM both raise `KeyboardInterrupt`.
 
     Libraries sometimes swallow that, or turn it into another error. The block ends with it anyway.
     """
@@ -39,14 +39,14 @@ class Interrupts:
 
     def _handle_by(self, choose: Callable[[Handler], Handler]) -> None:
         if threading.current_thread() is threading.main_thread():
-            for number, own in self._handlers.items():
-                if own not in (signal.SIG_IGN, None):  # As in the background.
-                    signal.signal(number, choose(own))
+            for number, handler in self._handlers.items():
+                if handler not in (signal.SIG_IGN, None):  # As in the background.
+                    signal.signal(number, choose(handler))
 
     def __exit__(self, *_: object) -> None:
         sys.unraisablehook = self._hook
         # All that is left to a process of our own is to exit.
-        self._handle_by(lambda own: signal.SIG_IGN if self._owns_the_process else own)
+        self._handle_by(lambda earlier: signal.SIG_IGN if self._owns_the_process else earlier)
         if self._received is not None:
             raise KeyboardInterrupt
 
@@ -61,7 +61,10 @@ class Interrupts:
             self.finish()
 
     def begin_work(self) -> None:
-        """Until now there was nothing to unwind, and an exception could crash an import."""
+        """Let a signal unwind the work from here on.
+
+        Until now there was nothing to unwind, and an exception could crash an import.
+        """
         self._is_working = True
         if self._owns_the_process and threading.current_thread() is threading.main_thread():
             import socket
@@ -78,14 +81,14 @@ class Interrupts:
         raise KeyboardInterrupt
 
     def _on_unraisable(self, event: sys.UnraisableHookArgs) -> None:
-        """It was raised inside the garbage collector or a destructor, where Python drops it."""
+        """Catch an interrupt that Python would drop, in the garbage collector or a destructor."""
         if self._received is None or event.exc_type is not KeyboardInterrupt:
             self._hook(event)
         else:
             threading.Timer(0.01, _thread.interrupt_main, [self._received]).start()
 
     def finish(self) -> int:
-        """Say so, and give the exit status that shells expect: 130 for Ctrl-C."""
+        """Report the interrupt, and give the exit status that shells expect: 130 for Ctrl-C."""
         status = 128 + (self._received or signal.SIGINT)
         if not self._owns_the_process:
             print("ekf-jax: interrupted", file=sys.stderr)

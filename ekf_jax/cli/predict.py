@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ekf_jax.cli import common, files
+from ekf_jax.fitting.model import TableModel
 from ekf_jax.tables import cells
 from ekf_jax.tables.dataset import Batch, Dataset
-from ekf_jax.tables.model import TableModel
-from ekf_jax.tables.source import Source
+from ekf_jax.tables.source import ByteSource
 from ekf_jax.tables.table import Table
 
 
@@ -38,13 +38,16 @@ def _lines(model: TableModel, batch: Batch, kept: list[int]) -> list[tuple[Any, 
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """A row that is not data, such as a total, gets empty cells: the others keep their places."""
+    """Write the predictions.
+
+    A row that is not data, such as a total, gets empty cells: the others keep their places.
+    """
     common.check_output(arguments.out, arguments.path, arguments.model)
     model, notice = TableModel.load(arguments.model), files.notices()
     request, classes = files.request(arguments, saved=model.reading), model.labels.classes
     headings = ["probability"] if len(classes) == 2 else [f"probability {name}" for name in classes]
     output = common.new_file(arguments.out) if arguments.out else contextlib.nullcontext(sys.stdout)
-    with Source(arguments.path) as source, output as file:
+    with ByteSource(arguments.path) as source, output as file:
         table = Table.open(source, list(model.schema.kinds), request, notice)
         dataset = Dataset(table, request, notice, model.schema)
         kept = [*map(table.index, arguments.keep)]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import ekf_jax as ej
-from ekf_jax.numerics import checks
+from ekf_jax.core import checks
 from ekf_jax.streams import WS1, WS2
 
 
@@ -55,14 +55,14 @@ POLICIES: dict[str, Callable[..., object]] = {
 
 
 def late(make: Callable[..., object], delay: int, batch: int) -> Callable[..., object]:
-    """With `ej.delayed` around what it makes, and its two arguments as further axes."""
-    own = [p for p in inspect.signature(make).parameters.values() if p.kind != p.VAR_KEYWORD]
+    """Wrap a learner's factory in `ej.delayed`, whose two arguments become further axes."""
+    parameters = [p for p in inspect.signature(make).parameters.values() if p.kind != p.VAR_KEYWORD]
 
     def delayed(*, delay: int = delay, batch: int = batch, **settings: Any) -> object:
         return ej.delayed(make(**settings), delay, batch=batch)
 
     added = [*inspect.signature(delayed).parameters.values()][:2]
-    delayed.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+    delayed.__signature__ = inspect.Signature([*parameters, *added])  # type: ignore[attr-defined]
     return delayed
 
 
@@ -70,7 +70,7 @@ _DIM = len(WS2)
 
 
 def _theta(published: np.ndarray, dim: int, norm: float | None = None) -> np.ndarray:
-    """Cut short, or repeated, to another dimension; and scaled to a norm, if one is given."""
+    """A published θ*, cut short or repeated to this dimension, and scaled to a norm if given."""
     theta = np.resize(published, checks.count("dim", dim))
     return theta if norm is None else theta * norm / np.linalg.norm(theta)
 

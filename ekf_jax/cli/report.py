@@ -8,9 +8,9 @@ import numpy as np
 
 import ekf_jax as ej
 from ekf_jax.cli import common
-from ekf_jax.tables import effects
+from ekf_jax.fitting import batches, effects
+from ekf_jax.fitting.model import TableModel
 from ekf_jax.tables.chunk import Notices, counted, listed
-from ekf_jax.tables.model import TableModel
 
 _SHOWN, _CLASSES_SHOWN = 60, 20
 _LEFT_OUT = (
@@ -20,12 +20,13 @@ _LEFT_OUT = (
 
 
 def of(model: TableModel, constant: list[str], notice: Notices) -> dict[str, Any]:
-    """The part that is about all the rows that the model has learnt.
+    """The part of the report that is about all the rows that the model has learnt.
 
     `constant` names columns that are known to be. Under `ej.auto`, a deviation of 0 shows it too.
     """
     scores, labels = model.scores, model.labels
-    rows = effects.coefficients(model.state, model.schema, labels)
+    state = batches.for_new_rows(model.learner, model.state)
+    rows = effects.coefficients(state, model.schema, labels)
     unlearnt = (row["feature"] for row in rows if row["sd"] == 0 and not _is_reference(row))
     if constant := list(dict.fromkeys([*constant, *unlearnt])):
         notice(f"Nothing can be learnt of {listed(constant)}, for having only one value.")
@@ -50,7 +51,7 @@ def _is_reference(row: dict[str, Any]) -> bool:
 
 
 def _clearest(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """In their order, with the reference levels that they need."""
+    """The clearest coefficients, in their order, with the reference levels that they need."""
     ranked = sorted(rows, key=lambda row: -abs(row["estimate"]) / (row["sd"] or np.inf))[:_SHOWN]
     kept = {(r["class"], name) for r in ranked for name in (r["feature"], r.get("reference"))}
     return [row for row in rows if (row["class"], row["feature"]) in kept]

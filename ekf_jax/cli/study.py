@@ -1,7 +1,6 @@
 """`ekf-jax study`."""
 
 import argparse
-import functools
 import time
 from pathlib import Path
 from typing import Any
@@ -13,13 +12,14 @@ from rich.progress import Progress, TaskID
 import ekf_jax as ej
 from ekf_jax.cli import common, files, outputs
 from ekf_jax.cli.presets import AXES, BANDITS, LEARNERS, POLICIES, STREAMS, late
-from ekf_jax.numerics import checks
+from ekf_jax.core import checks
 from ekf_jax.tables.dataset import Dataset
-from ekf_jax.tables.source import Source
-from ekf_jax.tables.table import Table
+from ekf_jax.tables.source import ByteSource
 
 _USUAL = ["ekf", "sos"]
 # A table is replayed from memory, where it is copied a few times.
+# The text of a LIBSVM pair has at least this many.
+_BYTES_FOR_A_PAIR = 4
 _BYTES_FOR_A_CELL = 32
 # Seconds after which a log, which shows no bar, is told of a compilation.
 _LONG_COMPILATION = 2.0
@@ -119,12 +119,27 @@ def register(commands: Any) -> None:
     parser.set_defaults(run=run)
 
 
+def _with_intercept(X: Any, *, is_raw: bool) -> Any:
+    """Put a constant before the sparse columns that are in use, and scale those unless raw."""
+    import scipy.sparse
+
+    X = X[:, np.unique(X.indices)]
+    if not is_raw:
+        largest = abs(X).max(0).toarray().ravel()
+        X.data /= np.where(largest > 0, largest, 1)[X.indices]
+        common.say(
+            "Sparse columns are scaled to at most 1 (--raw would keep them), with an intercept.",
+            aside=True,
+        )
+    return scipy.sparse.hstack([scipy.sparse.csr_array(np.ones((X.shape[0], 1))), X], "csr")
+
+
 def _replayed(arguments: argparse.Namespace) -> Any:
     request, notice = files.request(arguments), files.notices()
-    with Source(arguments.path) as source:
+    with ByteSource(arguments.path) as source:
         source.keep()
-        open_table = functools.partial(Table.open, source, [request.target], request, notice)
-        dataset = Dataset(open_table(), request, notice)
+        table, request, open_table = files.open_to_learn(source, request, notice)
+        dataset = Dataset(table, request, notice)
         dataset.look_through(open_table)
         assert dataset.labels is not None
         if len(classes := dataset.labels.classes) != 2:
@@ -133,7 +148,9 @@ def _replayed(arguments: argparse.Namespace) -> Any:
                 f"{len(classes)}: {classes[:10]}"
             )
         files.tell_the_positive_class(dataset, notice)
-        needed = _BYTES_FOR_A_CELL * dataset.survey.rows * dataset.width
+        is_sparse, survey = dataset.schema.is_sparse, dataset.survey
+        cells = survey.size / _BYTES_FOR_A_PAIR if is_sparse else survey.rows * dataset.width
+        needed = _BYTES_FOR_A_CELL * cells
         checks.fits_in_memory("the table", needed, "use fewer rows or columns")
         X, y = dataset.whole()
     if skipped := dataset.survey.rows - len(y):
@@ -143,6 +160,8 @@ def _replayed(arguments: argparse.Namespace) -> Any:
             f"Missing cells in {missing} are filled in, and marked by a feature of their own.",
             aside=True,
         )
+    if is_sparse:
+        return ej.streams.replay(_with_intercept(X, is_raw=arguments.raw), y)
     if not arguments.raw:
         varies = np.ptp(X, axis=0) > 0
         X[:, varies] = (X[:, varies] - X[:, varies].mean(0)) / X[:, varies].std(0)
@@ -193,7 +212,7 @@ def _study(arguments: argparse.Namespace) -> ej.Result:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if bool(arguments.path) != bool(arguments.target):
+    if arguments.target and not arguments.path:
         raise ValueError("--data and --target go together")
     if len(dict(arguments.sweep)) > 2 or not arguments.learners:
         raise ValueError("give at least one learner, and at most two --sweep axes")

@@ -6,7 +6,7 @@ import os
 import pyarrow as pa
 
 from ekf_jax import executor
-from ekf_jax.numerics import checks, limits
+from ekf_jax.core import checks, limits
 
 
 def add_option(parser: argparse.ArgumentParser) -> None:

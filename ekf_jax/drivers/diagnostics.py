@@ -5,20 +5,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ekf_jax.learners.contract import Learner, State
-from ekf_jax.numerics import checks
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import node, static
+from ekf_jax.inputs.rows import Rows
+from ekf_jax.learners.contract import Learner
+from ekf_jax.learners.driver_hooks import State
 from ekf_jax.numerics.arithmetic import symmetric
 from ekf_jax.numerics.families import LOGISTIC
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.history import History
-from ekf_jax.numerics.pytree import node, static
-from ekf_jax.numerics.rows import Rows
 
 
 @node
 class Extremes:
-    """The largest values so far. Those of the two norms are squared."""
+    """The largest values of the diagnostics so far. Those of the two norms are squared."""
 
     features: Array
     parameter: Array
@@ -65,7 +66,7 @@ class Diagnostics:
     def observe(
         self, old: Extremes, theta: Array, x: Array, weight: Array, truth: Array | None
     ) -> Extremes:
-        """Take in θ_t and X_t."""
+        """The extremes after the step that has this θ_t and this row X_t."""
         used = weight != 0
 
         def larger(record: Array, value: Array) -> Array:
@@ -97,7 +98,7 @@ def assumptions(state: Gaussian, family: Family, X: Array, t: Array) -> dict[str
 def assumptions_on_rows(
     samples: int, learner: Learner[State], state: State, rows: Rows
 ) -> dict[str, Array]:
-    """The same after a run, with evenly spaced rows of those that it learnt from as the draws."""
+    """Estimate m1 and m2 after a run, with evenly spaced rows that it has learnt as the draws."""
     if (belief := learner.belief(state)) is None:
         return {}
     X, _, weights = rows.observed(learner.family)

@@ -1,20 +1,22 @@
 """The executor: take this step over these trials, on this hardware.
 
-Drivers describe the work as a `Task`, inside a function that `over_trials` or a `Team` compiles
-and spreads. `plain.py` defines the result, and `fast/` has quicker ways to the same numbers.
-Nothing outside this folder knows of XLA.
+Drivers describe the work as a `Task`, inside a function that `over_trials` or a `WorkerPool`
+compiles and spreads. `plain.py` defines the result, and `strategies.py` lists the quicker ways to
+the same numbers. The executor knows no learner, and nothing outside it knows of XLA.
 """
 
 from ekf_jax.executor.disk import programs_kept_in
-from ekf_jax.executor.hardware import DEVICE_SETTINGS, gathered, memory_for
-from ekf_jax.executor.hosts import before_meeting, host_of_each, meet, merge_hosts
-from ekf_jax.executor.outlook import LONGEST_LEAP, MIN_SHORTCUT_STEPS, Outlook
+from ekf_jax.executor.lookups import as_lines, entries_from, in_parts, look_up, write_back
+from ekf_jax.executor.parallel.hardware import DEVICE_SETTINGS, gathered, memory_for
+from ekf_jax.executor.parallel.hosts import barrier, before_barrier, host_of_each, merge_hosts
+from ekf_jax.executor.parallel.pool import WorkerPool
+from ekf_jax.executor.parallel.sharding import Split, sharded_like_rows
+from ekf_jax.executor.parallel.spread import is_on_the_host, on_plain_path, over_trials
+from ekf_jax.executor.parallel.threads import POOL_SIZES, pipelined
 from ekf_jax.executor.path import Path, paths_taken
 from ekf_jax.executor.plain import scan
-from ekf_jax.executor.program import Destination, Share, choose
-from ekf_jax.executor.sharding import Split, sharded_like_rows
-from ekf_jax.executor.spread import is_on_the_host, over_trials, plainly
-from ekf_jax.executor.tables import as_lines, entries_from, in_parts, look_up, write_back
+from ekf_jax.executor.program import Destination, Shard, choose
+from ekf_jax.executor.step_plan import LONGEST_STUDY_BLOCK, MIN_SHORTCUT_STEPS, StepPlan
 from ekf_jax.executor.task import (
     Drawn,
     Lookups,
@@ -25,28 +27,27 @@ from ekf_jax.executor.task import (
     each_trial,
     map_varying,
 )
-from ekf_jax.executor.team import Team
-from ekf_jax.executor.threads import POOL_SIZES, one_behind
 
 __all__ = [
     "DEVICE_SETTINGS",
-    "LONGEST_LEAP",
+    "LONGEST_STUDY_BLOCK",
     "MIN_SHORTCUT_STEPS",
     "POOL_SIZES",
     "Destination",
     "Drawn",
     "Lookups",
-    "Outlook",
     "Path",
-    "Share",
+    "Shard",
     "Shortcuts",
     "Split",
+    "StepPlan",
     "Stored",
     "Task",
-    "Team",
     "Varying",
+    "WorkerPool",
     "as_lines",
-    "before_meeting",
+    "barrier",
+    "before_barrier",
     "choose",
     "each_trial",
     "entries_from",
@@ -56,13 +57,12 @@ __all__ = [
     "is_on_the_host",
     "look_up",
     "map_varying",
-    "meet",
     "memory_for",
     "merge_hosts",
-    "one_behind",
+    "on_plain_path",
     "over_trials",
     "paths_taken",
-    "plainly",
+    "pipelined",
     "programs_kept_in",
     "scan",
     "sharded_like_rows",

@@ -1,7 +1,7 @@
 """Loads the fast paths on first use, and finds out whether this JAX has what all of them need.
 
-What only some need fails for those alone: the CPU's hints in `fast/hints.py`, and the modules for
-a GPU where `fast/choice.py` imports them.
+What only some need fails for those alone: the CPU's hints in `cpu/hints.py`, and the modules for
+a GPU where `gpu/choice.py` imports them.
 """
 
 import functools
@@ -10,14 +10,14 @@ import importlib
 import jax
 
 from ekf_jax.executor.fallback import first_line, warn_once
-from ekf_jax.executor.threads import in_fresh_thread
+from ekf_jax.executor.parallel.threads import in_fresh_thread
 
 
 @functools.cache
 def missing() -> str | None:
     """Why there are no fast paths, if there are none. Any error counts: JAX has changed."""
     try:
-        in_fresh_thread(lambda: importlib.import_module("ekf_jax.executor.fast.deferred"))
+        in_fresh_thread(lambda: importlib.import_module("ekf_jax.executor.jaxpr.deferred"))
     except Exception as error:
         lack = f"lacks what the fast paths need ({first_line(error)})"
     else:

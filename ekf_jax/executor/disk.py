@@ -10,15 +10,18 @@ import jax
 import jaxlib
 
 from ekf_jax.storage import atomic
+from ekf_jax.storage.file_cache import FileCache
 from ekf_jax.storage.fingerprint import digest
-from ekf_jax.storage.shelf import Shelf
 from ekf_jax.tracing import setting
 
 CAPACITY = 32 * 2**20
 
 
 def _machine() -> str:
-    """Hosts may share a home folder, and a program runs only on processors like its own."""
+    """A label of this processor and this JAX.
+
+    Hosts may share a home folder, and a program runs only on processors like its own.
+    """
     try:
         lines = Path("/proc/cpuinfo").read_text().splitlines()
     except OSError:
@@ -48,23 +51,23 @@ def _cached_in(folder: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def programs_kept_in(folder: Path) -> Iterator[None]:
-    """In the block, programs come from the folder if they can. If it ends well, they go there.
+    """Take compiled programs from a folder in this block, and add the new ones if it ends well.
 
     JAX's own cache neither checks its files nor writes them atomically, so it gets only copies.
     A user who has set up that cache keeps it.
     """
-    shelf = Shelf(folder, _machine(), CAPACITY)
+    file_cache = FileCache(folder, _machine(), CAPACITY)
     with contextlib.ExitStack() as stack:
         workplace = None
-        if not setting("compilation_cache_dir") and shelf.is_private():
+        if not setting("compilation_cache_dir") and file_cache.is_private():
             with contextlib.suppress(OSError):
                 workplace = stack.enter_context(atomic.scratch_folder())
         # On a full disk JAX would leave half a file, which would then pass for a whole one.
         if workplace is None or shutil.disk_usage(workplace).free < 2 * CAPACITY:
             yield
             return
-        known = shelf.copy_to(workplace)
+        known = file_cache.copy_to(workplace)
         with _cached_in(workplace):
             yield
         if shutil.disk_usage(workplace).free > CAPACITY:
-            shelf.add_from(workplace, known)
+            file_cache.add_from(workplace, known)

@@ -1,9 +1,11 @@
-"""What lets a fast path down costs one warning, and never a result."""
+"""When a fast path fails, a slower one is taken. That costs one warning, and never a result."""
 
 import threading
 import warnings
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
+
+from ekf_jax.executor.path import PathName
 
 T = TypeVar("T")
 
@@ -24,23 +26,25 @@ def first_line(error: Exception) -> str:
     return f"{type(error).__name__}: {str(error).partition(chr(10))[0][:200]}"
 
 
-def _tried(first: Callable[[], T], second: Callable[[str], T], name: str, instead: str) -> T:
-    try:
-        return first()
-    except Exception as error:
-        if isinstance(error, RuntimeWarning) and str(error).endswith(_ENDING):
-            raise  # The user has made an error of our warning. No further path has failed.
-        cause = f"{name} failed ({first_line(error)})"
-    result = second(cause)  # If this raises too, the error is the program's own.
-    warn_once(name, f"{cause}, so {instead}")
-    return result
+class Fallback(NamedTuple):
+    """The path to take when another has failed, and the words of the warning."""
+
+    path: PathName
+    what_failed: str
+    consequence: str
+
+    def attempt(self, first: Callable[[], T], instead: Callable[[str], T]) -> T:
+        """Return `first()`. If that raises, return `instead(cause)` and warn once."""
+        try:
+            return first()
+        except Exception as error:
+            if isinstance(error, RuntimeWarning) and str(error).endswith(_ENDING):
+                raise  # The user has made an error of our warning. No further path has failed.
+            cause = f"{self.what_failed} failed ({first_line(error)})"
+        result = instead(cause)  # If this raises too, the error is the program's own.
+        warn_once(self.what_failed, f"{cause}, so {self.consequence}")
+        return result
 
 
-def with_fallback(fast: Callable[[], T], plain: Callable[[str], T]) -> T:
-    """`fast()`; or if it raises, `plain(the cause)` and one warning."""
-    return _tried(fast, plain, "a fast path", "the plain path is taken")
-
-
-def kernel_or_chunks(kernel: Callable[[], T], chunks: Callable[[str], T]) -> T:
-    """The same for a GPU's kernel, whose next best path is not the plain one."""
-    return _tried(kernel, chunks, "the kernel", "chunks are taken")
+TO_PLAIN = Fallback("plain", "a fast path", "the plain path is taken")
+TO_CHUNKS = Fallback("chunks", "the kernel", "chunks are taken")

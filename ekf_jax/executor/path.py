@@ -6,6 +6,8 @@ import dataclasses
 from collections.abc import Iterable, Iterator
 from typing import Literal
 
+PathName = Literal["plain", "lanes", "serial", "blocks", "sparse", "tangent", "kernel", "chunks"]
+
 
 @dataclasses.dataclass(frozen=True)
 class Path:
@@ -22,7 +24,7 @@ class Path:
         fused: Whether the loop was compiled as one function.
     """
 
-    name: Literal["plain", "lanes", "serial", "blocks", "sparse", "tangent", "kernel", "chunks"]
+    name: PathName
     reason: str
     width: int = 1
     fused: bool = False
@@ -33,13 +35,34 @@ class Path:
 
 
 @dataclasses.dataclass(eq=False)
-class Choice:
-    """One task's path. The caller's `vmap`, `grad` or device may still change it."""
+class ChosenPath:
+    """The path of one task so far. The caller's `vmap`, `grad` or device may still change it."""
 
     path: Path
+    forced: PathName | None = None
 
 
-_records: contextvars.ContextVar[tuple[list[Choice], ...]] = contextvars.ContextVar(
+_forced: contextvars.ContextVar[PathName | None] = contextvars.ContextVar("forced", default=None)
+
+
+def forced_path() -> PathName | None:
+    return _forced.get()
+
+
+@contextlib.contextmanager
+def forcing(name: PathName) -> Iterator[None]:
+    """Make the tasks in this block take the named path if they can, even where it does not pay.
+
+    It lets tests check each path on small problems.
+    """
+    token = _forced.set(name)
+    try:
+        yield
+    finally:
+        _forced.reset(token)
+
+
+_records: contextvars.ContextVar[tuple[list[ChosenPath], ...]] = contextvars.ContextVar(
     "records", default=()
 )
 
@@ -48,10 +71,10 @@ def is_recorded() -> bool:
     return bool(_records.get())
 
 
-def record(choices: Iterable[Choice]) -> None:
+def record(choices: Iterable[ChosenPath]) -> None:
     for choice in choices:
-        for own in _records.get():
-            own.append(choice)
+        for choices_so_far in _records.get():
+            choices_so_far.append(choice)
 
 
 @contextlib.contextmanager
@@ -69,7 +92,7 @@ def paths_taken() -> Iterator[list[Path]]:
         >>> print(paths[0])
         plain: fast=False
     """
-    choices: list[Choice] = []
+    choices: list[ChosenPath] = []
     paths: list[Path] = []
     token = _records.set((*_records.get(), choices))
     try:

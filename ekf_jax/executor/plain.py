@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ekf_jax.core.pytree import nbytes
+from ekf_jax.core.varying import varying_like, varying_together
 from ekf_jax.executor.task import (
     Carry,
     Drawn,
@@ -20,10 +22,8 @@ from ekf_jax.executor.task import (
     put,
     zeros,
 )
+from ekf_jax.inputs.rows import Rows
 from ekf_jax.numerics.arithmetic import full_precision
-from ekf_jax.numerics.pytree import nbytes
-from ekf_jax.numerics.rows import Rows
-from ekf_jax.numerics.varying import varying_like, varying_together
 
 Row = TypeVar("Row")
 
@@ -39,7 +39,7 @@ def scan(
     copies: int = 1,
     kept_bytes: int | None = None,
 ) -> tuple[Carry, Output]:
-    """`lax.scan` of `step(settings, carry, row)`, of which `copies` run side by side.
+    """Run `lax.scan` of `step(settings, carry, row)`, one of `copies` that run side by side.
 
     Where the carries of all their steps would be large, reverse mode keeps about 2√n, and not n.
     """
@@ -82,8 +82,8 @@ def take_steps(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
             return lax.fori_loop(start, stop, step, carry)
 
         snapshot = functools.partial(task.drawn.snapshot, settings)
-        if (stops := task.drawn.outlook.stops) is not None:
-            return _leg_by_leg(stops, step, snapshot, carry, task.trials)
+        if (stops := task.drawn.step_plan.stops) is not None:
+            return _in_fixed_loops(stops, step, snapshot, carry, task.trials)
         return stop_by_stop(task.drawn, advance, snapshot, carry, blank)
 
     return task.for_each_trial(stored, drawn)
@@ -96,7 +96,7 @@ def stop_by_stop(
     carry: Carry,
     blank: Output,
 ) -> tuple[Carry, Output]:
-    """`advance` from each stop to the next, and write the snapshots along `blank`'s first axis."""
+    """Advance from each stop to the next, and write the snapshots along `blank`'s first axis."""
     stops = jnp.asarray(rows.stops)  # Under a derivative, JAX may pass constants as NumPy's.
 
     def to_next_stop(i: Array, so_far: tuple[Carry, Output]) -> tuple[Carry, Output]:
@@ -107,14 +107,14 @@ def stop_by_stop(
     return lax.fori_loop(jnp.int32(0), rows.count, to_next_stop, (carry, blank))
 
 
-def _leg_by_leg(
+def _in_fixed_loops(
     stops: tuple[int, ...],
     step: Callable[[Array, Carry], Carry],
     snapshot: Callable[[Carry, Array], Output],
     carry: Carry,
     copies: int,
 ) -> tuple[Carry, Output]:
-    """`stop_by_stop` in loops of fixed length, which have a reverse mode.
+    """Do as `stop_by_stop` does, in loops of fixed length, which have a reverse mode.
 
     A leg is a nest of one or two loops, and ends early at a stop. Reverse mode keeps a carry for
     each leg and for each turn of the loops under way: about 2√n, or 3∛n if that would be large.
@@ -130,7 +130,7 @@ def _leg_by_leg(
 
         def turn(carry: Carry, first: Array) -> tuple[Carry, None]:
             work = functools.partial(advance, depth - 1, end)
-            return lax.cond(first < end, work, lambda own, _: (own, None), carry, first)
+            return lax.cond(first < end, work, lambda same, _: (same, None), carry, first)
 
         firsts = start + turns ** (depth - 1) * jnp.arange(turns, dtype=jnp.int32)
         return lax.scan(jax.checkpoint(turn, prevent_cse=False), carry, firsts)
@@ -151,7 +151,7 @@ def take_row(
     index: Array,
     so_far: tuple[Carry, Output],
 ) -> tuple[Carry, Output]:
-    """One turn of a scan: the next carry, and the outputs with this row's written in."""
+    """Take one turn of a scan: give the next carry, and the outputs with this row's written in."""
     row = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), rows)
     carry, output = step(so_far[0], row)
     return carry, jax.tree.map(lambda whole, a: put(whole, a[None], index), so_far[1], output)
@@ -160,7 +160,7 @@ def take_row(
 def scan_first(
     count: Array, step: Callable[[Carry, Row], tuple[Carry, Output]], carry: Carry, rows: Row
 ) -> tuple[Carry, Output]:
-    """`lax.scan` over the first `count` rows. The other outputs are 0."""
+    """Run `lax.scan` over only the first `count` rows. The other outputs are 0."""
     step = jax.jit(step)  # So that it is traced only once.
     output = jax.eval_shape(step, carry, example(rows))[1]
     blank = zeros(output, len(jax.tree.leaves(rows)[0]))

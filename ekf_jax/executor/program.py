@@ -10,16 +10,17 @@ import jax
 from jax import Array, lax
 
 from ekf_jax import tracing
-from ekf_jax.executor import availability, capability, hardware, plain
-from ekf_jax.executor.deadlock import guarded
-from ekf_jax.executor.fallback import kernel_or_chunks, with_fallback
-from ekf_jax.executor.outlook import Outlook, chunk_length, leaps_pay
-from ekf_jax.executor.path import Choice, Path, is_recorded
-from ekf_jax.executor.sharding import Split
+from ekf_jax.core.pytree import node, static
+from ekf_jax.executor import availability, plain
+from ekf_jax.executor.cpu.deadlock import guarded
+from ekf_jax.executor.fallback import TO_PLAIN, Fallback
+from ekf_jax.executor.parallel import capability, hardware
+from ekf_jax.executor.parallel.sharding import Split
+from ekf_jax.executor.path import ChosenPath, Path, PathName, forced_path, is_recorded
+from ekf_jax.executor.step_plan import StepPlan, blocks_pay, chunk_length
+from ekf_jax.executor.target import Target
 from ekf_jax.executor.task import Carry, Output, Settings, Task, window
-from ekf_jax.executor.trust import check_agreement
 from ekf_jax.numerics.arithmetic import full_precision
-from ekf_jax.numerics.pytree import node, static
 
 T = TypeVar("T")
 
@@ -32,14 +33,16 @@ class Destination(NamedTuple):
         plain_because: Why no fast path may be taken, if none may.
         split: How the trials are divided among devices, if they are.
         back_end: What can compile a kernel for the devices, if anything can.
-        chunks_because: Why chunks stand in for a kernel, if one has failed.
+        forced: The path that a test asks for, with `path.forcing`.
+        failed: The strategies that have failed for this program, each with the cause.
     """
 
     platform: str | None
     plain_because: str | None
     split: Split | None
     back_end: capability.BackEnd | None = None
-    chunks_because: str | None = None
+    forced: PathName | None = None
+    failed: tuple[tuple[PathName, str], ...] = ()
 
     @classmethod
     def of(cls, platform: str | None, split: Split | None, *, fast: bool) -> "Destination":
@@ -47,125 +50,152 @@ class Destination(NamedTuple):
             return cls(platform, "jit is disabled" if fast else "fast=False", split)
         missing = availability.missing()
         back_end = None if missing or platform == "cpu" else capability.back_end()
-        return cls(platform, missing, split, back_end)
+        return cls(platform, missing, split, back_end, forced_path())
 
-    def outlook(
+    def step_plan(
         self, checkpoints: Iterable[int], dim: int, equal_at_first: tuple[int, ...] | None
-    ) -> Outlook:
-        """For a study with these checkpoints, and this many features."""
+    ) -> StepPlan:
+        """The plan of a study with these checkpoints, and this many features."""
         stops = [0, *checkpoints]
-        leaps = leaps_pay(stops, dim)
+        allows_blocks = self.forced == "blocks" or blocks_pay(stops, dim)
         if self.platform == "cpu":
-            return Outlook(leaps=leaps)
-        return Outlook(chunk_length(stops), equal_at_first, leaps=leaps)
+            return StepPlan(allows_blocks=allows_blocks)
+        return StepPlan(chunk_length(stops), equal_at_first, allows_blocks=allows_blocks)
 
     def equal_entries(self, start: Callable[..., Any], *examples: object) -> tuple[int, ...] | None:
-        """For `Outlook.equal_at_first`, from a function that gives a trial's first carry."""
+        """Find `StepPlan.equal_at_first`, from a function that gives a trial's first carry."""
         if self.back_end is not None:
             with contextlib.suppress(Exception):  # Not knowing costs only registers.
-                from ekf_jax.executor.fast.gpu.thread import equal_entries
-                from ekf_jax.executor.fast.traced import Traced
+                from ekf_jax.executor.gpu.thread import equal_entries
+                from ekf_jax.executor.jaxpr.traced import Traced
 
                 return equal_entries(Traced.of(start, *examples))
         return None
 
 
+def _target(destination: Destination) -> Target:
+    from ekf_jax.executor.jaxpr.deferred import LOOPS
+
+    platform = destination.platform or hardware.likely_platform()
+    return Target(platform, destination.back_end, LOOPS, destination.forced, destination.failed)
+
+
+def _admit_and_choose(task: Task, destination: Destination) -> tuple[Task | None, Path]:
+    """The traced task, or None if no fast path can take it at any size; and its path."""
+    if destination.plain_because is not None:
+        return None, Path("plain", destination.plain_because)
+    from ekf_jax.executor import strategies
+    from ekf_jax.executor.jaxpr import admission
+
+    def reraise_or_fall_back(cause: str) -> str:
+        task.results_of(task.step)  # It raises if the step itself is at fault.
+        return cause
+
+    admitted = TO_PLAIN.attempt(lambda: admission.admit(task), reraise_or_fall_back)
+    if isinstance(admitted, str):
+        return None, Path("plain", admitted)
+    return admitted, strategies.select(admitted, _target(destination))[1]
+
+
 def choose(task: Task, destination: Destination) -> Path:
     """The path that the task would take on a known platform."""
-    if destination.plain_because is not None:
-        return Path("plain", destination.plain_because)
-    from ekf_jax.executor.fast import admission, choice
-
-    def fastest() -> Path:
-        assert destination.platform is not None
-        admitted = admission.admit(task)
-        if isinstance(admitted, str):
-            return Path("plain", admitted)
-        return choice.choose(admitted, destination.platform, destination.back_end)
-
-    def unless_the_step_is_at_fault(cause: str) -> Path:
-        task.results_of(task.step)
-        return Path("plain", cause)
-
-    return with_fallback(fastest, unless_the_step_is_at_fault)
+    return _admit_and_choose(task, destination)[1]
 
 
 @dataclasses.dataclass
-class Share:
-    """What a driver's function gets while it is traced: which trials are its own, and the loop.
+class Shard:
+    """The part of the trials that one call of a program computes, and the way to take their steps.
 
-    Its own are `count` trials from `offset` on, or all of them if these are None.
+    A driver's function gets one while it is traced. It has `count` trials from `offset` on, or all
+    of them if these are None.
     """
 
     destination: Destination
     offset: Array | None
     count: int | None
-    choices: list[Choice]
+    choices: list[ChosenPath]
 
     def of(self, tree: T) -> T:
-        """This share's trials of a tree that has all of them."""
+        """Select this shard's trials from a tree that has all of them."""
         return tree if self.count is None else window(tree, self.offset, self.count)
 
-    def map(self, function: Callable[[Any], T], own: object) -> T:
-        """A function of one trial's long work: in turn on a CPU, and elsewhere all at once."""
+    def map(self, function: Callable[[Any], T], batched: object) -> T:
+        """Map a long computation over the trials: in turn on a CPU, and elsewhere all at once."""
         in_turn, at_once = functools.partial(lax.map, function), jax.vmap(function)
         if self.destination.platform is None:
-            return lax.platform_dependent(own, cpu=in_turn, default=at_once)
-        return (in_turn if self.destination.platform == "cpu" else at_once)(own)
+            return lax.platform_dependent(batched, cpu=in_turn, default=at_once)
+        return (in_turn if self.destination.platform == "cpu" else at_once)(batched)
 
-    def in_few_numbers(self, function: Callable[[Any, Any], T], shared: object, own: object) -> T:
-        """`function(shared, own)`, whose derivative in a few numbers takes the fast paths too."""
+    def differentiably(
+        self, function: Callable[[Any, Any], T], shared: object, batched: object
+    ) -> T:
+        """Call `function(shared, batched)` so that a derivative in a few numbers is fast too."""
         if self.destination.plain_because is not None or self.destination.platform is not None:
-            return function(shared, own)
-        from ekf_jax.executor.fast import few_numbers
+            return function(shared, batched)
+        from ekf_jax.executor.jaxpr import few_parameters
 
-        return few_numbers.differentiable(function, shared, own)
+        return few_parameters.differentiable(function, shared, batched)
 
     def take_steps(self, task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
-        """The last carry of each trial, and the outputs."""
-        if self.destination.plain_because is not None:
-            return self._plain(task, self.destination.plain_because)
-        return with_fallback(lambda: self._fastest(task), functools.partial(self._plain, task))
+        """Take a task's steps by its best path.
 
-    def _plain(self, task: Task[Settings, Carry, Output], reason: str) -> tuple[Carry, Output]:
-        self.choices.append(Choice(Path("plain", reason)))
-        return plain.take_steps(task)
+        It gives each trial's last carry, and the outputs.
+        """
+        admitted, path = _admit_and_choose(task, self.destination)
+        self.choices.append(chosen := ChosenPath(path, self.destination.forced))
+        if admitted is None:
+            return plain.take_steps(task)
 
-    def _fastest(self, task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
-        from ekf_jax.executor.fast import admission, blocked, choice, deferred
+        def fall_back(cause: str) -> tuple[Carry, Output]:
+            chosen.path = Path("plain", cause)
+            return plain.take_steps(task)
 
-        if isinstance(admitted := admission.admit(task), str):
-            return self._plain(task, admitted)
-        target = self.destination.platform or hardware.likely_platform(), self.destination.back_end
-        chosen = Choice(choice.choose(admitted, *target))
-        if chosen.path.name == "kernel" and self.destination.chunks_because is not None:
-            chosen.path = Path("chunks", self.destination.chunks_because)
-        if chosen.path.name == "blocks":
-            admitted = blocked.with_leap_traced(deferred.scan, admitted)
-        elif not task.rows.per_trial:
-            admitted = admitted.replace(shortcuts=None)
+        return TO_PLAIN.attempt(lambda: self._take_admitted(admitted, chosen), fall_back)
+
+    def _take_admitted(
+        self, task: Task[Settings, Carry, Output], chosen: ChosenPath
+    ) -> tuple[Carry, Output]:
+        from ekf_jax.executor import blocks, strategies
+        from ekf_jax.executor.jaxpr import deferred
+
+        if not task.rows.per_trial and chosen.path.name == "blocks":
+            task = blocks.with_block_step_traced(task, deferred.LOOPS)
+        elif not task.rows.per_trial:  # Its block step is not traced, and so may not be used later.
+            task = task.replace(shortcuts=None)
         if self.destination.platform is None:
-            result = deferred.take_steps(admitted, chosen)
-        else:
-            result = choice.follow(deferred.scan, chosen, admitted, *target)
-        self.choices.append(chosen)
-        return result
+            return deferred.take_steps(task, chosen)
+        return strategies.take_steps(task, chosen, _target(self.destination))
 
 
 @node
-class Choices:
-    """Static, so that a compiled program gives them back on every call, at no cost."""
+class ChosenPaths:
+    """The paths of a program's tasks.
 
-    made: tuple[Choice, ...] = static()
+    They are static, so the compiled program returns them for free.
+    """
+
+    made: tuple[ChosenPath, ...] = static()
 
     @property
     def has_kernel(self) -> bool:
         return any(choice.path.name == "kernel" for choice in self.made)
 
+    def with_a_fast_fallback(self) -> tuple[PathName, Fallback] | None:
+        """Find a path that falls back to another than the plain one. It gives both."""
+        from ekf_jax.executor.strategies import BY_NAME
+
+        for choice in self.made:
+            fallback = BY_NAME[choice.path.name].fallback
+            if fallback is not None and fallback != TO_PLAIN:
+                return choice.path.name, fallback
+        return None
+
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """`function(share, *static, shared, own)`. `own` and the result have an axis of trials.
+    """A driver's `function(shard, *static, shared, batched)`, compiled for one destination.
+
+    All trials have the same `shared`. `batched` and the result have a first axis of trials.
 
     Users' code among the arguments must be pinned.
     """
@@ -175,81 +205,93 @@ class Program:
     destination: Destination
     count: int | None = None
 
-    def __call__(self, shared: object, own: object, offset: Any = None) -> tuple[Any, Choices]:
-        arguments, transformed = (shared, own, offset), self.destination.platform is None
+    def __call__(
+        self, shared: object, batched: object, offset: Any = None
+    ) -> tuple[Any, ChosenPaths]:
+        arguments, transformed = (shared, batched, offset), self.destination.platform is None
         # JAX remembers how it transformed a program, and would not choose a path again.
         name = None if transformed and is_recorded() else self
-        record = tracing.record_of(name, self.trace, arguments)
+        entry = tracing.cache_entry(name, self.trace, arguments)
         if transformed:
-            return record.code(*arguments)
-        if record.is_trusted or record.substitute:
-            return self._call(record, *arguments)
-        with record.lock:
-            return self._call(record, *arguments)
+            return entry.code(*arguments)
+        if entry.is_trusted or entry.substitute:
+            return self._call(entry, *arguments)
+        with entry.lock:
+            return self._call(entry, *arguments)
 
     def _but(self, **changes: Any) -> "Program":
         return dataclasses.replace(self, destination=self.destination._replace(**changes))
 
     def _call(
-        self, record: tracing.Record, shared: object, own: object, offset: Any
-    ) -> tuple[Any, Choices]:
-        arguments = shared, own, offset
+        self, entry: tracing.CacheEntry, shared: object, batched: object, offset: Any
+    ) -> tuple[Any, ChosenPaths]:
+        arguments = shared, batched, offset
 
-        def as_chosen() -> tuple[Any, Choices]:
-            result, choices = record.code(*arguments)
-            if not record.is_trusted and choices.has_kernel:
-                # A study's first call is a short one: see `Team.first_steps`.
+        def as_chosen() -> tuple[Any, ChosenPaths]:
+            result, choices = entry.code(*arguments)
+            if not entry.is_trusted and choices.has_kernel:
+                from ekf_jax.executor.gpu.trial_check import check_agreement
+
+                # A study's first call is a short one: see `WorkerPool.first_steps`.
                 reference = self._but(plain_because="it is a check")
-                check_agreement(result, lambda trials: reference(shared, trials, offset)[0], own)
-            record.is_trusted = True
+                check_agreement(
+                    result, lambda trials: reference(shared, trials, offset)[0], batched
+                )
+            entry.is_trusted = True
             return result, choices
 
-        def from_now_on(substitute: Program) -> tuple[Any, Choices]:
+        def from_now_on(substitute: Program) -> tuple[Any, ChosenPaths]:
             result = jax.block_until_ready(substitute(*arguments))
-            record.substitute = substitute
+            entry.substitute = substitute
             return result
 
-        def in_chunks(cause: str) -> tuple[Any, Choices]:
-            return from_now_on(self._but(chunks_because=cause))
-
-        def quickly() -> tuple[Any, Choices]:
-            if record.is_trusted:
+        def quickly() -> tuple[Any, ChosenPaths]:
+            if entry.is_trusted:
                 return as_chosen()
-            traced = record.code.trace(*arguments)
-            if traced.out_info[1].has_kernel:
-                return kernel_or_chunks(as_chosen, in_chunks)
+            traced = entry.code.trace(*arguments)
             if self.destination.platform == "cpu":
-                record.code = _with_cpu_options(record.code, traced.jaxpr)
-            return as_chosen()
+                entry.code = _with_cpu_options(entry.code, traced.jaxpr)
+            if (fragile := traced.out_info[1].with_a_fast_fallback()) is None:
+                return as_chosen()
+            (name, fallback), failed = fragile, self.destination.failed
+            return fallback.attempt(
+                as_chosen, lambda cause: from_now_on(self._but(failed=(*failed, (name, cause))))
+            )
 
         if self.destination.plain_because is not None:
             return as_chosen()
-        if record.substitute is not None:
-            return record.substitute(*arguments)
-        return with_fallback(quickly, lambda cause: from_now_on(self._but(plain_because=cause)))
+        if entry.substitute is not None:
+            return entry.substitute(*arguments)
+        return TO_PLAIN.attempt(quickly, lambda cause: from_now_on(self._but(plain_because=cause)))
 
     @full_precision
-    def trace(self, shared: object, own: object, offset: Array | None) -> tuple[Any, Choices]:
-        """What is compiled."""
-        destination, choices = self.destination, list[Choice]()
+    def trace(
+        self, shared: object, batched: object, offset: Array | None
+    ) -> tuple[Any, ChosenPaths]:
+        """The function that JAX compiles: it gives the driver's result, and the paths taken."""
+        destination, choices = self.destination, list[ChosenPath]()
 
-        def call(offset: Array | None, shared: object, own: object) -> Any:
-            share = Share(destination, offset, self.count, choices)
-            return self.function(share, *self.static, shared, own)
+        def call(offset: Array | None, shared: object, batched: object) -> Any:
+            shard = Shard(destination, offset, self.count, choices)
+            return self.function(shard, *self.static, shared, batched)
 
-        def on_a_device(shared: object, own: object) -> Any:
+        def on_a_device(shared: object, batched: object) -> Any:
             if destination.platform == "cpu":
-                return guarded(call, offset, shared, own)
-            return call(offset, shared, own)
+                return guarded(call, offset, shared, batched)
+            return call(offset, shared, batched)
 
         split = destination.split
-        result = (on_a_device if split is None else split.divide(on_a_device))(shared, own)
-        return result, Choices(tuple(choices))
+        result = (on_a_device if split is None else split.divide(on_a_device))(shared, batched)
+        return result, ChosenPaths(tuple(choices))
 
 
 def _with_cpu_options(jitted: Any, trace: Any) -> Any:
-    """With wide vectors, if they are right for its trace. The new `jit` shares that trace."""
-    from ekf_jax.executor.fast import admission, hints
+    """The jitted function with wide vectors, if they are right for its trace.
+
+    The new `jit` shares that trace.
+    """
+    from ekf_jax.executor.cpu import hints
+    from ekf_jax.executor.jaxpr import admission
 
     if not admission.takes_wide_vectors(trace):
         return jitted

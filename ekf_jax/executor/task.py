@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ekf_jax.executor.outlook import Outlook
-from ekf_jax.numerics.pytree import node, static
-from ekf_jax.numerics.rows import Rows
+from ekf_jax.core.pytree import node, static
+from ekf_jax.executor.step_plan import StepPlan
+from ekf_jax.inputs.rows import Rows
 
 Settings = TypeVar("Settings")
 Carry = TypeVar("Carry")
@@ -62,7 +62,7 @@ class Drawn:
     stops: Array
     count: Array
     snapshot: Callable[[Any, Any, Array], Any] = static()  # (settings, carry, stop) -> arrays
-    outlook: Outlook = static()
+    step_plan: StepPlan = static()
 
     per_trial: ClassVar[bool] = False
 
@@ -72,27 +72,29 @@ class Drawn:
 
 
 class Shortcuts(NamedTuple):
-    """For a learner whose steps can also be taken in other ways than one by one.
+    """Other ways than step by step in which a task's rows can be taken, for one trial.
 
-    With stored rows the settings are the learner, the carry is its state, and a step outputs its
-    logit.
+    `loops` below is a `core.loops.Loops`, which the executor supplies.
 
     Attributes:
         dim: The number of features.
-        is_rank_one: Whether it is a `Filter` of which that holds. If not, it is `ej.auto`.
-        leap: With drawn rows: `leap(learn, stored, length, settings, carry, first, count)` is the
-            carry after `count` steps, at most `length`. It hands `length` rows at once to
-            `learn(learner, state, X, targets, weights)`, which gives the state and the logits.
-            `stored(a)` is `a`, computed once for all its uses.
+        updates_per_row: The rank-one updates of a dim-by-dim matrix that each row makes.
+        block_step: For stored rows, `block_step(loops, settings, carry, rows)` is the next carry
+            and the rows' outputs. For drawn rows, `block_step(loops, stored, length, settings,
+            carry, first, count)` is the carry after `count` steps, at most `length`, from the step
+            `first` on. There `stored(a)` is `a`, computed once for all its uses.
+        closed_form: Like `block_step` for stored rows, but for all of them, and with a derivative
+            in closed form. If it is given, the short loop inside a block has such a derivative too.
     """
 
     dim: int
-    is_rank_one: bool
-    leap: Callable[..., Any] | None = None
+    updates_per_row: int
+    block_step: Callable[..., Any]
+    closed_form: Callable[..., Any] | None = None
 
 
 class Lookups(NamedTuple):
-    """For a step that looks its row's entries up in a table, by the functions of `tables.py`.
+    """The facts about a step that looks its row's entries up in a table, as `lookups.py` does.
 
     Attributes:
         share: The share of the table's lines that a step reads.
@@ -105,7 +107,7 @@ class Lookups(NamedTuple):
 
 @node
 class Task(Generic[Settings, Carry, Output]):
-    """Apply `step(settings, carry, row)` to each row in turn, for each trial.
+    """A loop to run: apply `step(settings, carry, row)` to each row in turn, for each trial.
 
     Attributes:
         carry: Each trial's first carry, along a first axis.
@@ -135,16 +137,20 @@ class Task(Generic[Settings, Carry, Output]):
         assert isinstance(self.rows, Drawn)
         return self.rows
 
-    def own_rows(self) -> Rows:
+    def shard_rows(self) -> Rows:
         return window(self.stored.rows, self.stored.offset, self.trials)
 
     def for_each_trial(
         self, stored: Callable[..., T], drawn: Callable[..., T], *, in_turn: bool = False
     ) -> T:
-        """`stored(settings, carry, rows)` or `drawn(settings, carry, blank outputs)`, mapped."""
+        """Map one trial's loop over the trials.
+
+        It is `stored(settings, carry, rows)` or `drawn(settings, carry, blank outputs)`, as the
+        task's rows are.
+        """
         each = _trial_by_trial if in_turn and self.trials > 1 else each_trial
         if self.rows.per_trial:
-            return each(stored, self.settings, self.varying, self.carry, self.own_rows())
+            return each(stored, self.settings, self.varying, self.carry, self.shard_rows())
         return each(drawn, self.settings, self.varying, self.carry, self.blank_outputs())
 
     def examples(self) -> tuple[Settings, Carry, Rows | Array]:
@@ -186,7 +192,7 @@ def zeros(shapes: T, *leading: int) -> T:
 
 
 def window(tree: T, offset: Array | None, trials: int) -> T:
-    """`trials` trials from `offset` on; all of them if there is no offset."""
+    """Slice `trials` trials from `offset` on; or keep them all if there is no offset."""
     if offset is None:
         return tree
     return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, offset, trials), tree)
@@ -208,7 +214,7 @@ def map_varying(function: Callable[[Array], Array], settings: T, varying: Varyin
 def each_trial(
     function: Callable[..., T], settings: object, varying: Varying, *batched: object, axis: int = 0
 ) -> T:
-    """`function(settings, *batched)` under `vmap`.
+    """Map `function(settings, *batched)` over the trials with `vmap`.
 
     A single trial is not mapped: its branches then stay branches, and its products are faster.
     """
@@ -231,10 +237,10 @@ def each_trial(
 def _trial_by_trial(
     function: Callable[..., T], settings: object, varying: Varying, *batched: object
 ) -> T:
-    """`each_trial`, as a loop."""
+    """Map a function over the trials as `each_trial` does, but in a loop."""
 
-    def one(own: tuple[list[Array], tuple[object, ...]]) -> T:
-        columns = iter(own[0])
-        return function(map_varying(lambda _: next(columns), settings, varying), *own[1])
+    def one(trial: tuple[list[Array], tuple[object, ...]]) -> T:
+        columns = iter(trial[0])
+        return function(map_varying(lambda _: next(columns), settings, varying), *trial[1])
 
     return lax.map(one, ([*itertools.compress(jax.tree.leaves(settings), varying)], batched))

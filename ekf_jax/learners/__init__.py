@@ -1,1 +1,5 @@
-"""Online learners: pure transitions of a state, behind the contract in `contract.py`."""
+"""Online learners: pure transitions of a state.
+
+`contract.py` says what a learner is. `composite.py` is the base of learners that hold other
+learners, and derives their hooks by the list in `hooks.py`. The algorithms are in the subfolders.
+"""

@@ -29,7 +29,7 @@ def shared_horizon(learner: Learner[T], shapes: T, steps: int) -> int:
 
 
 def with_horizon(state: T, horizon: int) -> T:
-    """With no more room for rows than this."""
+    """The state with each buffer of past rows cut to this horizon."""
 
     def is_history(part: Any) -> bool:
         return isinstance(part, History)

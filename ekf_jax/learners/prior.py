@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ekf_jax.numerics import checks
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import node, static
 from ekf_jax.numerics.arithmetic import inverse
 from ekf_jax.numerics.covariance import as_matrix, check_size
 from ekf_jax.numerics.gaussian import Gaussian, in_form
-from ekf_jax.numerics.pytree import node, static
 
 
 @node
@@ -29,7 +29,10 @@ class Prior:
     def of(
         cls, mean: ArrayLike, variance: ArrayLike, *, zeros: bool = False, **form: Any
     ) -> "Prior":
-        """With `zeros`, some variances may be 0."""
+        """Make a prior of users' arguments, and check them.
+
+        With `zeros`, some variances may be 0.
+        """
         return cls(
             checks.finite("prior_mean", mean, ndim=2),
             checks.covariance("prior_variance", variance, zeros=zeros),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ekf_jax.numerics.pytree import node
+from ekf_jax.core.pytree import node
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -56,7 +56,10 @@ times_symmetric.defjvp(_times_symmetric_derivative, symbolic_zeros=True)
 
 
 def all_finite(a: Array) -> Array:
-    """On a CPU, a large array of numbers is summed many times as fast as one of flags."""
+    """Whether every entry is finite.
+
+    On a CPU, a large array of numbers is summed many times as fast as one of flags.
+    """
     return jnp.isfinite(a).all() if a.size < 1024 else (a * 0).sum() == 0
 
 
@@ -89,24 +92,24 @@ def diagonal(matrix: Array) -> Array:
 
 
 def first_largest(values: Array) -> Array:
-    """`argmax` of a vector, in plain arithmetic."""
+    """The index of a vector's first largest entry: `argmax`, in plain arithmetic."""
     index = jnp.arange(len(values), dtype=jnp.int32)
     return jnp.where(values == values.max(), index, len(values)).min()
 
 
 def is_largest(values: Array) -> Array:
-    """A mask of that entry, by which it is read without a gather."""
+    """A mask of a vector's first largest entry, by which that is read without a gather."""
     return jnp.arange(len(values), dtype=jnp.int32) == first_largest(values)
 
 
 def log_sum_exp(values: Array) -> Array:
-    """Over the first axis."""
+    """ln Σ exp(values) over the first axis, without overflow."""
     top = jax.lax.stop_gradient(values.max(0))
     return top + jnp.log(jnp.exp(values - top[None]).sum(0))
 
 
 def laid_over(corner: Array, larger: Array) -> Array:
-    """`larger`, with `corner` in place of its first entries along every axis."""
+    """A copy of `larger`, with `corner` in place of its first entries along every axis."""
     return jax.lax.dynamic_update_slice(larger, corner, (0,) * corner.ndim)
 
 

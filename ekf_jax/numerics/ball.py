@@ -25,7 +25,7 @@ def minimise_in_ball(A: Array, b: Array, radius: Array) -> Array:
     floor = jnp.where(singular, jnp.where(values[-1] > 0, jnp.sqrt(eps) * values[-1], 1), 0)
 
     def newton_step(mu: Array) -> Array:
-        """On 1/|w(μ)| - 1/radius, which is concave: the steps rise to the root."""
+        """Newton's step on 1/|w(μ)| - 1/radius, which is concave: the steps rise to the root."""
         w = rotated / (values + mu)
         norm = jnp.linalg.norm(w)
         return jnp.where(norm > limit, (norm / limit - 1) * norm**2 / (w @ (w / (values + mu))), 0)
@@ -51,7 +51,10 @@ def minimise_in_ball(A: Array, b: Array, radius: Array) -> Array:
 
 
 def held_in_ball(state: G, radius: Array, has_moved: Array) -> G:
-    """With θ projected on the ball in the norm of P⁻¹. One that has not moved is left alone."""
+    """The belief with θ projected on the ball, in the norm of P⁻¹.
+
+    A θ that has not moved is left alone.
+    """
 
     def project() -> Array:
         A = inverse(state.covariance / state.variances.max())

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ekf_jax.numerics import checks
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import node
+from ekf_jax.core.varying import varying_like
 from ekf_jax.numerics.arithmetic import Sum, diagonal, safe_sqrt, symmetric, times_symmetric
-from ekf_jax.numerics.pytree import node
 from ekf_jax.numerics.square_roots import cholesky, cholesky_times, deviations, root_of_sum
-from ekf_jax.numerics.varying import varying_like
 
 
 class Projection(NamedTuple):
-    """P seen along x."""
+    """A covariance P applied to one vector x."""
 
     x: Array
     direction: Array  # P x
@@ -25,15 +25,15 @@ class Projection(NamedTuple):
     whitened: Array | None = None  # Sᵀ x, in the square-root form
 
 
-class Seen(NamedTuple):
-    """P seen along the rows of a matrix X."""
+class RowProjections(NamedTuple):
+    """A covariance P applied to the rows of a matrix X."""
 
     image: Array  # X P, or X S in the square-root form
     covariance: Array  # X P Xᵀ
 
-    def combined(self, rows: Array) -> "Seen":
-        """Along these combinations of X's rows."""
-        return Seen(rows @ self.image, rows @ self.covariance @ rows.T)
+    def combined(self, rows: Array) -> "RowProjections":
+        """P applied to these linear combinations of X's rows."""
+        return RowProjections(rows @ self.image, rows @ self.covariance @ rows.T)
 
 
 def as_matrix(value: Array, dim: int) -> Array:
@@ -62,14 +62,14 @@ def _potter_step(w: Array, ratio: Array) -> Array:
 
 
 class Turn(NamedTuple):
-    """What a row of a block does, or each of them, in terms of the rows from before them all."""
+    """One row's update in a block, or each row's, in terms of P from before the block."""
 
     directions: Array  # The combination of the rows of X P that is its P x.
     whitened: Array  # That of the rows of X S that is its Sᵀx.
     ratios: Array
 
 
-class Block(NamedTuple):
+class PendingRows(NamedTuple):
     """Rows X that are added one by one to a P, which is left alone until the last of them."""
 
     covariance: Array  # X P Xᵀ, with the P that the rows so far would give.
@@ -77,16 +77,16 @@ class Block(NamedTuple):
     whitened: Array
 
     @classmethod
-    def of(cls, covariance: Array) -> "Block":
+    def of(cls, covariance: Array) -> "PendingRows":
         identity = jnp.eye(len(covariance), dtype=covariance.dtype)
         return varying_like(covariance, cls(covariance, identity, identity))
 
-    def add(self, k: Array, w: Array, reach: int) -> tuple["Block", Turn]:
+    def add(self, k: Array, w: Array, reach: int) -> tuple["PendingRows", Turn]:
         """Add row k with the precision w."""
         shared = self.covariance[k]
         turn = Turn(self.directions[k], self.whitened[k], gain_ratio(w, shared[k], reach))
         gains = w * turn.ratios * shared
-        return Block(
+        return PendingRows(
             self.covariance - jnp.outer(gains, shared),
             self.directions - jnp.outer(gains, turn.directions),
             self.whitened + jnp.outer(_potter_step(w, turn.ratios) * shared, turn.whitened),
@@ -94,27 +94,35 @@ class Block(NamedTuple):
 
 
 def _turns(covariance: Array, w: Array, r: Array, reach: int) -> tuple[Turn, Array]:
-    """For rows that are all linearised at once. Also θ's change, in terms of the rows of X P."""
+    """Add rows that are all linearised at once, one after the other.
 
-    def add(carry: tuple[Block, Array], k: Array) -> tuple[tuple[Block, Array], tuple[Turn, Array]]:
+    It gives each row's `Turn`, and θ's change as a combination of the rows of X P.
+    """
+
+    def add(
+        carry: tuple[PendingRows, Array], k: Array
+    ) -> tuple[tuple[PendingRows, Array], tuple[Turn, Array]]:
         block, residuals = carry
         new, turn = block.add(k, w[k], reach)
         move = residuals[k] * turn.ratios
         return (new, residuals - w * block.covariance[k] * move), (turn, turn.directions * move)
 
-    first = varying_like((covariance, w, r), (Block.of(covariance), r))
+    first = varying_like((covariance, w, r), (PendingRows.of(covariance), r))
     turns, moves = lax.scan(add, first, jnp.arange(len(w)))[1]
     return turns, moves.sum(0)
 
 
 def _outer_products(left: Array, right: Array, factors: Array) -> Array:
-    """Their weighted sum. Written out, it is added in place, unlike a product of matrices."""
+    """The sum of the outer products of two matrices' rows, each times its factor.
+
+    Written out, it is added in place, unlike a product of matrices.
+    """
     terms = (jnp.outer(a, b) * c for a, b, c in zip(left, right, factors, strict=True))
     return functools.reduce(jnp.add, terms)
 
 
 class Form:
-    """What the filters need of a covariance. `matrix` and `variances` allow leading axes."""
+    """A way to store a covariance P. `matrix` and `variances` allow leading axes."""
 
     # The form's range: an update may divide a variance by up to eps^-reach. Beyond that, the
     # subtraction cancels all of its digits.
@@ -153,12 +161,18 @@ class Form:
 
         return P, lambda r: lax.scan(move, jnp.zeros_like(X[0]), (X, w, r, gains))[0]
 
-    def seen_along(self, times: Callable[[Array], Array]) -> Seen:
-        """For the matrix X with which `times` multiplies from the left, and may have structure."""
+    def seen_along(self, times: Callable[[Array], Array]) -> RowProjections:
+        """Apply P to the rows of a matrix X, given as the function `times(M) = X M`.
+
+        So X may have structure, and need not be built.
+        """
         raise NotImplementedError
 
-    def add_block(self, seen: Seen, w: Array, r: Array) -> tuple[Self, Array]:
-        """`add_precision` for the rows that were `seen`, and its gain at r. P is written once."""
+    def add_block(self, seen: RowProjections, w: Array, r: Array) -> tuple[Self, Array]:
+        """Add the rows that were `seen` to the precision, writing P only once.
+
+        It gives the new P and its gain at r, as `add_precision` would.
+        """
         raise NotImplementedError
 
     def project(self, x: Array) -> Projection:
@@ -177,7 +191,7 @@ class Form:
         raise NotImplementedError
 
     def extended_by(self, larger: Self) -> Self:
-        """`larger`, with this P for its first variables, which are independent of the rest."""
+        """Extend P by independent further variables, whose covariance is taken from `larger`."""
         raise ValueError('only the "covariance" and "square_root" forms can take more features')
 
     def root_times(self, normals: Array) -> Array:
@@ -185,7 +199,7 @@ class Form:
         raise NotImplementedError
 
     def sample(self, key: Array, count: int) -> Array:
-        """`count` rows drawn from N(0, P)."""
+        """Draw `count` rows from N(0, P)."""
         variances = self.variances
         normals = jax.random.normal(key, (count, len(variances)), variances.dtype)
         return jax.vmap(self.root_times)(normals)
@@ -216,11 +230,11 @@ class Dense(Form):
         # Multiplying by the scalar after the outer product keeps the change exactly symmetric.
         return Dense(self.entries.add(jnp.outer(along.direction, along.direction) * (-w * ratio)))
 
-    def seen_along(self, times: Callable[[Array], Array]) -> Seen:
+    def seen_along(self, times: Callable[[Array], Array]) -> RowProjections:
         image = times(self.entries.value)
-        return Seen(image, times(image.T))
+        return RowProjections(image, times(image.T))
 
-    def add_block(self, seen: Seen, w: Array, r: Array) -> tuple["Dense", Array]:
+    def add_block(self, seen: RowProjections, w: Array, r: Array) -> tuple["Dense", Array]:
         block, move = _turns(seen.covariance, w, r, self.reach)
         directions = block.directions @ seen.image
         change = _outer_products(directions, directions, -w * block.ratios)
@@ -263,11 +277,11 @@ class SquareRoot(Form):
         step = along.direction * _potter_step(w, ratio)
         return SquareRoot(self.root.add(jnp.outer(step, along.whitened)))
 
-    def seen_along(self, times: Callable[[Array], Array]) -> Seen:
+    def seen_along(self, times: Callable[[Array], Array]) -> RowProjections:
         image = times(self.root.value)
-        return Seen(image, image @ image.T)
+        return RowProjections(image, image @ image.T)
 
-    def add_block(self, seen: Seen, w: Array, r: Array) -> tuple["SquareRoot", Array]:
+    def add_block(self, seen: RowProjections, w: Array, r: Array) -> tuple["SquareRoot", Array]:
         # Squared anew: a combination of covariances can round to a variance below 0.
         block, move = _turns(seen.image @ seen.image.T, w, r, self.reach)
         directions = seen.image @ self.root.value.T
@@ -288,7 +302,7 @@ class SquareRoot(Form):
         return SquareRoot(self.root.scale(factors[:, None]))
 
     def widen(self, noise: Array) -> "SquareRoot":
-        """By a QR decomposition, which costs O(d³)."""
+        """The root of P + Q, by a QR decomposition, which costs O(d³)."""
         S = self.root.value
         root = root_of_sum(S, noise if noise.ndim == 2 else as_diagonal(noise, len(S)))
         return SquareRoot(Sum.of(root, compensated=self.root.error is not None))
@@ -387,7 +401,10 @@ class LowRank(Form):
         return LowRank(Diagonal(self.base.precision.add(rows[-1] ** 2)), rows[:-1])
 
     def stretch(self, factors: Array) -> "LowRank":
-        """u stops fading at sqrt(eps) of WᵀW's diagonal: below, Woodbury's identity cancels."""
+        """D P D, for the diagonal matrix D of `factors`.
+
+        u stops fading at sqrt(eps) of WᵀW's diagonal: below that, Woodbury's identity cancels.
+        """
         u, rows = self.base.precision.value, self.rows / factors[None]
         floor = jnp.minimum(u, jnp.finfo(u.dtype).eps ** 0.5 * (rows**2).sum(0))
         held = u / factors**2 < floor
@@ -402,7 +419,7 @@ class LowRank(Form):
         return dataclasses.replace(self, base=self.base.widen(noise), rows=rows)
 
     def sample(self, key: Array, count: int) -> Array:
-        """P times a draw from N(0, P⁻¹)."""
+        """Draw `count` rows from N(0, P), as P times draws from N(0, P⁻¹)."""
         first, second = jax.random.split(key)
         draws = self.base.sample(first, count) * self.base.precision.value[None]
         draws += jax.random.normal(second, (count, len(self.rows)), draws.dtype) @ self.rows

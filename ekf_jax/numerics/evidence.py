@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ekf_jax.core.pytree import select
+from ekf_jax.core.varying import varying_like, varying_together
 from ekf_jax.numerics.arithmetic import full_precision, symmetric
 from ekf_jax.numerics.history import excess_term
 from ekf_jax.numerics.newton import Objective, minimise
 from ekf_jax.numerics.noise import default_draws
-from ekf_jax.numerics.pytree import select
-from ekf_jax.numerics.varying import varying_like, varying_together
 
 # Draws at a time. Some come from Student's t with 4 degrees of freedom, and the rest from a
 # Gaussian. The t's tails are heavier than any posterior's, which keeps the weights bounded.
@@ -32,7 +32,8 @@ _LEVELLED = 16
 
 
 class Evidence(NamedTuple):
-    """
+    """The estimate of the integral, and what the same draws tell of the posterior.
+
     Attributes:
         loss: Minus the logarithm of the integral.
         standard_error: The Monte Carlo error of `loss`.
@@ -53,7 +54,7 @@ class Evidence(NamedTuple):
 
 
 class _Proposal(NamedTuple):
-    """θ = centre + root ε, for a standard ε."""
+    """The law from which θ is drawn: θ = centre + root ε, for a standard ε."""
 
     centre: Array
     root: Array
@@ -121,7 +122,7 @@ def _levelled(log_weights: Array) -> Array:
 
 
 def _refitted(proposal: _Proposal, exact: _Tally, levelled: _Tally) -> _Proposal:
-    """Moved towards the draws' moments, as far as there were draws enough to estimate them."""
+    """The proposal moved towards the draws' moments, as far as those can be trusted."""
     size = len(proposal.centre)
     tally = select(exact.effective > 10 * size + size**2, exact, levelled)
     (mean, covariance), count = tally.moments(), tally.effective
@@ -156,7 +157,7 @@ class _Sampler(NamedTuple):
 
 @full_precision
 def evidence(objective: Objective, start: Array, key: Array, aim: Array) -> Evidence:
-    """For the objective's rows and prior. It draws until the standard error is below `aim`.
+    """Estimate the integral for the objective's rows and prior, to a standard error of `aim`.
 
     The search for the mode begins at `start`.
     """
@@ -181,7 +182,7 @@ def evidence(objective: Objective, start: Array, key: Array, aim: Array) -> Evid
         return select(is_poor, fresh, kept)
 
     def draw(sampler: _Sampler) -> _Sampler:
-        sampler = lax.cond(sampler.batches == sampler.review, reviewed, lambda own: own, sampler)
+        sampler = lax.cond(sampler.batches == sampler.review, reviewed, lambda same: same, sampler)
         batches, review, proposal, exact, levelled = sampler
         points, log_density = _standard_draws(jax.random.fold_in(key, batches), proposal.centre)
         thetas = proposal.centre[None] + points @ proposal.root.T

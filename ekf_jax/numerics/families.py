@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ekf_jax.numerics import checks
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import Numbers, node, static
 from ekf_jax.numerics.arithmetic import log_sum_exp
 from ekf_jax.numerics.family import Family, SteepFamily
 from ekf_jax.numerics.noise import Noise, normal
-from ekf_jax.numerics.pytree import Numbers, node, static
 
 
 def _tail(z: Array) -> Array:
@@ -86,7 +86,7 @@ class Logistic(Family):
 
 @node
 class Rewards(Logistic):
-    """The same, for a bandit. -1 is no reward."""
+    """The logistic family for a bandit, whose labels are rewards in [0, 1]. -1 is not one."""
 
     labels = "rewards in [0, 1]"
 
@@ -240,7 +240,7 @@ class Multinomial(Family):
 
 @node
 class Custom(Family):
-    """A user's family."""
+    """A family that is given by a user's log-partition function."""
 
     function: Callable[[Array], Array] = static()
     sampler: Callable[[Array, Array], Array] | None = static()
@@ -263,7 +263,7 @@ LOGISTIC, REWARDS = Logistic(), Rewards()
 
 
 def resolve(family: "Family | str") -> Family:
-    """A family, or the one that has this name and needs no argument."""
+    """The family that an argument stands for: itself, or the one of this name."""
     if isinstance(family, Family):
         return family
     named = {"logistic": LOGISTIC, "gaussian": Normal(checks.finite("", 1.0)), "poisson": Poisson()}

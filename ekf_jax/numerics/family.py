@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ekf_jax.core.pytree import Numbers
 from ekf_jax.numerics.noise import Noise
-from ekf_jax.numerics.pytree import Numbers
 from ekf_jax.numerics.roots import increasing_root
 
 
@@ -23,7 +23,10 @@ def _elementwise_derivative(function: Callable[[Array], Array], z: Array) -> Arr
 
 
 class Family:
-    """The loss and its derivatives, all derived from `log_partition` unless overridden."""
+    """A model of the labels: a logit's loss and its derivatives.
+
+    They are all derived from `log_partition` unless overridden.
+    """
 
     # The curvature changes by at most exp(drift_rate * |change of logit|); None if unknown.
     drift_rate: ClassVar[float | None] = None
@@ -77,7 +80,10 @@ class Family:
     def terms_at_the_mode(
         self, logit: Array, variance: Array, target: Array, weight: Array
     ) -> tuple[Array, Array]:
-        """The loss's curvature there, and minus the slope at `logit` of its expansion there."""
+        """The w and r of a rank-one update that expands the loss at the posterior mode.
+
+        w is the curvature there, and r is minus that expansion's slope at `logit`.
+        """
         mode = self.posterior_mode(logit, variance, target, weight)
         w = self.curvature(mode)
         return w, self.residual(mode, target) + w * (mode - logit)
@@ -87,7 +93,7 @@ class Family:
         return x, self.curvature(z)
 
     def model_curvature_terms(self, z: Array, jacobian: Array) -> tuple[Array, Array]:
-        """The same for any model, from the derivative of its logit in its parameters."""
+        """Give `curvature_terms` for any model, from its logit's Jacobian in its parameters."""
         return jacobian, self.curvature(z)
 
     def hessian(self, z: Array, X: Array, weights: Array) -> Array:
@@ -103,18 +109,18 @@ class Family:
         return jnp.tensordot(-self.residual(theta @ x, target), x, 0)
 
     def excess(self, z: Array, reference: Array, target: Array) -> Array:
-        """loss(z) - loss(reference). With the mean as the target, its expectation."""
+        """The loss of z less that of `reference`. With the mean as the target, its expectation."""
         return self.loss(z, target) - self.loss(reference, target)
 
     def sample(self, z: Array, noise: Noise) -> Array:
-        """A label. Of the uniforms, only the first may be used."""
+        """Draw a label for the logit z. Of the noise's uniforms, only the first may be used."""
         raise ValueError("this family cannot draw labels: give ej.families.custom a sample=")
 
     def is_label(self, y: Numbers) -> Numbers:
         return jnp.isfinite(y)
 
     def coding(self, y: Numbers) -> Numbers | int:
-        """1 or 2 for a label that belongs to only one of two ways of writing labels, else 0."""
+        """Which of two ways of writing labels a label belongs to: 1 or 2, or 0 if it suits both."""
         return 0
 
     def check(self, y: ArrayLike) -> None:
@@ -127,9 +133,9 @@ class Family:
 
 
 class SteepFamily(Family):
-    """With no bound on the curvature, a step from θᵀx can overshoot without limit.
+    """A family whose curvature has no bound, so that a step from θᵀx can overshoot without limit.
 
-    So filters expand each row's loss at its posterior mode.
+    Filters therefore expand each row's loss at its posterior mode.
     """
 
     steep = True
@@ -151,5 +157,5 @@ def observe(family: Family, y: Array, weight: Array) -> tuple[Array, Array]:
 
 
 def drop_padding(x: Array, weight: Array) -> Array:
-    """A row that is skipped may hold anything: make it finite."""
+    """Make a skipped row's features finite, since they may hold anything."""
     return jnp.where((weight == 0) & ~jnp.isfinite(x), 0, x)

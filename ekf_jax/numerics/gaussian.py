@@ -8,19 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ekf_jax.numerics import checks
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import node
 from ekf_jax.numerics.arithmetic import Sum
 from ekf_jax.numerics.covariance import (
     EXACT_FORMS,
     Diagonal,
     Form,
-    Seen,
+    RowProjections,
     check_form_holds,
     check_size,
     checked_rank,
     make_form,
 )
-from ekf_jax.numerics.pytree import node
 
 G = TypeVar("G", bound="Gaussian")
 
@@ -88,11 +88,11 @@ class Gaussian:
 
     @property
     def coefficient_arrays(self) -> list[Array] | None:
-        """Those of θ and P, if P is diagonal. `Learner.coefficient_arrays` tells their use."""
+        """The arrays of θ and P if P is diagonal, as `Learner.coefficient_arrays` gives them."""
         return jax.tree.leaves((self.mean, self.form)) if isinstance(self.form, Diagonal) else None
 
     def variance_along(self, x: Array) -> Array:
-        """xᵀPx."""
+        """The variance xᵀPx of θᵀx."""
         return self.form.project(x).variance
 
     def logit_moments(self, x: Array) -> tuple[Array, Array]:
@@ -110,27 +110,27 @@ class Gaussian:
         P, gain = self.form.add_precision(x, jnp.asarray(w, self.theta.dtype))
         return self.moved(gain(jnp.asarray(r, self.theta.dtype)), P)
 
-    def absorb_block(self, seen: Seen, w: Array, r: Array) -> Self:
-        """The same, for rows along which P has been `seen`."""
+    def absorb_block(self, seen: RowProjections, w: Array, r: Array) -> Self:
+        """Learn several rows as `absorb` does, given P applied to them."""
         P, change = self.form.add_block(seen, w, r)
         return self.moved(change, P)
 
     def moved(self, change: Array, P: Form) -> Self:
-        """With `change` added to θ, which it has flattened, and with a new P."""
+        """The belief with `change` added to θ, flattened, and with a new P."""
         return dataclasses.replace(
             self, mean=self.mean.add(change.reshape(self.theta.shape)), form=P
         )
 
     def extended_by(self, larger: "Gaussian") -> "Gaussian":
-        """This belief about the first coefficients, and `larger`'s about the further ones."""
+        """The belief extended by further coefficients, about which `larger` has the belief."""
         return Gaussian(self.mean.laid_over(larger.mean), self.form.extended_by(larger.form))
 
     def sample(self, key: Array, count: int) -> Array:
-        """`count` draws of θ, along a first axis."""
+        """Draw θ `count` times, along a first axis."""
         return self.theta[None] + self.form.sample(key, count).reshape(count, *self.theta.shape)
 
 
 def in_form(theta: Array, P: Array, form: str, rank: int | None, compensated: bool) -> Gaussian:
-    """`Gaussian.of`, for arguments that are checked."""
+    """Make a belief as `Gaussian.of` does, from arguments that are checked already."""
     mean = Sum.of(theta, compensated=compensated)
     return Gaussian(mean, make_form(form, P, theta.size, rank, compensated))

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from ekf_jax.core.pytree import node, static
 from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.family import Family
-from ekf_jax.numerics.pytree import node, static
 
 Parameters = TypeVar("Parameters")
 Total = TypeVar("Total")
@@ -34,7 +34,7 @@ def _layout(horizon: int) -> tuple[int, int]:
 
 @node
 class Block:
-    """Rows along the last axis, where they fill the vector registers."""
+    """Some of a history's rows, along the last axis, where they fill the vector registers."""
 
     features: Array  # (dim, rows)
     targets: Array
@@ -43,7 +43,10 @@ class Block:
 
 @node
 class History:
-    """Up to `horizon` weighted rows, in blocks. `count` goes on rising when it is full."""
+    """A buffer of up to `horizon` weighted rows, in blocks.
+
+    `count` goes on rising when it is full.
+    """
 
     blocks: Block
     count: Array
@@ -73,7 +76,10 @@ class History:
         return cls(Block(*map(in_blocks, (X, targets, weights))), jnp.int32(count), count)
 
     def in_blocks_of(self, block: int) -> "History":
-        """The same rows. Smaller blocks waste less on a sum over a few of them."""
+        """The buffer in blocks of another length.
+
+        Smaller ones waste less on a sum over few rows.
+        """
 
         def rows(a: Array) -> Array:
             return lax.collapse(jnp.moveaxis(a, -1, 1), 0, 2)[: self.horizon]
@@ -83,7 +89,7 @@ class History:
         return dataclasses.replace(whole, count=self.count)
 
     def cut_to(self, horizon: int) -> "History":
-        """As `empty` would have made it for this smaller horizon. It is cut on the host."""
+        """The buffer as `empty` would have made it for a smaller horizon. It is cut on the host."""
         count, width = _layout(horizon)
         kept = (*[slice(None)] * self.count.ndim, slice(count), ..., slice(width))
         blocks = jax.tree.map(lambda a: jax.device_put(jax.device_get(a)[kept]), self.blocks)
@@ -160,7 +166,7 @@ def _all_at_once(
     rows: Array,
     skipped: Array | int = 0,
 ) -> Total:
-    """Without the first `skipped` blocks."""
+    """Sum the term over all the blocks side by side, but for the first `skipped`."""
     count, width = blocks.weights.shape
     index = jnp.arange(count, dtype=jnp.int32)
     remaining = jnp.where(index < skipped, 0, rows - width * index)
@@ -177,8 +183,10 @@ def _many_at_a_time(
 
     def part(index: Array) -> Total:
         first = jnp.minimum(index * _AT_ONCE, count - _AT_ONCE)  # The last turn may overlap.
-        own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, _AT_ONCE), blocks)
-        return _all_at_once(term, parameters, own, rows - first * width, index * _AT_ONCE - first)
+        some_blocks = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, _AT_ONCE), blocks)
+        return _all_at_once(
+            term, parameters, some_blocks, rows - first * width, index * _AT_ONCE - first
+        )
 
     return _in_turn(part, -(-rows // (width * _AT_ONCE)))
 
@@ -194,7 +202,7 @@ def _total(
 @_total.defjvp
 @full_precision
 def _total_jvp(term: Callable[[Any, Block], Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """A loop of unknown length has no reverse mode, so derivatives read the whole buffer."""
+    """Differentiate the sum over the whole buffer: a loop of unknown length has no reverse mode."""
     whole = functools.partial(_all_at_once, term, rows=primals[2])
     return jax.jvp(whole, primals[:2], tangents[:2])
 
@@ -228,5 +236,5 @@ def hessian_term(parameters: tuple[Family, Array], rows: Block) -> Array:
 
 
 def squares_term(_: None, rows: Block) -> tuple[Array, Array]:
-    """Each column's weighted sum of squares, and the total weight."""
+    """A block's weighted sum of squares for each column, and its total weight."""
     return rows.features**2 @ rows.weights, rows.weights.sum()

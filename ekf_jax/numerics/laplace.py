@@ -23,7 +23,7 @@ class Belief(NamedTuple):
     root: np.ndarray
 
     def with_precision(self, added: np.ndarray) -> "Belief":
-        """Times a Gaussian about 0, which has for each feature a precision of either sign."""
+        """The belief times a Gaussian about 0, with a precision of either sign for each feature."""
         added = np.repeat(added, self.mean.shape[1])
         root = _narrowed(self.root, self.root.T @ (added[:, None] * self.root))[0]
         move = root @ (root.T @ (added * self.mean.ravel()))
@@ -31,7 +31,10 @@ class Belief(NamedTuple):
 
 
 def _narrowed(root: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The root R of (I + curvature)⁻¹, after `root` and by itself."""
+    """The root of a covariance after `curvature` is added to its whitened precision.
+
+    It gives `root @ R` and R, for the root R of (I + curvature)⁻¹.
+    """
     from scipy.linalg import solve_triangular
 
     # Large counts round the curvature by more than a wide prior adds to collinear features.
@@ -39,12 +42,12 @@ def _narrowed(root: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, np.n
     factor = np.linalg.cholesky(
         identity + curvature + np.diag(_ROUNDING * abs(curvature.diagonal()))
     )
-    own = solve_triangular(factor, identity, lower=True).T
-    return root @ own, own
+    whitened_root = solve_triangular(factor, identity, lower=True).T
+    return root @ whitened_root, whitened_root
 
 
 def _terms(logits: np.ndarray, y: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each row's loss, and its residual and curvature among the contrasts."""
+    """The loss of each row, and its residual and curvature among the contrasts."""
     scores = basis @ logits.T  # With the rows last, sums over a few classes are far quicker.
     scores -= scores.max(0)
     scores -= np.log(np.exp(scores).sum(0))
@@ -56,7 +59,9 @@ def _terms(logits: np.ndarray, y: np.ndarray, basis: np.ndarray) -> tuple[np.nda
 
 
 class Search:
-    """Newton's method. Each round, give all the rows to `add`, and then call `advance`.
+    """A search for the posterior's mode by Newton's method.
+
+    In each round, give all the rows to `add`, and then call `advance`.
 
     The classes' logits are `features @ coefficients @ basis.T`. The search moves the coefficients'
     whitened offset from the prior's mean, so a prior variance may be 0.
@@ -84,7 +89,7 @@ class Search:
         self._curvature = np.zeros(2 * mean.shape)
 
     def add(self, features: np.ndarray, y: np.ndarray, weights: np.ndarray) -> None:
-        """`y` has the classes' numbers."""
+        """Add some rows to this round's sums. `y` has the classes' numbers."""
         losses, residuals, curvatures = _terms(features @ self._point, y, self._basis)
         weighted = weights[:, None] * features
         self._loss += weights @ losses
@@ -102,15 +107,17 @@ class Search:
             self._try(self._step / 4)
             return
         self._best, self._best_loss = offset, loss
-        narrowed, own = _narrowed(root, root.T @ self._curvature.reshape(root.shape) @ root)
+        narrowed, whitened_root = _narrowed(
+            root, root.T @ self._curvature.reshape(root.shape) @ root
+        )
         self.posterior = Belief(self._point, narrowed)
-        self.log_evidence = np.log(own.diagonal()).sum() - loss
-        pull = own.T @ (root.T @ self._slope.ravel() - offset)
+        self.log_evidence = np.log(whitened_root.diagonal()).sum() - loss
+        pull = whitened_root.T @ (root.T @ self._slope.ravel() - offset)
         self.is_done = pull @ pull <= _negligible(loss)
-        self._try(own @ pull)
+        self._try(whitened_root @ pull)
 
     def left_out(self, features: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Each row's logits after one Newton step that takes this much of its weight away."""
+        """The logits of each row after one Newton step that takes this much of its weight away."""
         (mean, root), contrasts = self.posterior, self._basis.shape[1]
         logits = features @ mean
         _, residuals, curvatures = _terms(logits, y, self._basis)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ekf_jax.numerics.pytree import select
+from ekf_jax.core.pytree import select
 
 # |sigmoid(z) - Σ w Φ(a z)| exp(|z|/2) is below 1e-5 for every z.
 _SLOPES = (0.2296332681, 0.3016652657, 0.3988139134, 0.5386385236, 0.7427119894, 1.046413653)
@@ -46,7 +46,7 @@ class _Evidence(NamedTuple):
     kept: Array  # 1 - v bend: the posterior variance over v, computed without cancellation
 
     def complement(self, variance: Array) -> "_Evidence":
-        """Of the other label at -m, for Z up to about 1/2."""
+        """The evidence for the other label at -m. It is accurate for Z up to about 1/2."""
         probability = jnp.exp(self.log)
         odds = probability / (1 - probability)
         slope = odds * self.slope
@@ -81,7 +81,7 @@ def _probit_mixture(depth: Array, variance: Array) -> _Evidence:
 
 
 def _unlikely(depth: Array, variance: Array) -> _Evidence:
-    """The same, to full relative accuracy however deep."""
+    """The evidence for +1 at the mean -depth, to full relative accuracy however deep."""
     far, beyond = depth > variance / 2, depth > variance
     shifted = jnp.where(beyond, depth - variance, variance - depth)
     near = _probit_mixture(jnp.where(far, shifted, depth), variance)

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ekf_jax.core.varying import varying_like, varying_together
 from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.history import History, gradient_term, hessian_term, loss_term, squares_term
 from ekf_jax.numerics.roots import implicit
-from ekf_jax.numerics.varying import varying_like, varying_together
 
 _MAX_STEPS = 200
 _MAX_HALVINGS = 60

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from ekf_jax.numerics import checks
-from ekf_jax.numerics.pytree import Numbers, node
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import Numbers, node
 
 Key = int | np.integer | Numbers
 
@@ -39,7 +39,7 @@ def _to_uniform(bits: Array, dtype: DTypeLike) -> Array:
 
 
 def uniform_pairs(key: Array, step: Array, draws: int, dtype: DTypeLike) -> Array:
-    """`draws` uniforms, two to a complex number.
+    """Draw `draws` uniform numbers for a step, packed two to a complex number.
 
     Threefry gives two words at once. As two real arrays they would be computed apart, and each
     would repeat all of its rounds.
@@ -83,7 +83,7 @@ class Noise:
 
 @contextlib.contextmanager
 def default_draws() -> Iterator[None]:
-    """In this block `jax.random` draws as by default, so that a key alone decides a trial."""
+    """Make `jax.random` draw as by default in this block, so that a key alone decides a trial."""
     with jax.threefry_partitionable(True):
         yield
 

@@ -12,7 +12,7 @@ _MAX_STEPS = 200
 
 
 def implicit(function: Callable[[Array], Array], root: Array) -> Array:
-    """`root`, with the derivatives (of any order) that follow from function(root) = 0."""
+    """Give a root the derivatives, of any order, that follow from function(root) = 0."""
 
     @full_precision
     def solve(linear: Callable[[Array], Array], b: Array) -> Array:

@@ -29,12 +29,12 @@ def _flattening(variance: Array) -> Array:
 
 def gap_variances(covariance: Array) -> Array:
     """Var(z_i - z_j), for each pair of logits."""
-    own = diagonal(covariance)
-    return jnp.maximum(own[:, None] + own[None] - 2 * covariance, 0)
+    variances = diagonal(covariance)
+    return jnp.maximum(variances[:, None] + variances[None] - 2 * covariance, 0)
 
 
 def log_chances(mean: Array, gaps: Array, absent: Array | None = None) -> Array:
-    """Of each class under E[softmax(z)], where `gaps` are the `gap_variances`.
+    """The log of E[softmax(z)] for each class, where `gaps` are the `gap_variances`.
 
     The class that is 1 in `absent` takes no part.
     """

@@ -46,7 +46,10 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 @jax.custom_jvp
 def cholesky_times(P: Array, z: Array) -> Array:
-    """`cholesky(P) @ z`. For a small P it is plain arithmetic, which the fast paths can fuse."""
+    """Multiply z by P's Cholesky factor.
+
+    For a small P it is plain arithmetic, which the fast paths can fuse.
+    """
     if len(P) > _MOST_WRITTEN_OUT:
         return cholesky(P) @ z
     product = jnp.zeros_like(z)
@@ -82,7 +85,7 @@ def root_of_sum(S: Array, Q: Array) -> Array:
 def _root_of_sum_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """From the change in L Lᵀ, which needs no derivative of Q's root or of its eigenvectors."""
+    """Find dL from the change in L Lᵀ, which needs no derivative of Q's root or eigenvectors."""
     (S, Q), (dS, dQ) = primals, tangents
     least = least_variances((S**2).sum(1) + (diagonal(Q) if Q.ndim == 2 else Q))
     L = root_of_sum(jnp.concatenate([S, jnp.diag(jnp.sqrt(jax.lax.stop_gradient(least)))], 1), Q)

@@ -22,7 +22,7 @@ def heat_map(result: Result, path: PathLike | None = None, *, metric: str = "reg
     """
     check_one_or_two_axes(result, "a heat map")
     found = {name: result.estimate(name, metric) for name in names_with(result, metric)}
-    means = {name: np.atleast_2d(own.mean[..., -1]) for name, own in found.items()}
+    means = {name: np.atleast_2d(estimate.mean[..., -1]) for name, estimate in found.items()}
     values = np.concatenate([mean[np.isfinite(mean)] for mean in means.values()])
     low, high = (values.min(), values.max()) if len(values) else (0, 1)
     scale = {"norm": LogNorm(low, high)} if 0 < 10 * low < high else {"vmin": low, "vmax": high}

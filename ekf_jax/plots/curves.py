@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from ekf_jax.core import checks
 from ekf_jax.drivers.study.grid import as_text
 from ekf_jax.drivers.study.result import Result
 from ekf_jax.drivers.study.summary import BEST_ARM
-from ekf_jax.numerics import checks
 from ekf_jax.plots.style import (
     COLOURS,
     LABELS,
@@ -52,7 +52,7 @@ def _chart(
     ax: Axes | None,
     draw: _Draw,
 ) -> list[Axes]:
-    """Each learner has one curve, or one for each value of the axis `family`.
+    """Draw each learner as one curve, or as one for each value of the axis `family`.
 
     A family takes the colours, so its learners get a panel each, unless they must share `ax`.
     """
@@ -60,10 +60,10 @@ def _chart(
     axes = [ax] if ax else panels(len(curves), (4.5, 4.0))[1] if is_apart else panels()[1]
     cells = [] if family is None else [*map(as_text, result.axes[family])]
     skewed = []
-    for place, (name, own) in enumerate(curves.items()):
+    for place, (name, of_learner) in enumerate(curves.items()):
         panel, index = axes[place if is_apart else 0], list(result.regret).index(name)
-        colours: Any = colormaps["viridis"](np.linspace(0, 0.85, len(own)))
-        for i, curve in enumerate(own):
+        colours: Any = colormaps["viridis"](np.linspace(0, 0.85, len(of_learner)))
+        for i, curve in enumerate(of_learner):
             label = name if not cells else cells[i] if is_apart else f"{name}, {cells[i]}"
             label += f" ({curve.failed} trials failed)" if curve.failed else ""
             colour = colours[i] if cells else COLOURS[index % len(COLOURS)]
@@ -88,7 +88,7 @@ def _band(ax: Axes, x: ArrayLike, curve: _Curve, colour: Any) -> None:
 
 
 def _vertical_axis(axes: list[Axes], metric: str, log: bool | None, ends: ArrayLike) -> None:
-    """`ends` are the values that must be told apart."""
+    """Label and scale the vertical axis. `ends` are the values that must be told apart."""
     ends = np.asarray(ends)[np.isfinite(ends)]
     if log is None:
         is_wide = len(ends) > 0 and 0 < _FAR_APART * ends.min() < ends.max()
@@ -112,7 +112,7 @@ def regret(
     log: bool | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """Each learner's mean against ln n, with its 95% band and the guide (d/2) ln n.
+    """Plot each learner's mean against ln n, with its 95% band and the guide (d/2) ln n.
 
     A sweep of one axis gives a family of curves, with a panel for each learner. There is no guide
     for a sweep over d, or for a bandit, whose regret is no log loss.
@@ -184,7 +184,7 @@ def final_regret(
     log: bool | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """Each learner's mean at the last checkpoint against a sweep's axis, with its 95% band.
+    """Plot each learner's mean at the last checkpoint against a sweep's axis, with its 95% band.
 
     A second axis gives a family of curves, with a panel for each learner.
 
@@ -229,5 +229,7 @@ def final_regret(
     for ax in axes:
         _horizontal_axis(ax, axis, values, are_numbers=are_numbers)
         legend(ax, title=family)
-    _vertical_axis(axes, metric, log, [curve.mean for own in curves.values() for curve in own])
+    _vertical_axis(
+        axes, metric, log, [curve.mean for of_learner in curves.values() for curve in of_learner]
+    )
     return finish(axes[0].figure, path)

@@ -82,7 +82,10 @@ def finish(figure: Any, path: PathLike | None, dpi: int = 200) -> Figure:
 
 
 def names_with(result: Result, metric: str) -> list[str]:
-    """If no learner has the metric, all of them, so that asking for it says why."""
+    """The learners that have a metric.
+
+    If none has, it is all of them, so that asking for it says why.
+    """
     names = list(result.regret)
     return [name for name in names if name in getattr(result, metric, ())] or names
 

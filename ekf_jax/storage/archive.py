@@ -10,15 +10,15 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ekf_jax._version import __version__
-from ekf_jax.numerics.packed import Packed, pack
-from ekf_jax.numerics.pytree import is_number
-from ekf_jax.numerics.transfers import transfers_deliberately
+from ekf_jax.core.packed import Packed, pack
+from ekf_jax.core.pytree import is_number
+from ekf_jax.core.transfers import transfers_deliberately
 from ekf_jax.storage import names, objects, version1, version2
 from ekf_jax.storage.atomic import PathLike, replacing
 from ekf_jax.storage.writing import Writer
@@ -104,13 +104,13 @@ class _Reader(NamedTuple):
         except TypeError as error:
             raise FormatError(f"its {name} does not fit that of like= ({error})") from error
         fields = dataclasses.fields(like) if dataclasses.is_dataclass(like) else ()
-        new = [own.name for own in fields if hasattr(like, own.name)]
+        new = [field.name for field in fields if hasattr(like, field.name)]
         if new := [field for field in new if not hasattr(value, field)]:
             raise FormatError(f"its {name} has no {new[0]}, which that of like= has")
         return value
 
     def _foreign(self, name: str, numbers: list[Any], like: Any) -> Any:
-        """Before format 3, only the floats and arrays of such an object were saved."""
+        """Read a user's object from before format 3, of which only floats and arrays were saved."""
         like = version2.in_old_shapes(like)
         if self.version == 1:
             like = version1.in_old_shapes(like)
@@ -123,7 +123,7 @@ class _Reader(NamedTuple):
 
 
 def _code(name: str, captured: dict[str, Any], like: Any) -> Any:
-    """The model's, with a warning if that is seen to differ from what was saved."""
+    """The function or class of `like`, with a warning if it differs from the saved one."""
     if not objects.is_code(like):
         raise _needs_a_model("function or class")
     saved, given = {"its name": name} | captured, objects.captured(like)
@@ -167,6 +167,18 @@ def save(path: PathLike, value: Any) -> None:
         np.savez(file, header=text, **writer.arrays)
 
 
+def _check_checksums(file: IO[bytes]) -> None:
+    """Read every entry to its end. NumPy stops where a damaged header tells it to."""
+    try:
+        with zipfile.ZipFile(file) as entries:
+            damaged = entries.testzip()
+    except Exception as error:  # A flipped bit can ask for a password, or for any decompressor.
+        raise zipfile.BadZipFile(error) from error
+    if damaged is not None:
+        raise zipfile.BadZipFile(f"the checksum of {damaged} is wrong")
+    file.seek(0)
+
+
 def load(path: PathLike, *, like: Any = None) -> Any:
     """Read what `save` wrote. No code in the file is ever run.
 
@@ -177,6 +189,7 @@ def load(path: PathLike, *, like: Any = None) -> Any:
     """
     with open(path, "rb") as file:
         try:
+            _check_checksums(file)
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
                 header = json.loads(arrays["header"].tobytes())
                 if header["format"] != "ekf_jax":

@@ -14,8 +14,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ekf_jax.numerics.packed import Packed
-from ekf_jax.numerics.pytree import key_as_words
+from ekf_jax.core.packed import Packed
+from ekf_jax.core.pytree import key_as_words
 from ekf_jax.storage import names
 
 # Arrays of up to this many entries are written out.
@@ -39,7 +39,7 @@ def _code(code: types.CodeType) -> str:
 
 
 def closure_of(function: types.FunctionType) -> dict[str, Any]:
-    """Without the variables that have no value yet."""
+    """A function's free variables by name, without those that have no value yet."""
     found = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):
@@ -59,7 +59,10 @@ def _uses(function: types.FunctionType) -> dict[str, Any]:
 
 
 def describe(value: Any, outer: tuple[object, ...] = ()) -> Any:
-    """Small arrays become lists, and large ones and code become digests."""
+    """Describe any value as JSON data.
+
+    Small arrays become lists, and large ones and code become digests.
+    """
     inner = functools.partial(describe, outer=(*outer, value))
     if value is None or isinstance(value, bool | int | float | str):
         return value.item() if isinstance(value, np.generic) else value
@@ -94,8 +97,8 @@ def describe(value: Any, outer: tuple[object, ...] = ()) -> Any:
     else:
         parts = value._asdict() if hasattr(value, "_asdict") else getattr(value, "__dict__", {})
     if not type(value).__module__.startswith("ekf_jax."):
-        own = {name: v for name, v in vars(type(value)).items() if not name.startswith("_")}
+        of_class = {name: v for name, v in vars(type(value)).items() if not name.startswith("_")}
         parts = {
-            n: v for n, v in own.items() if isinstance(v, types.FunctionType | int | float)
+            n: v for n, v in of_class.items() if isinstance(v, types.FunctionType | int | float)
         } | parts
     return {"type": type(value).__name__, **inner(parts)}

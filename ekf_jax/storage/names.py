@@ -30,81 +30,104 @@ _TABLE = {
     "Custom": ("numerics.families.Custom", "function sampler"),
     "SteepCustom": ("numerics.families.SteepCustom", "function sampler"),
     "Gaussian": ("numerics.gaussian.Gaussian", "mean form"),
-    "Clock": ("numerics.clock.Clock", "first last count unit"),
-    "Timed": ("numerics.clock.Timed", "inner clock awaited?"),
-    "Awaited": ("numerics.clock.Awaited", "X y weights due"),
-    "Sparse": ("numerics.sparse.Sparse", "indices values dim"),
+    "Clock": ("inputs.clock.Clock", "first last count unit kind?"),
+    "Timed": ("inputs.clock.Timed", "inner clock awaited?"),
+    "Awaited": ("inputs.clock.Awaited", "X y weights due"),
+    "Sparse": ("inputs.sparse.Sparse", "indices values dim"),
+    "Ragged": ("inputs.sparse.Ragged", "starts indices values dim widths"),
     "Block": ("numerics.history.Block", "features targets weights"),
     "History": ("numerics.history.History", "blocks count horizon"),
     "Noise": ("numerics.noise.Noise", "uniform step seed"),
-    "Foreign": ("learners.adaptor.ThreeMethods", "packed family"),
-    "Averaged": ("learners.averaged.Averaged", "inner"),
-    "Average": ("learners.averaged.Average", "mean count inner"),
-    "Delayed": ("learners.delayed.Delayed", "inner delay is_timed"),
-    "DelayedState": ("learners.delayed.DelayedState", "inner waiting alarm unstamped behind"),
-    "Ring": ("numerics.ring.Ring", "lines position oldest"),
-    "Batched": ("learners.delayed.Batched", "inner batch"),
-    "BatchedState": ("learners.delayed.BatchedState", "inner ahead waiting"),
-    "Bayes": ("learners.bayes.Bayes", "prior family standard_error"),
-    "ONS": ("learners.bounded.ONS", "radius feature_bound"),
-    "FTAL": ("learners.bounded.FTAL", "radius feature_bound"),
-    "Surrogate": ("learners.bounded.Surrogate", "theta quadratic linear"),
-    "AIOLI": ("learners.bounded.AIOLI", "radius feature_bound"),
-    "EKF": ("learners.ekf.EKF", "prior family forgetting process_noise"),
+    "Foreign": ("learners.wrappers.adaptor.ThreeMethods", "packed family"),
+    "Averaged": ("learners.wrappers.averaged.Averaged", "inner averages_intercept?"),
+    "AverageWithIntercept": (
+        "learners.wrappers.averaged.AverageWithIntercept",
+        "mean count inner mean_intercept",
+    ),
+    "Average": ("learners.wrappers.averaged.Average", "mean count inner"),
+    "Delayed": ("learners.wrappers.delayed.Delayed", "inner delay is_timed"),
+    "DelayedState": (
+        "learners.wrappers.delayed.DelayedState",
+        "inner waiting alarm unstamped behind",
+    ),
+    "Ring": ("inputs.ring.Ring", "lines position oldest"),
+    "Batched": ("learners.wrappers.delayed.Batched", "inner batch"),
+    "BatchedState": ("learners.wrappers.delayed.BatchedState", "inner ahead waiting"),
+    "Bayes": ("learners.baselines.bayes.Bayes", "prior family standard_error"),
+    "ONS": ("learners.baselines.bounded.ONS", "radius feature_bound"),
+    "FTAL": ("learners.baselines.bounded.FTAL", "radius feature_bound"),
+    "Surrogate": ("learners.baselines.bounded.Surrogate", "theta quadratic linear"),
+    "AIOLI": ("learners.baselines.bounded.AIOLI", "radius feature_bound"),
+    "EKF": ("learners.kalman.ekf.EKF", "prior family forgetting process_noise"),
     "Prior": ("learners.prior.Prior", "mean variance form rank compensated until_first_use?"),
-    "OGD": ("learners.first_order.OGD", "learning_rate decay radius family"),
-    "FromOptax": ("learners.first_order.FromOptax", "hyperparameters family optimiser"),
-    "Iterate": ("learners.first_order.Iterate", "theta memory"),
-    "FTL": ("learners.ftl.FTL", "prior family"),
-    "Leader": ("learners.ftl.Leader", "theta history"),
-    "Mixture": ("learners.mixture.Mixture", "members weights switching family stacked"),
-    "MixtureState": ("learners.mixture.MixtureState", "log_weights members stacked"),
-    "OneVsRest": ("learners.one_vs_rest.OneVsRest", "binary family"),
-    "SeveralClasses": ("learners.several_classes.SeveralClasses", "together apart"),
-    "Softmax": ("learners.softmax.Softmax", "members weights family"),
-    "SoftmaxState": ("learners.softmax.SoftmaxState", "log_weights filters precisions columns"),
-    "Auto": ("learners.scale_mixture.Auto", "members weights switching"),
-    "AutoState": ("learners.scale_mixture.AutoState", "log_weights members columns"),
-    "AutoClasses": ("learners.one_vs_rest.PerClass", "log_weights members columns"),
-    "SparseAuto": ("learners.sparse_auto.SparseAuto", "family follows_time counts_rows"),
-    "SparseState": ("learners.sparse_auto.SparseState", "size count model has_classes"),
+    "OGD": ("learners.baselines.first_order.OGD", "learning_rate decay radius family"),
+    "FromOptax": ("learners.baselines.first_order.FromOptax", "hyperparameters family optimiser"),
+    "Iterate": ("learners.baselines.first_order.Iterate", "theta memory"),
+    "FTL": ("learners.baselines.ftl.FTL", "prior family"),
+    "Leader": ("learners.baselines.ftl.Leader", "theta history"),
+    "Mixture": ("learners.wrappers.mixture.Mixture", "members weights switching family stacked"),
+    "MixtureState": ("learners.wrappers.mixture.MixtureState", "log_weights members stacked"),
+    "OneVsRest": ("learners.auto.one_vs_rest.OneVsRest", "binary family"),
+    "SeveralClasses": ("learners.auto.several_classes.SeveralClasses", "together apart"),
+    "Softmax": ("learners.auto.softmax.Softmax", "members weights family"),
+    "SoftmaxState": (
+        "learners.auto.softmax.SoftmaxState",
+        "log_weights filters precisions columns",
+    ),
+    "Auto": ("learners.auto.two_classes.Auto", "members weights switching"),
+    "AutoState": ("learners.auto.two_classes.AutoState", "log_weights members columns"),
+    "AutoClasses": ("learners.auto.one_vs_rest.PerClass", "log_weights members columns"),
+    "SparseAuto": ("learners.auto.sparse.SparseAuto", "family follows_time counts_rows centres?"),
+    "SparseState": (
+        "learners.auto.sparse.SparseState",
+        "size count model has_classes spread? rows?",
+    ),
     "Stacked": (
-        "learners.sparse_auto.Stacked",
+        "learners.auto.sparse.Stacked",
         "mean information intercept intercept_information stack trend shrinkage",
     ),
     "AutoColumns": (
-        "learners.columns.Columns",
+        "learners.auto.columns.Columns",
         "origin unit last mean spread changes count code first",
     ),
-    "FirstValues": ("learners.first_values.FirstValues", "values held centre departures"),
+    "FirstValues": ("learners.auto.first_values.FirstValues", "values held centre departures"),
     "MemberSettings": (
-        "learners.scale_free.ScaleFree",
+        "learners.auto.member.ScaleFree",
         "variance fading wary compensated fades_by_time?",
     ),
-    "Member": ("learners.scale_free.Member", "filter precision wary capped"),
+    "Member": ("learners.auto.member.Member", "filter precision wary capped"),
     "PerClass": ("storage.version1.PerClass", "classes"),
     "ScaleFree": ("storage.version1.ScaleFree", "variance fading compensated"),
     "ScaleFreeState": ("storage.version1.ScaleFreeState", "filter columns precision"),
     "Columns": ("storage.version1.Columns", "origin unit last mean spread changes count"),
-    "SOS": ("learners.sos.SOS", "prior family"),
-    "SOSState": ("learners.sos.SOSState", "mean form history"),
-    "AnchoredSOS": ("learners.anchored_sos.AnchoredSOS", "prior family tolerance"),
-    "AnchoredState": ("learners.anchored_sos.AnchoredState", "mean form history anchor extent"),
-    "Extent": ("learners.anchored_sos.Enclosure", "low high radius_squared"),
-    "MomentMatching": ("learners.variants.MomentMatching", "prior family forgetting process_noise"),
-    "IteratedEKF": ("learners.variants.IteratedEKF", "prior family forgetting process_noise"),
+    "SOS": ("learners.kalman.sos.SOS", "prior family"),
+    "SOSState": ("learners.kalman.sos.SOSState", "mean form history"),
+    "AnchoredSOS": ("learners.kalman.anchored_sos.AnchoredSOS", "prior family tolerance"),
+    "AnchoredState": (
+        "learners.kalman.anchored_sos.AnchoredState",
+        "mean form history anchor extent",
+    ),
+    "Extent": ("learners.kalman.anchored_sos.Enclosure", "low high radius_squared"),
+    "MomentMatching": (
+        "learners.kalman.variants.MomentMatching",
+        "prior family forgetting process_noise",
+    ),
+    "IteratedEKF": (
+        "learners.kalman.variants.IteratedEKF",
+        "prior family forgetting process_noise",
+    ),
     "TruncatedEKF": (
-        "learners.variants.TruncatedEKF",
+        "learners.kalman.variants.TruncatedEKF",
         "prior family forgetting process_noise exponent",
     ),
     "CustomFilter": (
-        "learners.custom_filter.CustomFilter",
+        "learners.kalman.custom_filter.CustomFilter",
         "prior family forgetting process_noise terms=own_terms predict=own_prediction",
     ),
-    "WaitingGaussian": ("learners.filter.WaitingGaussian", "mean form started count"),
-    "CountedGaussian": ("learners.variants.CountedGaussian", "mean form count"),
-    "PolicyState": ("learners.policy.PolicyState", "inner rewards"),
-    "ForeignPolicy": ("learners.adaptor.OwnPolicy", "inner"),
+    "WaitingGaussian": ("learners.kalman.filter.WaitingGaussian", "mean form started count"),
+    "CountedGaussian": ("learners.kalman.variants.CountedGaussian", "mean form count"),
+    "PolicyState": ("learners.wrappers.policy.PolicyState", "inner rewards"),
+    "ForeignPolicy": ("learners.wrappers.adaptor.OwnPolicy", "inner"),
     "Greedy": ("bandits.on_learners.Greedy", "inner"),
     "Thompson": ("bandits.on_learners.Thompson", "inner"),
     "UCB": ("bandits.on_learners.UCB", "inner width"),
@@ -140,6 +163,11 @@ _TABLE = {
 }
 
 
+def _is_default(value: object, field: str) -> bool:
+    part, default = getattr(value, field), getattr(type(value), field)
+    return part is None if default is None else part == default
+
+
 class Layout(NamedTuple):
     """How one class is saved. `fields` gives today's attribute for each saved field."""
 
@@ -152,7 +180,7 @@ class Layout(NamedTuple):
         return {
             saved: getattr(value, today)
             for saved, today in self.fields.items()
-            if saved not in self.added or getattr(value, today) != getattr(type(value), today)
+            if saved not in self.added or not _is_default(value, today)
         }
 
     def build(self, parts: dict[str, Any]) -> Any:
@@ -176,7 +204,7 @@ def layout_of(cls: type) -> Layout | None:
 
 
 def map_leaves(function: Callable[[Any], Any], tree: T) -> T:
-    """`jax.tree.map`, with our classes' fields visited in the table's order and not in today's.
+    """Map a function over a tree, visiting our classes' fields in the table's order.
 
     Where a file holds a bare list of arrays, this is their order.
     """
@@ -194,7 +222,7 @@ def map_leaves(function: Callable[[Any], Any], tree: T) -> T:
 
 
 def with_plain_containers(tree: Any) -> Any:
-    """With dicts in place of classes from outside the library, so that it loads without code."""
+    """The tree with dicts in place of classes from outside the library, to load without code."""
     children, structure = jax.tree.flatten_with_path(tree, is_leaf=lambda part: part is not tree)
     if jax.tree_util.all_leaves([tree]) or tree is None:
         return tree

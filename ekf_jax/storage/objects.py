@@ -30,7 +30,7 @@ class Parts(NamedTuple):
 
 
 def is_code(value: object) -> bool:
-    """A function, even a jitted one; a class or a module; or a pytree's structure of classes."""
+    """Whether a value is code: a function, jitted or not, a class, a module or a treedef."""
     if not jax.tree_util.all_leaves([value]):  # It may be callable, but it has data too.
         return False
     kinds = type | types.ModuleType | np.ufunc | jax.tree_util.PyTreeDef
@@ -39,7 +39,7 @@ def is_code(value: object) -> bool:
 
 
 def _reduced(value: Any) -> tuple[Any, Parts]:
-    """The class to call on its arguments, or None for `__new__`; and its parts."""
+    """Take an object apart into the class to call, or None for `__new__`; and its parts."""
     if isinstance(value, enum.Enum):
         return type(value), Parts((value.value,))
     try:
@@ -50,7 +50,7 @@ def _reduced(value: Any) -> tuple[Any, Parts]:
         make, arguments = None, arguments[1:]
     elif not (inspect.isclass(make) and isinstance(value, make)) or len(rest) > 3:
         raise TypeError("only a function of its own can make it")
-    contents = (None if own is None else list(own) for own in rest[1:])
+    contents = (None if iterable is None else list(iterable) for iterable in rest[1:])
     return make, Parts(arguments, *rest[:1], *contents)
 
 
@@ -59,7 +59,7 @@ def parts_of(value: object) -> Parts:
 
 
 def children_of(tree: object) -> tuple[list[Any], Any]:
-    """One level of a pytree, and the structure that puts it together."""
+    """The children of a pytree's root, and the structure that puts them together."""
     return jax.tree.flatten(tree, is_leaf=lambda part: part is not tree)
 
 
@@ -87,7 +87,7 @@ def name_of(code: object) -> str:
 
 
 def captured(code: object) -> dict[str, Any]:
-    """The numbers and texts that it closes over, described, by their places."""
+    """Describe the numbers and texts that some code closes over, by their places."""
     seen: set[int] = set()
 
     def inside(part: Any, place: tuple[str, ...]) -> Iterator[tuple[str, Any]]:

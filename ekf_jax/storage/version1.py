@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from ekf_jax.core.packed import Packed, pack
+from ekf_jax.core.pytree import node, static
 from ekf_jax.numerics.gaussian import Gaussian
-from ekf_jax.numerics.packed import Packed, pack
-from ekf_jax.numerics.pytree import node, static
 from ekf_jax.storage import names
 
 # A sample of this many first values is full, and after this many rows no origin moves.
@@ -66,7 +66,10 @@ def _first_along(axis: int, tree: Any) -> Any:
 
 
 def _columns(old: Columns) -> Any:
-    """The frames stay as they are. Only a column that has never varied still takes first values."""
+    """Upgrade the columns' statistics.
+
+    The frames stay as they are. Only a column that has never varied still takes first values.
+    """
     xp: Any = old.origin.__array_namespace__()  # NumPy's, where float64 is not enabled.
     count = xp.where(old.count > 0, xp.maximum(old.count, _SETTLING_ROWS), old.count)
     zeros = xp.zeros_like(old.origin)
@@ -77,7 +80,7 @@ def _columns(old: Columns) -> Any:
 
 
 def upgraded(value: Any) -> Any:
-    """Today's form of a value whose parts have been upgraded already."""
+    """Upgrade a value whose parts have been upgraded already."""
     name = name_of(value)
     if name == "Mixture" and isinstance(old := value.members, ScaleFree):
         wary = (abs(old.variance - 0.05) < 0.01) | (abs(old.variance - 1.25) < 0.01)
@@ -110,7 +113,7 @@ def replace_parts(replace: Callable[[Any], Any], kinds: tuple[str, ...], tree: A
 
 
 def upgraded_throughout(tree: Any) -> Any:
-    """Today's form of any tree."""
+    """Upgrade every part of a tree."""
 
     def from_inside_out(part: Any) -> Any:
         layout = names.LAYOUTS[name_of(part) or ""]

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ekf_jax.numerics.packed import Packed
-from ekf_jax.numerics.pytree import is_key, key_as_words
+from ekf_jax.core.packed import Packed
+from ekf_jax.core.pytree import is_key, key_as_words
 from ekf_jax.storage import names, objects
 
 # Other subclasses of NumPy's array hold more than its entries, such as a mask or a unit.
@@ -43,7 +43,7 @@ class Writer:
             return {kind.__name__: [self.item(v, f"{place}[{i}]") for i, v in enumerate(value)]}
         if kind is dict:
             pairs = value.items()
-            return {"dict": [[self.item(own, f"{place}[{p[0]!r}]") for own in p] for p in pairs]}
+            return {"dict": [[self.item(side, f"{place}[{p[0]!r}]") for side in p] for p in pairs]}
         if kind is Packed:
             return {"packed": self.item(value.unpack(), place)}
         if (layout := names.layout_of(kind)) is not None:

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ekf_jax.numerics import checks
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import node
 from ekf_jax.numerics.families import LOGISTIC, draw_sign
 from ekf_jax.numerics.noise import Noise
-from ekf_jax.numerics.pytree import node
 from ekf_jax.streams.features import Features
 from ekf_jax.streams.models import parameter
 from ekf_jax.streams.protocol import Row
@@ -34,14 +34,14 @@ class Repeating:
 
 
 def constant(x: Any = (1.0,), y: ArrayLike = 1.0) -> Repeating:
-    """The same row for ever. The EKF's loss on it grows like √n."""
+    """A stream of the same row for ever. The EKF's loss on it grows like √n."""
     label = checks.finite("y", y, ndim=0)
     LOGISTIC.check(label)
     return Repeating(parameter("x", np.atleast_1d(x), ()), label, None)
 
 
 def alternating(x: Any = (1.0,), period: int = 1) -> Repeating:
-    """The same features, with `period` labels of +1, then as many of -1, and so on."""
+    """A stream of constant features, with `period` labels of +1, then as many of -1, and so on."""
     base, steps = constant(x), np.array(checks.count("period", period), np.int32)
     return Repeating(base.x, base.y, steps)  # type: ignore[arg-type]
 
@@ -73,7 +73,10 @@ class Separable(Unlabelled):
 def separable(
     theta: ArrayLike, margin: ArrayLike = 0.0, *, features: str = "spherical"
 ) -> Separable:
-    """y = sign(θᵀx), and x is then moved `margin` further from the boundary. No intercept."""
+    """A stream without noise: y = sign(θᵀx).
+
+    Each x is then moved `margin` further from the boundary. There is no intercept.
+    """
     direction = parameter("theta", theta, ())
     length = checks.positive("the norm of theta", (direction @ direction) ** 0.5)
     law = Features.of(len(direction), features, False)

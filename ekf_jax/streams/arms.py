@@ -7,14 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ekf_jax.numerics import checks
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import node, static
 from ekf_jax.numerics.noise import Noise, normal
-from ekf_jax.numerics.pytree import node, static
 from ekf_jax.streams.models import parameter
 
 
 def _on_the_circle(uniform: Array) -> Array:
-    """By series for half the angle, good to 1e-10. A CPU's own sine is not vectorised."""
+    """Turn uniform numbers into points on the unit circle, of shape (2, count).
+
+    It uses series for half the angle, good to 1e-10. A CPU's own sine is not vectorised.
+    """
     half = math.pi * (uniform - 0.5)
     cos = sin = jnp.ones_like(half)
     for n in range(14, 0, -2):
@@ -37,7 +40,7 @@ def _in_the_ball(uniform: Array, dim: int) -> Array:
 
 @node
 class Arms:
-    """The state holds the arms if they are drawn once for each trial."""
+    """A bandit's arms. The state holds them if they are drawn once for each trial."""
 
     theta: Array
     features: Array | None
@@ -89,10 +92,10 @@ def arms(
     if features is None:
         count = checks.count("count", 20 if count is None else count)
         return Arms(theta, None, count, changing is None or bool(changing))
-    own = parameter("features", features, (None,))
-    if changing or own.shape != (len(own) if count is None else count, len(theta)):
+    fixed = parameter("features", features, (None,))
+    if changing or fixed.shape != (len(fixed) if count is None else count, len(theta)):
         raise ValueError(
-            f"features are fixed arms, of shape (count, {len(theta)}); got {own.shape}, "
+            f"features are fixed arms, of shape (count, {len(theta)}); got {fixed.shape}, "
             f"with count={count} and changing={changing}"
         )
-    return Arms(theta, own, len(own), False)
+    return Arms(theta, fixed, len(fixed), False)

@@ -5,14 +5,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ekf_jax.numerics import checks
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import node, static
 from ekf_jax.numerics.noise import normal
-from ekf_jax.numerics.pytree import node, static
 
 
 @node
 class Features:
-    """With a `correlation`, they are a function of a Gaussian AR(1) process, the latent state."""
+    """The law of a stream's features.
+
+    With a `correlation`, they are a function of a Gaussian AR(1) process, the latent state.
+    """
 
     correlation: Array | None
     dim: int = static()

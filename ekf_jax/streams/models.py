@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ekf_jax.numerics import checks
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import cast, node
+from ekf_jax.core.transfers import transfers_deliberately
 from ekf_jax.numerics.families import LOGISTIC, draw_sign, resolve
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.history import History
 from ekf_jax.numerics.newton import BestFit, best_fit
 from ekf_jax.numerics.noise import Noise, normal
-from ekf_jax.numerics.pytree import cast, node
-from ekf_jax.numerics.transfers import transfers_deliberately
 from ekf_jax.streams.features import Features
 from ekf_jax.streams.protocol import Row
 from ekf_jax.tracing import is_transformed
@@ -196,7 +196,7 @@ def misspecified(
     features: str = "uniform",
     intercept: bool = True,
 ) -> Model:
-    """Each label comes from one of several logistic models, picked at random.
+    """A stream whose labels each come from one of several logistic models, picked at random.
 
     The comparator, `stream.theta`, is the θ of least expected loss, found by Newton's method on
     2¹⁷ Sobol points.

@@ -6,18 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from ekf_jax.numerics import checks
+from ekf_jax.core import checks
+from ekf_jax.core.packed import Packed, pack
+from ekf_jax.core.pytree import cast, node
 from ekf_jax.numerics.families import LOGISTIC, REWARDS, resolve
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.noise import Noise, default_draws
-from ekf_jax.numerics.packed import Packed, pack
-from ekf_jax.numerics.pytree import cast, node
 
 StreamState = TypeVar("StreamState")
 
 
 class Row(NamedTuple):
-    """One step of a stream.
+    """The row that a stream draws at one step.
 
     Attributes:
         x: The features, of shape (dim,).
@@ -31,7 +31,7 @@ class Row(NamedTuple):
 
 
 class Stream(Protocol[StreamState]):
-    """All that a stream needs. `docs/extending.md` describes its optional parts."""
+    """The two members that every stream has. `docs/extending.md` describes the optional ones."""
 
     @property
     def dim(self) -> int: ...
@@ -40,8 +40,8 @@ class Stream(Protocol[StreamState]):
 
 
 @node
-class Source(Generic[StreamState]):
-    """A stream with all of its optional parts."""
+class StreamSource(Generic[StreamState]):
+    """A stream as the drivers see it, with defaults for the optional parts that it leaves out."""
 
     packed: Packed
 
@@ -70,12 +70,12 @@ class Source(Generic[StreamState]):
 
     @property
     def is_bandit(self) -> bool:
-        """Whether it offers arms, and draws no rows."""
+        """Whether the stream offers arms, and draws no rows."""
         return self._part("draw") is None
 
     @property
     def is_adaptive(self) -> bool:
-        """Whether its rows depend on the learner."""
+        """Whether the stream's rows depend on the learner."""
         return self.is_bandit or self._part("respond") is not None
 
     @default_draws()
@@ -120,11 +120,11 @@ class Source(Generic[StreamState]):
         return None if theta is None else jnp.asarray(theta, dtype)
 
 
-def as_source(stream: Stream[StreamState]) -> Source[StreamState]:
+def as_source(stream: Stream[StreamState]) -> StreamSource[StreamState]:
     has_steps = hasattr(stream, "draw") or hasattr(stream, "offer")
     if isinstance(stream, type) or not (hasattr(stream, "dim") and has_steps):
         raise TypeError(
             f"{stream!r} is not a stream: it needs dim and draw(state, noise), or for a bandit "
             "offer(state, noise). See ej.streams and ej.bandits.arms"
         )
-    return Source(pack(stream))
+    return StreamSource(pack(stream))

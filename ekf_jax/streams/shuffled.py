@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ekf_jax.numerics import checks
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import node
+from ekf_jax.inputs.sparse import Ragged, Sparse, check_features
+from ekf_jax.inputs.sparse_input import as_features
 from ekf_jax.numerics.families import resolve
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.noise import Noise
-from ekf_jax.numerics.pytree import node
-from ekf_jax.numerics.sparse import Ragged, Sparse, check_features
-from ekf_jax.numerics.sparse_input import as_features
 from ekf_jax.streams.protocol import Row
 
 

@@ -8,5 +8,5 @@
     order     survey, order, times                   In which order are the rows learnt?
 
 `table.py` chains the first three, and `dataset.py` the rest. `frames.py` does the same for data
-frames. `model.py` learns the rows; `scores`, `effects`, `bends` and `cautions` tell of the result.
+frames. Learning from the batches is the job of `fitting/`.
 """

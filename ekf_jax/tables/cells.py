@@ -38,7 +38,10 @@ def _digits(mark: str) -> str:
 
 
 def _number(mark: str) -> str:
-    """With a currency or a per cent sign, and with a minus before it, after it, or as brackets."""
+    """The pattern of a number with this decimal mark.
+
+    It may have a currency or a per cent sign, and a minus before it, after it, or as brackets.
+    """
     n, unit = _digits(mark), f"(?:%|{_CURRENCY})"
     amount = f"(?:{unit} *{n}|{n} *{unit}?)"
     signed = rf"[+-]? ?{amount}|{amount} ?-|\( ?{amount} ?\)"
@@ -60,7 +63,7 @@ YEAR_MONTH_DAY = [(0, 1, 2), (2, 1, 0), (2, 0, 1)]
 # The kinds of column whose cells are values, and not levels or words.
 VALUED = ("number", "boolean")
 _MONTH_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec"
-_MONTHS = {name: str(number) for number, name in enumerate(_MONTH_NAMES.split(), 1)}
+MONTHS = {name: str(number) for number, name in enumerate(_MONTH_NAMES.split(), 1)}
 
 
 def texts(some: Iterable[str]) -> Column:
@@ -77,7 +80,7 @@ def matches(column: Column, pattern: str) -> np.ndarray:
 
 
 def is_number(text: str) -> bool:
-    """With either decimal mark."""
+    """Whether a text is a number, with either decimal mark."""
     plain = re.sub(_DASHES, "-", unicodedata.normalize("NFKC", text.strip()))
     return _EITHER.match(plain) is not None
 
@@ -91,9 +94,9 @@ def are_dates(column: Column) -> np.ndarray:
 
 
 def date_numbers(text: str) -> list[int]:
-    """The first three as they are written, with 0 for any that it lacks, and then the time's."""
+    """The numbers in a date: its first three as written, or 0s, and then those of the time."""
     words = re.findall(r"[0-9]+|[a-z]+", text.lower())
-    known = (_MONTHS.get(word[:3], word) for word in words)
+    known = (MONTHS.get(word[:3], word) for word in words)
     numbers = [int(word) for word in known if word.isdigit()]
     if re.match(r"\d\d?:", text):  # A time of day alone.
         numbers = [0, 0, 0, *numbers]
@@ -116,10 +119,13 @@ def _plain_floats(column: Column) -> np.ndarray | None:
 
 
 def in_nfkc(column: Column) -> Column:
-    """Before version 26, Arrow leaves accents and Korean syllables in pieces. Python joins them."""
+    """Normalise a column's text to NFKC.
+
+    Before version 26, Arrow leaves accents and Korean syllables in pieces. Python joins them.
+    """
     column = pc.utf8_normalize(column, "NFKC")
     has_pieces = pc.match_substring_regex(column, r"[\pM\x{1100}-\x{11FF}]")
-    joined = [unicodedata.normalize("NFC", own) for own in column.filter(has_pieces).to_pylist()]
+    joined = [unicodedata.normalize("NFC", text) for text in column.filter(has_pieces).to_pylist()]
     return pc.replace_with_mask(column, has_pieces, pa.array(joined, pa.string()))
 
 
@@ -129,18 +135,18 @@ def _normalised(column: Column) -> Column:
 
 
 def numbers(column: Column, mark: str, missing: Collection[str] = ()) -> np.ndarray:
-    """NaN for a missing cell, and infinity for one that is not a finite number.
+    """Read a column as numbers: NaN for a missing cell, and infinity for one that is not a number.
 
     `missing` has further marks. Those that are numbers match in any spelling.
     """
     values = _plain_floats(column) if mark == "." or not is_text(column) else None
     if values is None:
-        marks = texts(NO_NUMBER | {own.lower() for own in missing})
+        marks = texts(NO_NUMBER | {code.lower() for code in missing})
         column = pc.if_else(pc.is_in(pc.utf8_lower(column), marks), None, column)
         values = _plain_floats(column) if mark == "." else None
     if values is None:
         values = _written_numbers(_normalised(column), mark)
-    if codes := [own for own in missing if is_number(own)]:
+    if codes := [code for code in missing if is_number(code)]:
         values = np.where(np.isin(values, numbers(texts(codes), ".")), np.nan, values)
     return values
 
@@ -198,14 +204,18 @@ class Votes:
         fits = {mark: matches(column, pattern) for mark, pattern in _NUMBER.items()}
         only = {mark: int((fits[mark] & ~fits[other]).sum()) for mark, other in _OTHER.items()}
         both = {m: fits["."] & fits[","] & matches(column, f"[{m}]") for m in _OTHER}
-        doubtful = {m: column[own.argmax()].as_py() for m, own in both.items() if own.any()}
+        doubtful = {
+            m: column[is_either.argmax()].as_py()
+            for m, is_either in both.items()
+            if is_either.any()
+        }
         either = fits["."] | fits[","] | matches(column, _NO_MONEY)
         return cls(only, doubtful, either.sum() / max(len(column), 1))
 
 
 def mark_shown(votes: Sequence[Votes]) -> str | None:
     """The decimal mark that most cells need, if any does."""
-    totals = {mark: sum(own.only[mark] for own in votes) for mark in _OTHER}
+    totals = {mark: sum(vote.only[mark] for vote in votes) for mark in _OTHER}
     return max(totals, key=totals.__getitem__) if any(totals.values()) else None
 
 
@@ -215,14 +225,17 @@ def mark_if_numeric(column: Column) -> str | None:
 
 
 def level(text: str, *, exact: bool = False) -> str:
-    """What identifies a category or a class: by default, without case or a final . or .0."""
+    """The key of a category or a class: by default, without case or a final . or .0."""
     if exact:
         return tidy(text)
     return re.sub(r"^\+?(-?\d+)([.,]0{1,2})?$", r"\1", fold(text).removesuffix(".")) or fold(text)
 
 
 def are_truths(levels: Collection[str]) -> bool:
-    """Whether they all mean yes or no. Letters must be of one pair: N and F are two things."""
+    """Whether all the levels mean yes or no.
+
+    Letters must be of one pair: N and F are two things.
+    """
     keys = set(levels)
     is_one_pair = any(keys <= set(pair.split()) for pair in ("y n yes no", "t f true false"))
     return keys <= TRUTH.keys() and (is_one_pair or not keys & set("yntf"))
@@ -241,7 +254,7 @@ class Conventions:
     declared: Sequence[str] = ()
 
     def of(self, name: str) -> "Conventions":
-        """For the categories or the classes of one column."""
+        """The conventions for the categories or the classes of one column."""
         if name in self.declared and self.is_exact(name):
             return dataclasses.replace(self, missing=self.missing or ())
         return self
@@ -250,18 +263,18 @@ class Conventions:
         return numbers(column, self.decimal or ".", self.missing or ())
 
     def truths(self, column: Column) -> np.ndarray:
-        """As `numbers`, for yes and no."""
+        """Read a column of yes and no as 1 and 0, with NaN and infinity as `numbers` has them."""
         spellings, positions = distinct(column)
         values = [
             np.nan
-            if is_missing_number(own) or self.is_missing(own)
-            else TRUTH.get(level(own), np.inf)
-            for own in spellings
+            if is_missing_number(text) or self.is_missing(text)
+            else TRUTH.get(level(text), np.inf)
+            for text in spellings
         ]
         return np.array(values)[positions]
 
     def is_missing(self, text: str) -> bool:
-        """As a category or a class."""
+        """Whether a text marks a missing category or class."""
         if self.missing is None:
             return fold(text) in MISSING or level(text) in MISSING
         return not text or level(text) in map(level, self.missing)
@@ -271,7 +284,7 @@ class Conventions:
 
 
 def inert(value: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     if not isinstance(value, str) or re.fullmatch(r"[+-]([$€£¥]?[\d.,]+([eE][+-]?\d+)?%?)?", value):
         return value
     is_formula = value.startswith(("\t", "\r")) or value.lstrip().startswith(tuple("=+-@"))

@@ -49,14 +49,14 @@ def counted(number: int, noun: str) -> str:
 
 
 def as_option(flag: str, name: str) -> str:
-    """As it must be typed in a shell, for a flag that takes a list of names."""
+    """Write a flag with one name of its list, as it must be typed in a shell."""
     item = '"{}"'.format(name.replace('"', '""')) if set(name) & set(',"') else name
     return f"{flag}{'=' if name.startswith('-') else ' '}{shlex.quote(item)}"
 
 
 @dataclasses.dataclass
 class Chunk:
-    """Some rows of a table.
+    """A run of a table's rows, as Arrow's columns.
 
     Attributes:
         rows: Their numbers, from 1 below the header.
@@ -75,7 +75,7 @@ class Chunk:
         return f"row {self.rows[index]}{line}"
 
     def __getitem__(self, part: slice | np.ndarray) -> "Chunk":
-        """By a slice, a mask or positions."""
+        """Select some of the rows, by a slice, a mask or positions."""
         if isinstance(part, slice):
             columns = [column[part] for column in self.columns]
         else:
@@ -94,7 +94,7 @@ class Chunk:
 
 @dataclasses.dataclass
 class Contents:
-    """What a format's reader finds.
+    """The names and the cells that a format's reader finds in a file.
 
     Attributes:
         blocks: Each block's columns, and its rows' lines if it has any.
@@ -104,6 +104,7 @@ class Contents:
         unreadable: Columns of neither text nor numbers, with what they hold. It may grow later.
         row_count: If the format states it.
         declared: The columns that it states to be categories.
+        is_libsvm: Whether its two columns are those of `libsvm.py`.
     """
 
     names: list[str]
@@ -114,3 +115,4 @@ class Contents:
     unreadable: dict[int, str] = dataclasses.field(default_factory=dict)
     row_count: int | None = None
     declared: frozenset[int] = frozenset()
+    is_libsvm: bool = False

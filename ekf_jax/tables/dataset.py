@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ekf_jax.tables import cells, order
+from ekf_jax.inputs.times import Times
+from ekf_jax.tables import cells, libsvm, order
 from ekf_jax.tables.chunk import Chunk, Column, Notices, TableError, counted, fold, listed
-from ekf_jax.tables.hashing import HashedSchema
+from ekf_jax.tables.hashing import SPLITTING, HashedSchema
 from ekf_jax.tables.kinds import EMPTY
 from ekf_jax.tables.labels import MAX_CLASSES, Labels
 from ekf_jax.tables.options import Reading, Request
@@ -22,22 +23,57 @@ from ekf_jax.tables.times import TimeColumn
 
 # Rows are encoded this many at a time, since a few bytes may become a thousand features.
 _BATCH = 8192
-# Hashed rows take little room, and each batch of them costs a copy of the learner's state.
-_HASHED_BYTES = 2**22
+# Sparse rows take little room, and each batch of them costs a copy of the learner's state.
+_SPARSE_BYTES = 2**22
 
 
 class Batch(NamedTuple):
-    """`X` is a sparse matrix if the levels are hashed."""
+    """Some rows as a learner takes them.
+
+    `X` has shape (rows, features), and is a sparse matrix if the schema says so.
+    """
 
     X: Any
     y: np.ndarray
     weights: np.ndarray
     chunk: Chunk
-    times: np.ndarray | None
+    times: Times | None
+
+
+def widened(X: Any, width: int) -> Any:
+    """Pad a batch's features with columns of 0."""
+    if isinstance(X, np.ndarray):
+        return np.pad(X, ((0, 0), (0, width - X.shape[1])))
+    return type(X)((X.data, X.indices, X.indptr), (X.shape[0], width))
+
+
+def _new_schema(table: Table, request: Request) -> Schema:
+    if table.contents.is_libsvm:
+        return libsvm.IndexedSchema({}, {}, [])
+    if request.bits is not None:
+        return HashedSchema({}, {}, [], bits=request.bits, splitting=SPLITTING)
+    return Schema({}, {}, [])
+
+
+def _check_format(table: Table, request: Request, schema: Schema | None) -> None:
+    """Raise if a LIBSVM file meets a model or an option for named columns, or the reverse."""
+    is_libsvm = table.contents.is_libsvm
+    if schema is not None and isinstance(schema, libsvm.IndexedSchema) != is_libsvm:
+        this, models = ("is", "was not") if is_libsvm else ("is not", "was")
+        raise TableError(f"this file {this} in LIBSVM's format, but the model's {models}")
+    if not is_libsvm:
+        return
+    for option in "weight", "time", "ignore", "categorical", "numeric", "text":
+        if getattr(request, option):
+            raise TableError(f"--{option} names columns, and a LIBSVM file has none")
+    if request.target and table.index(request.target):
+        raise TableError("the label of a LIBSVM file is column 1, and needs no --target")
 
 
 class Dataset:
-    """The columns' kinds come from a saved `schema`, or else from the first rows.
+    """A table as batches of features.
+
+    The columns' kinds come from a saved `schema`, or else from the first rows.
 
     To learn from it, call `look_through` before `batches`. If the target is not in the table,
     `classes` numbers each row's class.
@@ -59,6 +95,7 @@ class Dataset:
         classes: np.ndarray | None = None,
         time: TimeColumn | None = None,
     ) -> None:
+        _check_format(table, request, schema)
         self.table, self._request, self._notice = table, request, notice
         self._given_classes, self._has_encoded = classes, schema is not None
         self._is_new, self._learns = schema is None, schema is None or bool(request.target)
@@ -89,10 +126,7 @@ class Dataset:
         numeric += [time.name] if time and time.order is None else []
         decimal = self._sample.decimal_mark([*numeric, *filter(None, [self._weight])])
         self._conventions = dataclasses.replace(self._conventions, decimal=decimal)
-        if schema is None:
-            bits = request.bits
-            schema = Schema({}, {}, []) if bits is None else HashedSchema({}, {}, [], bits=bits)
-        self.schema, self.labels = schema, labels
+        self.schema, self.labels = schema or _new_schema(table, request), labels
         if self._is_new:
             self.schema.waiting = [name for name, why in self.left_out.items() if why == EMPTY]
             for name, kind in found.items():
@@ -110,7 +144,7 @@ class Dataset:
         """How this file was read, for a model to keep."""
         given, conventions = self._request.merged, self._conventions
         positions = None
-        if given.header is False and self._is_new:
+        if given.header is False and self._is_new and not self.table.contents.is_libsvm:
             positions = [len(self.table.names), self.table.index(self._target)]
         return Reading(
             encoding=given.encoding or self.table.encoding,
@@ -158,18 +192,24 @@ class Dataset:
         values = self._values(chunk, name, kind) if kind in cells.VALUED else np.zeros(0)
         self.schema.add_column(name, kind, values[~np.isnan(values)], is_late=self._has_encoded)
 
-    def _times(self, chunk: Chunk) -> np.ndarray | None:
+    def _times(self, chunk: Chunk) -> Times | None:
         if self.time is None:
             return None
-        times = self.time.read(self._column(chunk, self.time.name), self._conventions)
-        due = "a number" if self.time.order is None else "a date, such as 2024-12-31 23:59"
-        self._refuse(
-            chunk, self.time.name, ~np.isfinite(times), f"is not {due}: every row needs a time"
+        times, is_other_kind = self.time.read(
+            self._column(chunk, self.time.name), self._conventions
         )
+        due = "a number" if self.time.order is None else "a date, such as 2024-12-31 23:59"
+        is_no_time = ~np.isfinite(times.words[:, 0])
+        self._refuse(chunk, self.time.name, is_no_time, f"is not {due}: every row needs a time")
+        problem = (
+            f"cannot be compared with the earlier times, which are {times.kind}: its zone is "
+            "missing, or one of the two is ambiguous. Give every time an offset, such as +01:00"
+        )
+        self._refuse(chunk, self.time.name, is_other_kind, problem)
         return times
 
     def _admit_columns(self, chunk: Chunk) -> None:
-        """Those that were empty, and have their first values here."""
+        """Add to the schema the columns that were empty, and have their first values here."""
         apart = {
             *map(fold, self._request.ignore),
             fold(self._weight),
@@ -189,7 +229,10 @@ class Dataset:
                 self._add_column(name, kind, chunk)
 
     def _look_at(self, chunk: Chunk) -> None:
-        """It also finds the cells that do not fit, before any time is spent on learning."""
+        """Add a chunk to the survey.
+
+        That also finds the cells that do not fit, before any time is spent on learning.
+        """
         survey = self.survey
         self._admit_columns(chunk)
         survey.count_rows(chunk)
@@ -198,6 +241,8 @@ class Dataset:
                 survey.count_values(name, self._values(chunk, name))
             if kind in ("boolean", "category"):
                 survey.count_spellings(name, self._column(chunk, name))
+            if kind == "pairs":
+                survey.count_indices(libsvm.entries(self._column(chunk, name))[1])
         if self.time is not None and (times := self._times(chunk)) is not None:
             problem = "is before the time that precedes it: sort the rows by time"
             self._refuse(chunk, self.time.name, self.time.going_back(times), problem)
@@ -209,12 +254,14 @@ class Dataset:
             survey.runs.add(labels, classes[classes >= 0])
 
     def _decide(self) -> None:
-        """A new model's classes and pooling, from the survey so far."""
+        """Settle a new model's classes and pooling, from the survey so far."""
         request, survey = self._request, self.survey
         if self._is_new and self._target:
             counts, options = survey.spellings[self._target], (request.classes, request.positive)
             conventions = self._conventions.of(self._target)
             self.labels = Labels.infer(self._target, counts, *options, conventions)
+        if self._is_new and isinstance(self.schema, libsvm.IndexedSchema):
+            self.schema.settle(survey.indices, is_sparse=request.is_sparse)
         if self._is_new:
             self.width = self.schema.pool(survey.spellings, len(survey.gaps), self._conventions)
 
@@ -241,6 +288,9 @@ class Dataset:
 
     def tell_of_unseen(self) -> None:
         for name, count in self.unseen.items():
+            if self.table.contents.is_libsvm:
+                self._notice(f"Left out: {counted(count, 'value')} of features that fit never saw.")
+                continue
             self._notice(
                 f"Column {name!r} has a category or a gap that fit never saw, in "
                 f"{counted(count, 'cell')}."
@@ -262,7 +312,7 @@ class Dataset:
             return np.full(len(chunk), np.nan), weights
         spellings, positions = cells.distinct(self._column(chunk, self._target))
         conventions = self._conventions.of(self._target)
-        y = np.array([self.labels.code(own, conventions) for own in spellings])[positions]
+        y = np.array([self.labels.code(text, conventions) for text in spellings])[positions]
         problem = f"is not one of the classes {listed(self.labels.classes, 20)}. If it is another"
         self._refuse(chunk, self._target, np.isinf(y), f"{problem}, list them all with --classes")
         is_wrong = ~(weights >= 0) & ~np.isnan(y)
@@ -270,15 +320,15 @@ class Dataset:
         return y, np.where(np.isnan(y), 0, weights)
 
     def batches(self, seed: int | None = None, *, grow: bool = False) -> Iterator[Batch]:
-        """With a seed, in a random order.
+        """Yield the rows in batches: in the table's order, or with a seed in a random one.
 
         With a target, a new schema or `grow`, the schema takes new levels, and X grows with it.
         """
         chunks = self._chunks()
         chunks = chunks if seed is None else order.shuffled(chunks, self.survey.size, seed)
-        is_hashed = isinstance(self.schema, HashedSchema)
-        for whole in order.in_groups(chunks, _HASHED_BYTES) if is_hashed else chunks:
-            length = len(whole) if is_hashed else _BATCH
+        is_sparse = self.schema.is_sparse
+        for whole in order.in_groups(chunks, _SPARSE_BYTES) if is_sparse else chunks:
+            length = len(whole) if is_sparse else _BATCH
             for chunk in (whole[at : at + length] for at in range(0, len(whole), length)):
                 if grow:
                     self._admit_columns(chunk)
@@ -296,8 +346,13 @@ class Dataset:
         if self._learns:
             self._tell()
 
-    def whole(self, *, grow: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """All the rows; with a target, those that have a label."""
+    def whole(self, *, grow: bool = False) -> tuple[Any, np.ndarray]:
+        """The features and labels of all the rows; with a target, of those that have a label."""
         parts = [(b.X[b.weights > 0], b.y[b.weights > 0]) for b in self.batches(grow=grow)]
-        padded = (np.pad(X, ((0, 0), (0, self.schema.width - X.shape[1]))) for X, _ in parts)
-        return np.concatenate([*padded]), np.concatenate([y for _, y in parts])
+        blocks = [widened(X, self.schema.width) for X, _ in parts]
+        labels = np.concatenate([y for _, y in parts])
+        if not self.schema.is_sparse:
+            return np.concatenate(blocks), labels
+        import scipy.sparse
+
+        return scipy.sparse.vstack(blocks, "csr"), labels

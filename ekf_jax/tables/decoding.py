@@ -26,7 +26,7 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 def _unicode_form(head: bytes) -> str | None:
-    """If a mark or the zero bytes show it."""
+    """The form of Unicode that a byte-order mark or the zero bytes show, if they show one."""
     if marked := [name for mark, name in _MARKS.items() if head.startswith(mark)]:
         return marked[0]
     for name, high in (("utf-16-le", head[1:1024:2]), ("utf-16-be", head[:1024:2])):
@@ -52,6 +52,8 @@ def known_encoding(name: str) -> str:
 class Lines:
     """Text with every line ended by a newline.
 
+    A lone carriage return is left in it, unless the first line ends with one.
+
     Attributes:
         encoding: The code page in use, if there is one.
     """
@@ -75,7 +77,9 @@ class Lines:
         if form is None and given is None and not is_utf8:
             form = self._take_the_code_page("The file")
         self._name = form or known_encoding(given or "utf-8")
-        self._text = io.TextIOWrapper(stream, self._name, "surrogateescape")
+        ends_by_return = re.match(r"[^\r\n]*\r+(?![\r\n])", head.decode(self._name, "replace"))
+        newline = None if ends_by_return else "\n"
+        self._text = io.TextIOWrapper(stream, self._name, "surrogateescape", newline)
         start = head[:4096].decode(self._name, "replace")
         if len(re.findall(r"[\x01-\x08\x0e-\x19]", start)) > 0.02 * len(start) + 2 or (
             start and not start.strip("\0")
@@ -93,11 +97,13 @@ class Lines:
         return self._page
 
     def read(self, size: int) -> str:
-        """About this many characters; "" at the end."""
+        """Read whole lines, of about this many characters; "" at the end."""
         block = self._text.read(size) + self._text.readline(MAX_LINE + 1)
+        if "\r" in block:
+            block = re.sub(r"(?<!\r)\r++(?:\n|\Z)", "\n", block.replace("\r\n", "\n"))
         lines = block.split("\n")
         if max(map(len, lines)) > MAX_LINE:
-            line = self._line + next(i for i, own in enumerate(lines) if len(own) > MAX_LINE)
+            line = self._line + next(i for i, text in enumerate(lines) if len(text) > MAX_LINE)
             raise TableError(f"line {line} is longer than the limit of {MAX_LINE:,} characters")
         if not block.isascii() and (bad := _UNDECODED.search(block)):
             line = self._line + block.count("\n", 0, bad.start())
@@ -113,5 +119,8 @@ class Lines:
 
 
 def _letter(byte: int, page: str) -> str:
-    """Where the page has none, Latin-1's, so that different bytes stay different."""
+    """Decode one byte by a code page.
+
+    Where the page has no letter it is Latin-1's, so that different bytes stay different.
+    """
     return bytes([byte]).decode(page, "ignore") or chr(byte)

@@ -24,7 +24,7 @@ _NOTHING = " \t\0\x1a`\xa0"
 def read(
     first: str, lines: Lines, wanted: Sequence[str], request: Request, notice: Notices
 ) -> Contents:
-    """`first` is the first block of the lines."""
+    """Read delimited text, of which `first` is the first block of lines."""
     between_singles = quoting.single_quoted(first, wanted)
 
     def usual(text: str) -> str:
@@ -39,10 +39,14 @@ def read(
         size = BLOCK * -(-len(names) // _COLUMNS_IN_A_BLOCK)
         text = "".join(first.split("\n", skipped)[skipped:]) or usual(lines.read(size))
         while text:
-            text, strays = quoting.strict(text, separator, lambda: lines.read(size // 16))
-            if strays:
+            found = quoting.strict(text, separator, len(names), lambda: lines.read(size // 16))
+            if found.strays:
                 notice("Some cells begin with a quote that closes no cell. It is read as text.")
-            yield parser.parse(text)
+            if found.has_rows_in_a_cell:
+                notice(
+                    "Some quoted cells hold lines that look like rows. Each is read as one cell."
+                )
+            yield parser.parse(found.text)
             text = usual(lines.read(size))
 
     return Contents(
@@ -63,14 +67,14 @@ class _Parser:
         records, has_breaks = text.split("\n")[:-1], quoting.BREAK in text
         heights = np.ones(len(records), int)
         if has_breaks:
-            heights += [own.count(quoting.BREAK) for own in records]
+            heights += [record.count(quoting.BREAK) for record in records]
         lines = self._line + heights.cumsum() - heights
         self._line += int(heights.sum())
         nothing = _NOTHING.replace(self._separator, "") if self._separator != " " else _NOTHING
         if self._width == 1:  # Its missing cells are blank lines.
-            records = [own if own.strip(nothing) else '""' for own in records]
+            records = [record if record.strip(nothing) else '""' for record in records]
         elif re.search(f"\n[{nothing}]*\n", f"\n{text}"):
-            is_row = [bool(own.strip(nothing)) for own in records]
+            is_row = [bool(record.strip(nothing)) for record in records]
             records, lines = np.array(records, object)[is_row].tolist(), lines[is_row]
         columns, ragged = self._columns(records)
         if ragged:
@@ -78,12 +82,12 @@ class _Parser:
                 records[index] = self._mended(records[index], self._row + index, lines[index])
             columns, _ = self._columns(records)
         self._row += len(records)
-        if has_breaks:
-            columns = [pc.replace_substring(column, quoting.BREAK, "\n") for column in columns]
+        for mark in filter(text.__contains__, (quoting.BREAK, quoting.RETURN)):
+            columns = [pc.replace_substring(column, mark, "\n") for column in columns]
         return [*map(pc.utf8_trim_whitespace, columns)], lines
 
     def _columns(self, records: list[str]) -> tuple[list[Column], list[int]]:
-        """And the records that have another number of cells."""
+        """Parse records into columns, and list those that have another number of cells."""
         ragged, names = [], [*map(str, range(self._width))]
 
         def note(row: Any) -> str:
@@ -104,19 +108,23 @@ class _Parser:
         return [column.combine_chunks() for column in table.columns], ragged
 
     def _mended(self, record: str, row: int, line: int) -> str:
-        """Without empty cells past the last column. Only a note or a total may be short."""
-        own = dialect.split(record, self._separator)
-        is_lone_text = len(own) == 1 < self._width and not cells.is_number(own[0])
+        """Give a record the table's number of cells, or raise.
+
+        Empty cells past the last column are dropped. Only a note or a total may be short.
+        """
+        row_cells = dialect.split(record, self._separator)
+        is_lone_text = len(row_cells) == 1 < self._width and not cells.is_number(row_cells[0])
+        is_short = len(row_cells) < self._width and any(row_cells)
         if is_lone_text or record.startswith("#"):
-            own = [f"{rows.COMMENT}{record}"]
-        is_short = len(own) < self._width and not own[0].startswith(rows.COMMENT)
-        is_short = is_short and any(own) and not totals.is_title(own[0])
-        if is_short or any(own[self._width :]):
+            row_cells = [f"{rows.NOTE}{record}"]
+        elif is_short and totals.is_title(row_cells[0]):
+            row_cells = [f"{rows.SHORT_TOTAL}{record}"]
+        elif is_short or any(row_cells[self._width :]):
             raise TableError(
-                f"row {row} (line {line}) has {len(own)} cells, but the header has {self._width} "
-                f"columns: {record[:80]!r}"
+                f"row {row} (line {line}) has {len(row_cells)} cells, but the header has "
+                f"{self._width} columns: {record[:80]!r}"
             )
-        own = [cell.replace("\n", quoting.BREAK).replace('"', '""') for cell in own]
+        row_cells = [cell.replace("\n", quoting.BREAK).replace('"', '""') for cell in row_cells]
         return self._separator.join(
-            f'"{cell}"' for cell in (own + [""] * self._width)[: self._width]
+            f'"{cell}"' for cell in (row_cells + [""] * self._width)[: self._width]
         )

@@ -17,15 +17,16 @@ _SEPARATORS = "\t;|, "
 
 
 class Record(NamedTuple):
-    """One of the first rows that are not blank, with the lines before it and up to its end."""
+    """A row near the top of a file, with the number of lines before it and up to its end."""
 
     cells: list[str]
     start: int
     end: int
 
 
-class Layout(NamedTuple):
-    """
+class HeaderLayout(NamedTuple):
+    """Where the header lies among a file's first rows.
+
     Attributes:
         header: The cells of the header, or of the first row if there is none.
         above: The rows that come before it.
@@ -42,16 +43,16 @@ class Layout(NamedTuple):
 
 
 def split(line: str, separator: str) -> list[str]:
-    """One line of strict CSV."""
+    """Split one line of strict CSV into its cells."""
     try:
         parts = next(csv.reader([line], delimiter=separator))
     except csv.Error:  # A cell is longer than Python's limit, and so is no name.
         parts = line.split(separator)
-    return [tidy(part.replace(quoting.BREAK, "\n")) for part in parts]
+    return [tidy(part.replace(quoting.BREAK, "\n").replace(quoting.RETURN, "\n")) for part in parts]
 
 
 def _records(text: str, separator: str) -> list[Record]:
-    lines = quoting.strict(text, separator)[0].split("\n")
+    lines = quoting.strict(text, separator).text.split("\n")
     ends = [0, *itertools.accumulate(1 + line.count(quoting.BREAK) for line in lines)]
     records = map(Record, (split(line, separator) for line in lines), ends, ends[1:])
     return [record for record in records if any(record.cells)]
@@ -63,8 +64,8 @@ def _values(records: Sequence[Record], column: int, but: Record) -> list[str]:
     return [row[column] for row in rows if not cells.is_missing_number(row[column])]
 
 
-def find_header(records: Sequence[Record], wanted: Sequence[str]) -> Layout:
-    """It is the first row that fills the table's width, unless another holds more wanted names.
+def find_header(records: Sequence[Record], wanted: Sequence[str]) -> HeaderLayout:
+    """Find the header: the first row of full width, unless another holds more wanted names.
 
     Titles may stand above it. A later row must not look like data, where any name may occur.
     """
@@ -93,12 +94,15 @@ def find_header(records: Sequence[Record], wanted: Sequence[str]) -> Layout:
     best = scores.index(max(scores))
     above, below = list(records[:best]), list(records[best + 1 :])
     width = Counter(len(r.cells) for r in below or [records[best]]).most_common(1)[0][0]
-    return Layout(records[best], above, below, width, scores[best][0])
+    return HeaderLayout(records[best], above, below, width, scores[best][0])
 
 
-def find_separator(text: str, wanted: Sequence[str]) -> tuple[str, Layout]:
-    """The one that shows the wanted names, and else the one that gives rows of one width."""
-    top = "".join(f"{line}\n" for line in text.split("\n", FIRST_LINES)[:FIRST_LINES])
+def find_separator(text: str, wanted: Sequence[str]) -> tuple[str, HeaderLayout]:
+    """Find the separator that shows the wanted names, or else gives rows of one width."""
+    lines = text.split("\n", 2 * FIRST_LINES)[: 2 * FIRST_LINES]
+    quotes = enumerate(itertools.accumulate(line.count('"') for line in lines), 1)
+    end = next((n for n, count in quotes if n >= FIRST_LINES and count % 2 == 0), len(lines))
+    top = "".join(f"{line}\n" for line in lines[:end])  # It does not end inside a quoted cell.
     layouts = {
         separator: find_header(records, wanted)
         for separator in _SEPARATORS
@@ -117,7 +121,7 @@ def find_separator(text: str, wanted: Sequence[str]) -> tuple[str, Layout]:
     return best, layouts[best]
 
 
-def _looks_like_data(layout: Layout) -> bool:
+def _looks_like_data(layout: HeaderLayout) -> bool:
     """Whether the header has numbers above all the numbers, and values of the other columns."""
     header, seen = layout.header, Counter[str]()
     counting = ([str(n + first) for n in range(len(header.cells))] for first in (0, 1))
@@ -150,7 +154,7 @@ def _positional_names(width: int, positions: Sequence[int] | None) -> list[str]:
 
 
 def names_of(
-    layout: Layout, wanted: Sequence[str], given: Reading, saved: Reading, notice: Notices
+    layout: HeaderLayout, wanted: Sequence[str], given: Reading, saved: Reading, notice: Notices
 ) -> tuple[list[str], int]:
     """A name for each cell of a row, and the number of lines before the first row."""
     header, above, below, width, found = layout

@@ -32,14 +32,15 @@ def _rows_in_a_block(width: int) -> int:
 
 
 def _plain(column: Column) -> tuple[Column, str | None]:
-    """As numbers or text, and what it holds if that is neither."""
+    """Convert a column to numbers or text, and say what it holds if that is neither."""
     if pa.types.is_dictionary(column.type):
         levels, holds = _plain(column.dictionary)  # Arrow cannot take from every kind of text.
         return levels.take(column.indices), holds
     kind = column.type
     if pa.types.is_integer(kind):
         return column, None
-    if pa.types.is_floating(kind) or pa.types.is_decimal(kind):
+    has_long_numerals = pa.types.is_decimal(kind) and kind.scale == 0 and kind.precision > 15
+    if pa.types.is_floating(kind) or (pa.types.is_decimal(kind) and not has_long_numerals):
         is_narrow = pa.types.is_float32(kind)  # It keeps its short spelling, as a level.
         return column if is_narrow else column.cast(pa.float64(), safe=False), None
     if pa.types.is_duration(kind):
@@ -61,7 +62,7 @@ def from_arrow(schema: Any, batches: Iterable[Any], rows: int | None = None) -> 
                 contents.unreadable |= {i: what for i, (_, what) in enumerate(found) if what}
                 yield [column for column, _ in found], None
 
-    declared = frozenset(i for i, own in enumerate(schema.types) if pa.types.is_dictionary(own))
+    declared = frozenset(i for i, kind in enumerate(schema.types) if pa.types.is_dictionary(kind))
     contents = Contents([*map(tidy, schema.names)], blocks(), row_count=rows, declared=declared)
     return contents
 
@@ -87,10 +88,15 @@ def _is_parquet(path: Path) -> bool:
 
 
 def parquet_folder(folder: Path, notice: Notices) -> Contents:
-    """The parts, in the order of their names. A folder named `key=value` gives them a column."""
+    """Read a folder of Parquet parts, in the order of their names.
+
+    A folder named `key=value` gives them a column.
+    """
     places = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
-    files = sorted(own for own in places if not any(p.startswith(("_", ".")) for p in own.parts))
-    if not (parts := [own for own in files if _is_parquet(folder / own)]):
+    files = sorted(
+        place for place in places if not any(p.startswith(("_", ".")) for p in place.parts)
+    )
+    if not (parts := [file for file in files if _is_parquet(folder / file)]):
         raise TableError(f"{folder} is a folder without Parquet files: name one file in it")
     if others := sorted(map(str, set(files) - set(parts))):
         notice(f"Left out as not Parquet: {counted(len(others), 'file')}, {listed(others)}.")
@@ -117,25 +123,31 @@ def parquet_folder(folder: Path, notice: Notices) -> Contents:
 
 
 def _partition(part: Path) -> dict[str, str | None]:
-    pairs = (map(urllib.parse.unquote, own.split("=", 1)) for own in part.parts[:-1] if "=" in own)
+    pairs = (
+        map(urllib.parse.unquote, level.split("=", 1)) for level in part.parts[:-1] if "=" in level
+    )
     return {key: None if text == "__HIVE_DEFAULT_PARTITION__" else text for key, text in pairs}
 
 
-def _schema_of_part(own: Any, partition: dict[str, str | None]) -> Any:
-    """Without dictionaries, since other parts may hold the same column plainly."""
-    types = {f.name: f.type.value_type if pa.types.is_dictionary(f.type) else f.type for f in own}
+def _schema_of_part(schema: Any, partition: dict[str, str | None]) -> Any:
+    """The schema of one part, without dictionaries: other parts may hold the column plainly."""
+    types = {
+        f.name: f.type.value_type if pa.types.is_dictionary(f.type) else f.type for f in schema
+    }
     return pa.schema(types | {key: pa.string() for key in partition if key not in types})
 
 
 def _completed(batch: Any, schema: Any, partition: dict[str, str | None]) -> Any:
-    """With all the table's columns. One that this part lacks is missing."""
-    own = {name: pa.repeat(partition.get(name), len(batch)) for name in schema.names}
-    own |= dict(zip(batch.schema.names, batch.columns, strict=True))
-    return pa.record_batch([own[f.name].cast(f.type, safe=False) for f in schema], schema=schema)
+    """A part's batch with all the table's columns. One that the part lacks is missing."""
+    columns = {name: pa.repeat(partition.get(name), len(batch)) for name in schema.names}
+    columns |= dict(zip(batch.schema.names, batch.columns, strict=True))
+    return pa.record_batch(
+        [columns[f.name].cast(f.type, safe=False) for f in schema], schema=schema
+    )
 
 
 def feather(head: bytes, stream: Stream) -> Contents:
-    """Arrow's own format, as a file or as a stream."""
+    """Read Arrow's own format, as a file or as a stream."""
     import pyarrow.feather
 
     if head.startswith(b"FEA1"):
@@ -167,12 +179,15 @@ def _flattened(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def json_lines(first: str, lines: Lines, notice: Notices) -> Contents:
-    """An object on each line. Arrow's reader refuses a key whose values change their type."""
+    """Read JSON Lines, with an object on each line.
+
+    Arrow's reader refuses a key whose values change their type.
+    """
     decode, numbers = json.JSONDecoder(parse_float=str, parse_int=str).decode, itertools.count(1)
 
     def records(text: str) -> dict[int, dict[str, Any]]:
         found = {}
-        for line, number in zip(text.split("\n")[:-1], numbers, strict=False):
+        for line, number in zip(text.replace("\r", "\n").split("\n")[:-1], numbers, strict=False):
             try:
                 if line.strip():
                     found[number] = _flattened(decode(line))
@@ -184,7 +199,9 @@ def json_lines(first: str, lines: Lines, notice: Notices) -> Contents:
 
     top = records(first + lines.read(_KEYS_FROM))
     names = dict.fromkeys(itertools.chain(*top.values()))
-    lists = {key for own in top.values() for key, value in own.items() if isinstance(value, list)}
+    lists = {
+        key for record in top.values() for key, value in record.items() if isinstance(value, list)
+    }
     if len(top) == 1 and lists:
         raise other_format(JSON_DOCUMENT)
 
@@ -201,7 +218,7 @@ def json_lines(first: str, lines: Lines, notice: Notices) -> Contents:
 
 
 def workbook(stream: Stream, wanted: Sequence[str], request: Request, notice: Notices) -> Contents:
-    """The sheet that is named, or else the first that has the wanted columns."""
+    """Read the sheet that is named, or else the first that has the wanted columns."""
     import openpyxl
 
     with warnings.catch_warnings(action="ignore"):  # Of styles and extensions, which are not read.
@@ -217,8 +234,8 @@ def workbook(stream: Stream, wanted: Sequence[str], request: Request, notice: No
         sheet.reset_dimensions()  # Some programs state them wrongly.
         return ([*map(_text, row)] for row in sheet.iter_rows(values_only=True))
 
-    layouts: dict[str, dialect.Layout] = {}
-    for title in [own for own in sheets if own == request.merged.sheet] or sheets:
+    layouts: dict[str, dialect.HeaderLayout] = {}
+    for title in [name for name in sheets if name == request.merged.sheet] or sheets:
         top = [*itertools.islice(rows_of(sheets[title]), dialect.FIRST_LINES)]
         width = max((i + 1 for row in top for i, cell in enumerate(row) if cell), default=0)
         padded = ([*map(tidy, row), *[""] * width][:width] for row in top)

@@ -17,7 +17,7 @@ from ekf_jax.tables.table import Table
 
 
 def _as_arrow(frame: Any) -> Any:
-    """Of pandas, or any other that Arrow can take, such as one of Polars."""
+    """Convert a frame of pandas, or any other that Arrow can take, such as one of Polars."""
 
     def column(series: Any) -> Any:
         try:
@@ -28,7 +28,7 @@ def _as_arrow(frame: Any) -> Any:
 
     if not hasattr(frame, "iloc"):
         return pa.table(frame)
-    return pa.table([column(own) for _, own in frame.items()], [*map(str, frame.columns)])
+    return pa.table([column(series) for _, series in frame.items()], [*map(str, frame.columns)])
 
 
 def is_frame(X: object) -> bool:
@@ -37,15 +37,21 @@ def is_frame(X: object) -> bool:
     )
 
 
+def with_visible_names(X: Any) -> Any:
+    """Turn Arrow's record batch into a table, whose column names scikit-learn can see."""
+    return pa.table(X) if isinstance(X, pa.RecordBatch) else X
+
+
 def is_all_numbers(frame: Any) -> bool:
-    """Whether it is a plain matrix: its columns' types are of numbers, and no cell is missing."""
+    """Whether a frame is a plain matrix: its columns are of numbers, and no cell is missing."""
     if hasattr(frame, "iloc"):
         types = frame.infer_objects().dtypes
-        return all(own.kind in "biuf" for own in types) and not frame.isna().any(axis=None)
+        return all(dtype.kind in "biuf" for dtype in types) and not frame.isna().any(axis=None)
     kinds = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean
     return all(
-        any(is_kind(own.type) for is_kind in kinds) and not np.isnan(np.asarray(own, float)).any()
-        for own in _as_arrow(frame).columns
+        any(is_kind(column.type) for is_kind in kinds)
+        and not np.isnan(np.asarray(column, float)).any()
+        for column in _as_arrow(frame).columns
     )
 
 
@@ -62,11 +68,11 @@ class Encoding(NamedTuple):
 
     @classmethod
     def plain(cls, frame: Any) -> "Encoding":
-        """For a matrix of numbers: every column is a feature as it is."""
+        """The encoding of a frame of numbers, in which every column is a feature as it is."""
         first = _as_arrow(frame[:1])
         fills = {
-            name: float(own[0].as_py())
-            for name, own in zip(first.schema.names, first.columns, strict=True)
+            name: float(column[0].as_py())
+            for name, column in zip(first.schema.names, first.columns, strict=True)
         }
         return cls(Schema(dict.fromkeys(fills, "number"), fills, []))
 

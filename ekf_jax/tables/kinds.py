@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ekf_jax.tables import cells
+from ekf_jax.tables import cells, hashing
 from ekf_jax.tables.chunk import Column, as_option
 
 _ID = r"(?i:(.*[ _.-])?(id|uuid|guid))|.*[a-z]I[dD]"
@@ -19,12 +19,17 @@ _ROW_NAMES = r"(?i)row[ _.]?(names?|num(ber)?)|unnamed: \d+|__index_level_\d+__"
 _ENOUGH = 10
 # A column with at most this many values is no identifier, and may mix codes such as 3, 4 and 5+.
 _FEW = 20
+# In a script without spaces, a cell is a phrase if it has about this many letters or more.
+_LETTERS_IN_A_WORD = 6
 EMPTY = "it is empty"
 _IDENTIFIER, _FREE = "it looks like an identifier", "it looks like an identifier or free text"
 
 
 class Verdict(NamedTuple):
-    """`kind` is "number", "boolean", "category" or "words"; or None, and then `remark` says why."""
+    """What a column is taken for.
+
+    `kind` is "number", "boolean", "category" or "words"; or None, and then `remark` says why.
+    """
 
     kind: str | None
     remark: str = ""
@@ -32,7 +37,10 @@ class Verdict(NamedTuple):
 
 
 def _is_evenly_spread(ordered: np.ndarray) -> bool:
-    """By Kolmogorov's test at 1%. Measurements are not: they crowd around a centre."""
+    """Whether sorted values are uniform, by Kolmogorov's test at 1%.
+
+    Measurements are not: they crowd around a centre.
+    """
     places = (ordered - ordered[0]) / (ordered[-1] - ordered[0])
     distance = abs(places - np.linspace(0, 1, len(ordered))).max()
     return bool(distance < max(0.05, 1.63 * len(ordered) ** -0.5))
@@ -59,7 +67,7 @@ def _is_a_counter(values: np.ndarray, different: np.ndarray) -> bool:
 
 
 def _may_be_an_identifier(values: np.ndarray, different: np.ndarray) -> bool:
-    """Whether they rise evenly through the file, or are long codes. So may a dose, or a time."""
+    """Whether numbers rise evenly through the file, or are long codes. So may a dose, or a time."""
     if len(different) < max(0.8 * len(values), _FEW):
         return False
     steps = np.diff(values)
@@ -87,7 +95,7 @@ def _predicts_like_a_measurement(values: np.ndarray, classes: np.ndarray) -> boo
 
 
 def _is_named(pattern: str, name: str, different: int, count: int) -> bool:
-    """As an identifier, of which a few may repeat."""
+    """Whether a column is named as an identifier, and few of its values repeat."""
     return count > 2 and different >= 0.7 * count and bool(re.fullmatch(pattern, name))
 
 
@@ -95,11 +103,26 @@ def _has_meaningful_zeros(column: Column) -> bool:
     """Whether leading zeros do more than pad whole numbers to one width, as in 042 and 0042."""
     padded = column.filter(pa.array(cells.matches(column, r"^0\d+$")))
     whole = column.filter(pa.array(cells.matches(column, r"^\d+$")))
-    lengths = [pc.utf8_length(own).to_numpy() for own in (padded, whole)]
+    lengths = [pc.utf8_length(numerals).to_numpy() for numerals in (padded, whole)]
     return bool(len(padded) and lengths[0].max() > lengths[1].min())
 
 
+def _are_merged_as_floats(column: Column, values: np.ndarray) -> bool:
+    """Whether different whole numbers have become one float64, as happens beyond 2⁵³."""
+    is_long = np.isfinite(values) & (abs(values) >= 2**53)
+    if not is_long.any() or pa.types.is_floating(column.type):
+        return False
+    is_long &= cells.matches(column.cast(pa.string()), r"^-?[1-9]\d+$")
+    return len(pc.unique(column.filter(pa.array(is_long)))) > len(np.unique(values[is_long]))
+
+
 def _of_numbers(name: str, column: Column, values: np.ndarray, classes: np.ndarray) -> Verdict:
+    if _are_merged_as_floats(column, values):
+        verdict = _of_text(
+            name, column.filter(pa.array(~np.isnan(values))).cast(pa.string()), False
+        )
+        remark = "its whole numbers are too long to tell apart as measurements"
+        return Verdict("category", remark) if verdict.kind == "category" else verdict
     values, classes = values[is_finite := np.isfinite(values)], classes[is_finite]
     if not len(values) or (values % 1).any() or abs(values).max() > 1e30:
         return Verdict("number")
@@ -145,9 +168,12 @@ def if_hashed(verdict: Verdict, name: str, column: Column) -> Verdict:
     """The verdict where levels need not be few."""
     if verdict.kind != "category" and not suits_hashing(verdict):
         return verdict
-    spellings = [own for own in cells.distinct(column)[0] if own]
+    spellings = [text for text in cells.distinct(column)[0] if text]
     is_varied = len(spellings) > _FEW or verdict.kind is None
-    if is_varied and sum(len(own.split()) for own in spellings) >= 2 * len(spellings):
+    words = sum(len(text.split()) for text in spellings)
+    for pattern, share in (hashing.EMOJI, 1), (hashing.UNSPACED, 1 / _LETTERS_IN_A_WORD):
+        words += share * pc.count_substring_regex(cells.texts(spellings), pattern).to_numpy().sum()
+    if is_varied and words >= 2 * len(spellings):
         advice = f"{as_option('--categorical', name)} would take each cell whole."
         return Verdict("words", "its cells are phrases", advice)
     return verdict if verdict.kind else Verdict("category", verdict.remark)
@@ -160,7 +186,10 @@ def infer(
     conventions: cells.Conventions,
     classes: np.ndarray,
 ) -> Verdict:
-    """From some of a column's cells, in the file's order, and their rows' classes; -1 for none."""
+    """Judge a column by some of its cells, in the file's order, and by their rows' classes.
+
+    A class of -1 stands for none.
+    """
     if re.fullmatch(_ROW_NAMES, name):
         return Verdict(None, "it holds the rows' names or numbers")
     values = cells.numbers(column, cells.mark_shown([votes]) or ".", conventions.missing or ())

@@ -16,18 +16,21 @@ _RARE = 0.05
 
 def _is_a_gap(text: str, counts: Mapping[str, int]) -> bool:
     """Whether None, or a dash, marks a missing label here. Beside Mild and Severe it is a class."""
-    others = [own for own in counts if not cells.is_missing_number(own)]
+    others = [other for other in counts if not cells.is_missing_number(other)]
     levels = set(map(cells.level, others))
     if len(levels) < 2:
         return False
     is_closed_set = cells.are_truths(levels) or all(map(cells.is_number, others))
-    is_pythons = text == "None" and not any(own.istitle() for own in others)
+    is_pythons = text == "None" and not any(other.istitle() for other in others)
     is_rare = counts[text] < _RARE * sum(counts.values()) and (text == "None" or not text.isalpha())
     return is_closed_set or is_pythons or is_rare
 
 
 def _sorted(spelt: Mapping[str, str], may_be_truths: bool) -> list[str]:
-    """Of two, the positive one is last. A lone yes, no, 0, 1 or -1 implies its opposite."""
+    """Put the classes in order, with the positive one of two last.
+
+    A lone yes, no, 0, 1 or -1 implies its opposite.
+    """
     keys = set(spelt)
     if keys and ((may_be_truths and cells.are_truths(keys)) or keys <= {"-1", "1"}):
         truth = {cells.TRUTH.get(key, 0.0): text for key, text in spelt.items()}
@@ -40,7 +43,7 @@ def _sorted(spelt: Mapping[str, str], may_be_truths: bool) -> list[str]:
 
 @dataclasses.dataclass
 class Labels:
-    """Of two classes, the second is the positive one.
+    """The target's column and its classes. Of two classes, the second is the positive one.
 
     Attributes:
         exact: Whether spellings that differ only in case are different classes.
@@ -59,7 +62,10 @@ class Labels:
         positive: str | None,
         conventions: cells.Conventions,
     ) -> "Labels":
-        """From the rows of each spelling, unless the classes are `named`. It may find only one."""
+        """Find the classes from the count of each spelling, unless they are `named`.
+
+        It may find only one.
+        """
         present = {
             text: count for text, count in counts.items() if not conventions.is_missing(text)
         }
@@ -89,7 +95,7 @@ class Labels:
 
     def code(self, text: str, conventions: cells.Conventions | None = None) -> float:
         """The class's number. NaN if the label is missing, and infinity if it is no class."""
-        key, *keys = (cells.level(own, exact=self.exact) for own in (text, *self.classes))
+        key, *keys = (cells.level(spelling, exact=self.exact) for spelling in (text, *self.classes))
         if key in keys:
             return keys.index(key)
         conventions = conventions or cells.Conventions()
@@ -97,7 +103,7 @@ class Labels:
             conventions.missing is None and cells.is_missing_number(text)
         ):
             return np.nan
-        truths = [cells.TRUTH.get(own) for own in keys]
+        truths = [cells.TRUTH.get(known) for known in keys]
         if truths in ([0, 1], [1, 0]) and key in cells.TRUTH and not self.exact:
             return truths.index(cells.TRUTH[key])
         return np.inf

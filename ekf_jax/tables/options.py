@@ -24,16 +24,19 @@ class Reading:
     positions: Sequence[int] | None = None
 
     def over(self, saved: "Reading") -> "Reading":
-        """With the open questions answered as in `saved`."""
+        """These options, with their open questions answered as in `saved`."""
         given = {name: value for name, value in vars(self).items() if value is not None}
         return dataclasses.replace(saved, **given)
 
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """`reading` is an order. What the model has `saved` yields to a file that shows otherwise.
+    """All that the user asks of one reading of a table.
 
-    With `bits`, levels and words are hashed.
+    `reading` is an order. What the model has `saved` yields to a file that shows otherwise.
+
+    With `bits`, levels and words are hashed. `is_sparse` says whether a LIBSVM file gives sparse
+    features; by default it does if it has many.
     """
 
     reading: Reading = Reading()
@@ -48,6 +51,7 @@ class Request:
     text: Sequence[str] = ()
     time: str | None = None
     bits: int | None = None
+    is_sparse: bool | None = None
 
     @property
     def merged(self) -> Reading:

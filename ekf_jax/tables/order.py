@@ -30,7 +30,7 @@ class Runs:
     last: list[Hashable] = dataclasses.field(default_factory=list)
 
     def add(self, labels: Sequence[Hashable], positions: np.ndarray) -> None:
-        """More rows, as positions among some different labels."""
+        """Count more rows, given as positions among some different labels."""
         if len(positions):
             self.changes += int(np.count_nonzero(np.diff(positions)))
             self.changes += any(last != labels[positions[0]] for last in self.last)
@@ -60,8 +60,8 @@ class RisingDates:
             return
         rows = chunk[np.unique(np.linspace(0, len(chunk) - 1, _DATES_A_CHUNK).astype(int))]
         if self._last is None:
-            texts = ((i, own) for i, own in enumerate(rows.columns) if cells.is_text(own))
-            dated = [index for index, own in texts if cells.are_dates(own).mean() > 0.5]
+            texts = ((i, column) for i, column in enumerate(rows.columns) if cells.is_text(column))
+            dated = [index for index, column in texts if cells.are_dates(column).mean() > 0.5]
             self._last = {way: [] for way in itertools.product(dated, cells.YEAR_MONTH_DAY)}
         for way, last in list(self._last.items()):
             column = rows.columns[way[0]]
@@ -76,7 +76,10 @@ class RisingDates:
 
     @property
     def column(self) -> str | None:
-        """The name of one. A few dates may be those of batches that hold one class each."""
+        """The name of a column whose dates rise.
+
+        A few dates are not enough: they may be those of batches that hold one class each.
+        """
         rising = (way for way in self._last or () if self._rises[way] > _FEW_DATES)
         return next((self._names[index] for index, _ in rising), None)
 
@@ -87,7 +90,7 @@ def permutation(count: int, seed: int | None) -> np.ndarray:
 
 
 def in_groups(chunks: Iterable[Chunk], least: int) -> Iterator[Chunk]:
-    """Joined, until each but the last has so many bytes."""
+    """Join chunks, until each but the last has so many bytes."""
     held, size = [], 0
     for chunk in chunks:
         held.append(chunk)
@@ -99,12 +102,12 @@ def in_groups(chunks: Iterable[Chunk], least: int) -> Iterator[Chunk]:
 
 
 def size_of(chunk: Chunk) -> int:
-    """In bytes, with what a shuffle adds to each row."""
+    """The bytes of a chunk, with what a shuffle adds to each row."""
     return sum(column.nbytes for column in chunk.columns) + 24 * len(chunk)
 
 
 def shuffled(chunks: Iterable[Chunk], size: int, seed: int) -> Iterator[Chunk]:
-    """Each row gets a random key, and they are sorted by it, through buckets on the disk.
+    """Shuffle rows in flat memory, by sorting random keys through buckets on the disk.
 
     `size` is the sum of `size_of` over the chunks. The order does not depend on it, nor on them.
     """
@@ -115,8 +118,8 @@ def shuffled(chunks: Iterable[Chunk], size: int, seed: int) -> Iterator[Chunk]:
             arrays = [*chunk.columns, *map(pa.array, (chunk.rows, chunk.lines, keys))]
             batch = pa.record_batch(arrays, [*map(str, range(len(arrays)))])
             for bucket, pieces in enumerate(buckets):
-                own = batch.filter(pa.array((keys * len(buckets)).astype(int) == bucket))
-                pieces.append((file.tell(), file.write(own.serialize())))
+                in_bucket = batch.filter(pa.array((keys * len(buckets)).astype(int) == bucket))
+                pieces.append((file.tell(), file.write(in_bucket.serialize())))
         for pieces in filter(None, buckets):
             parts = []
             for start, length in pieces:

@@ -12,8 +12,8 @@ from ekf_jax.tables import cells
 from ekf_jax.tables.chunk import Chunk, Notices, counted, fold
 from ekf_jax.tables.totals import FOOTER, Totals
 
-# How a note begins in any table. The parser puts it before a lone cell of text.
-COMMENT = "# "
+# The parser puts these before a line that has too few cells to be data. No text begins with them.
+NOTE, SHORT_TOTAL = "\ufdd1", "\ufdd2"
 # Which columns hold numbers is told from the top left corner of this size.
 _TOP_ROWS, _TOP_COLUMNS = 500, 50
 
@@ -40,7 +40,7 @@ def _equal_to(chunk: Chunk, row: Sequence[str]) -> np.ndarray:
 
 
 def _without_padding(chunks: Iterable[Chunk], least: int, notice: Notices) -> Iterator[Chunk]:
-    """A spreadsheet saves the empty rows that were once used, after the last that has text."""
+    """Leave out the empty rows at the end, which a spreadsheet saves if they were once used."""
     held: list[Chunk] = []
     for chunk in chunks:
         if end := len(np.trim_zeros(_filled(chunk), "b")):
@@ -55,7 +55,7 @@ def _without_padding(chunks: Iterable[Chunk], least: int, notice: Notices) -> It
 
 
 def _with_whole_ends(chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, bool]]:
-    """Each chunk, and whether it is the last. Neither the top nor the footer is divided."""
+    """Yield each chunk, and whether it is the last. Neither the top nor the footer is divided."""
     held = None
     for chunk in chunks:
         if held is not None and min(len(held), len(chunk)) > FOOTER:
@@ -86,7 +86,7 @@ class _Sieve:
         self._counts, self._firsts = Counter[str](), dict[str, str]()
 
     def _holds_units(self, row: list[str], below: Chunk) -> bool:
-        """Words above the numbers, and above the other columns none of their own values."""
+        """Whether a row gives units: words above numbers, and elsewhere none of the values."""
 
         def is_data(index: int, cell: str) -> bool:
             if index in self._numeric:
@@ -99,13 +99,17 @@ class _Sieve:
             itertools.starmap(is_data, enumerate(row[:_TOP_COLUMNS]))
         )
 
-    def _notes(self, chunk: Chunk) -> np.ndarray:
-        """Rows with nothing but words in their first cell, where a number is due, or a comment."""
+    def _notes(self, chunk: Chunk, *, keeps_empty: bool) -> np.ndarray:
+        """Find the comments, and the rows with only words in a first cell that is for numbers.
+
+        Where rows may be empty, a text may also begin with # and have nothing beside it.
+        """
+        starts = (NOTE,) if keeps_empty else (NOTE, "# ")
         found = ~_filled(chunk, 1) & (len(chunk.columns) > 1)
         for row in np.flatnonzero(found):
             cell = chunk.columns[0][row].as_py()
             is_word = not (cells.is_number(cell) or cells.is_missing_number(cell))
-            found[row] = is_word and (0 in self._numeric or cell.startswith(COMMENT))
+            found[row] = is_word and (0 in self._numeric or cell.startswith(starts))
         return found
 
     def _without(self, chunk: Chunk, kind: str, found: np.ndarray) -> Chunk:
@@ -118,7 +122,9 @@ class _Sieve:
     def sift(self, chunk: Chunk, *, keeps_empty: bool, is_last: bool) -> Chunk:
         for kind, row in self._patterns.items():
             chunk = self._without(chunk, kind, _equal_to(chunk, row))
-        chunk = self._without(chunk, "note", self._notes(chunk))
+        is_short_total = np.asarray(pc.starts_with(chunk.columns[0], SHORT_TOTAL))
+        chunk = self._without(chunk, "totals row", is_short_total)
+        chunk = self._without(chunk, "note", self._notes(chunk, keeps_empty=keeps_empty))
         if not keeps_empty:
             chunk = self._without(chunk, "empty row", ~_filled(chunk))
         return self._without(chunk, "totals row", self._totals.find(chunk, is_last))
@@ -131,14 +137,14 @@ class _Sieve:
 
 def only_data(
     names: Sequence[str], chunks: Iterable[Chunk], notice: Notices, *, keeps_empty: bool
-) -> Iterator[tuple[Chunk, int]]:
-    """Chunks of text without their other rows, each with the number of the last row that it had.
+) -> Iterator[Chunk]:
+    """Leave out the rows that are not data.
 
     Rows keep their numbers. With `keeps_empty`, a row of empty cells is data.
     """
     sieve = None
     for chunk, is_last in _with_whole_ends(_without_padding(chunks, min(len(names), 2), notice)):
         sieve = sieve or _Sieve(names, chunk)
-        yield sieve.sift(chunk, keeps_empty=keeps_empty, is_last=is_last), int(chunk.rows[-1])
+        yield sieve.sift(chunk, keeps_empty=keeps_empty, is_last=is_last)
     if sieve is not None:
         sieve.tell(notice)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ekf_jax.tables import cells, kinds
+from ekf_jax.tables import cells, kinds, libsvm
 from ekf_jax.tables.chunk import Chunk, Column, Notices, TableError, as_option, listed
 from ekf_jax.tables.options import Request
 from ekf_jax.tables.schema import MAX_FEATURES, too_many_features
@@ -16,7 +16,8 @@ ROWS, _CELLS = 10_000, 2_000_000
 
 
 class Sample:
-    """
+    """The first rows of a table, which are read ahead to judge its columns.
+
     Attributes:
         chunks: Those that have been taken from the table.
         rest: The others.
@@ -39,8 +40,13 @@ class Sample:
         return self.rows.columns[self._table.index(name)]
 
     def kinds(self, conventions: cells.Conventions, classes: np.ndarray) -> dict[str, str]:
-        """Of the columns that are used. `classes` are those of its rows, as for `kinds.infer`."""
+        """The kind of each column that is used.
+
+        `classes` are those of the sample's rows, as for `kinds.infer`.
+        """
         table, request, found = self._table, self._request, dict[str, str]()
+        if table.contents.is_libsvm:
+            return {libsvm.PAIRS: "pairs"}
         named = filter(None, [request.target, request.weight, request.time, *request.ignore])
         apart = set(map(table.index, named))
         forced = dict.fromkeys(
@@ -59,7 +65,7 @@ class Sample:
     def kind(
         self, index: int, rows: Chunk, conventions: cells.Conventions, classes: np.ndarray
     ) -> str | None:
-        """Of one column, by these rows. A notice tells of any surprise."""
+        """The kind of one column, judged by these rows. A notice tells of any surprise."""
         table, column = self._table, rows.columns[index]
         votes = self._votes(index) if rows is self.rows else cells.Votes.of(column)
         name, content = table.names[index], table.contents.unreadable.get(index)
@@ -89,7 +95,7 @@ class Sample:
         return kind
 
     def decimal_mark(self, numeric: Sequence[str]) -> str | None:
-        """Of these columns. None if no cell here depends on it."""
+        """The decimal mark of these columns; None if no cell here depends on it."""
         votes = {name: self._votes(self._table.index(name)) for name in numeric}
         for name in numeric:
             if votes[name].share == 1 and len(units := cells.units_of(self.column(name))) > 1:
@@ -106,7 +112,7 @@ class Sample:
         if shown or (saved and contents.has_typed_numbers):
             return shown
         marks = ",." if contents.may_group_by_points or saved == "," else ","
-        doubts = ((name, own.doubtful.get(mark)) for name, own in votes.items() for mark in marks)
+        doubts = ((name, vote.doubtful.get(mark)) for name, vote in votes.items() for mark in marks)
         if (doubt := next((pair for pair in doubts if pair[1]), None)) is None:
             return saved
         problem = "{!r} has {!r}, whose mark could be for decimals or for thousands".format(*doubt)

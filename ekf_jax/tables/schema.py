@@ -27,7 +27,7 @@ def too_many_features(count: int) -> TableError:
 
 
 class Encoded(NamedTuple):
-    """`unseen` counts by column the cells whose level has no feature."""
+    """The features of some rows. `unseen` counts by column the cells whose level has no feature."""
 
     X: Any
     unseen: Counter[str]
@@ -35,7 +35,9 @@ class Encoded(NamedTuple):
 
 @dataclasses.dataclass
 class Schema:
-    """The features are 1, then the numeric columns, then the indicators in order of appearance.
+    """How a table's columns become features.
+
+    Those are 1, then the numeric columns, then the indicators in order of appearance.
 
     An indicator is [column, level]; the level "" marks a missing cell. A missing number is filled
     with its column's first value, and its indicator learns the difference.
@@ -64,6 +66,11 @@ class Schema:
         self.counts = self.counts or [0] * len(self.indicators)
 
     @property
+    def is_sparse(self) -> bool:
+        """Whether the features come as a sparse matrix, with no constant one."""
+        return False
+
+    @property
     def first_indicator(self) -> int:
         return 1 + len(self.fills)
 
@@ -81,7 +88,10 @@ class Schema:
         return offsets
 
     def add_column(self, name: str, kind: str, values: np.ndarray, *, is_late: bool) -> None:
-        """With its first values, if it has such. It `is_late` if rows were learnt without it."""
+        """Add a column, with its first values if it is numeric.
+
+        It `is_late` if rows were learnt without it.
+        """
         self.kinds[name], first_value = kind, float(values[0]) if len(values) else 0.0
         if is_late:
             self.late[name] = first_value
@@ -108,7 +118,10 @@ class Schema:
         return ["(intercept)", *self.fills, *map(name, self.indicators, self.spellings)]
 
     def levels(self, name: str, spellings: list[str], conventions: cells.Conventions) -> list[str]:
-        """Of a category's cells, before any pooling. A level that the model has is not missing."""
+        """The level of each spelling in a category, before any pooling.
+
+        A level that the model has is not missing.
+        """
         known, exact = self._levels_of(name), conventions.is_exact(name)
         conventions = conventions.of(name)
         return [
@@ -130,33 +143,37 @@ class Schema:
             gaps: The number of numeric columns with missing cells.
         """
         counts = {name: Counter[str]() for name, kind in self.kinds.items() if kind == "category"}
-        for name, own in counts.items():
+        for name, by_level in counts.items():
             levels = self.levels(name, list(spellings[name]), conventions)
             for level, count in zip(levels, spellings[name].values(), strict=True):
-                own[level] += count
+                by_level[level] += count
 
         def width(most: int) -> int:
-            return self.first_indicator + gaps + sum(min(len(own), most) for own in counts.values())
+            return (
+                self.first_indicator
+                + gaps
+                + sum(min(len(by_level), most) for by_level in counts.values())
+            )
 
         most = next((n for n in range(MAX_CATEGORIES, 1, -1) if width(n) <= MAX_FEATURES), None)
         if most is None:
             raise too_many_features(width(2))
         self.kept = {}
-        for name, own in counts.items():
-            if len(own) > most:
-                common = own.most_common(min(most - 1, _KEPT_IF_POOLED))
+        for name, by_level in counts.items():
+            if len(by_level) > most:
+                common = by_level.most_common(min(most - 1, _KEPT_IF_POOLED))
                 self.kept[name] = [level for level, count in common if count > 1]
         return width(most) - sum(most - 1 - len(levels) for levels in self.kept.values())
 
     def _admit(self, name: str, level: str, spelling: str) -> None:
-        """A column that outgrows the limits pools its further levels."""
-        own = self._levels_of(name)
-        is_full = len(own) >= MAX_CATEGORIES or self.width >= MAX_FEATURES
-        if is_full and level not in own and self.kinds[name] == "category":
-            self.kept.setdefault(name, sorted(own))
+        """Give a level an indicator. A column that outgrows the limits pools its further levels."""
+        known = self._levels_of(name)
+        is_full = len(known) >= MAX_CATEGORIES or self.width >= MAX_FEATURES
+        if is_full and level not in known and self.kinds[name] == "category":
+            self.kept.setdefault(name, sorted(known))
         if name in self.kept and level not in self.kept[name]:
             level = POOLED
-        if level not in own:
+        if level not in known:
             self.indicators.append([name, level])
             self.spellings.append(spelling)
             self.counts.append(0)
@@ -179,13 +196,16 @@ class Schema:
                 spellings, positions = cells.distinct(column(name))
                 flags[name] = self.levels(name, spellings, conventions), spellings, positions
             else:
-                missing = np.isnan(own := values(name))
-                numeric[name] = np.where(missing, fills[name], own)
+                missing = np.isnan(numbers := values(name))
+                numeric[name] = np.where(missing, fills[name], numbers)
                 if missing.any():
                     flags[name] = [""], [""], missing - 1
         if learnt is not None:
             self._grow(flags, learnt)
-        slots = {tuple(own): self.first_indicator + i for i, own in enumerate(self.indicators)}
+        slots = {
+            tuple(indicator): self.first_indicator + i
+            for i, indicator in enumerate(self.indicators)
+        }
         X, unseen = np.zeros((length, self.width)), Counter[str]()
         X[:, : self.first_indicator] = np.column_stack(
             [np.ones(length), *(numeric[name] for name in self.fills)]
@@ -206,13 +226,13 @@ class Schema:
     def _grow(
         self, flags: Mapping[str, tuple[list[str], list[str], np.ndarray]], learnt: np.ndarray
     ) -> None:
-        """In the order of the rows, so that the features do not depend on the chunks."""
+        """Admit new levels in the order of the rows, so that chunks do not affect the features."""
         known, found = {tuple(indicator) for indicator in self.indicators}, []
         for name, (levels, spellings, positions) in flags.items():
             kept = set(self.kept[name]) if (name, POOLED) in known else None
-            for own, row in zip(*np.unique(positions[learnt], return_index=True), strict=True):
-                is_new = own >= 0 and (name, levels[own]) not in known
-                if is_new and (kept is None or levels[own] in kept):
-                    found.append((row, name, levels[own], spellings[own]))
+            for position, row in zip(*np.unique(positions[learnt], return_index=True), strict=True):
+                is_new = position >= 0 and (name, levels[position]) not in known
+                if is_new and (kept is None or levels[position] in kept):
+                    found.append((row, name, levels[position], spellings[position]))
         for _, name, level, spelling in sorted(found, key=lambda entry: entry[0]):
             self._admit(name, level, spelling)

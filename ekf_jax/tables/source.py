@@ -78,7 +78,7 @@ _OTHER_ZIPS = {
 def other_format(name: str) -> TableError:
     return TableError(
         f"this file is {name}, which cannot be read: save the table as CSV, xlsx, JSON Lines, "
-        "Parquet or Feather"
+        "Parquet, Feather or LIBSVM"
     )
 
 
@@ -102,11 +102,14 @@ class _Rejoined(io.RawIOBase):
 
 
 def _rejoined(head: bytes, rest: Stream) -> Stream:
-    """Closing it leaves `rest` open: readers close what they wrap, and a file is read twice."""
+    """A stream of `head` and then `rest`.
+
+    Closing it leaves `rest` open: readers close what they wrap, and a file is read twice.
+    """
     return io.BufferedReader(_Rejoined(head, rest))
 
 
-class Source:
+class ByteSource:
     """A file, a folder, or "-" for standard input. Leaving its block closes what it has opened.
 
     Its temporary files have no name, so that not even a kill leaves one behind.
@@ -120,7 +123,7 @@ class Source:
             self._file = self._opened.enter_context(self.path.open("rb"))
         self.can_be_read_again = self.is_folder or (path != "-" and self.path.is_file())
 
-    def __enter__(self) -> "Source":
+    def __enter__(self) -> "ByteSource":
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -8,18 +8,21 @@ import numpy as np
 from ekf_jax.tables import cells, order
 from ekf_jax.tables.chunk import Chunk, Column, Notices, as_option, counted, listed
 from ekf_jax.tables.labels import Labels
-from ekf_jax.tables.schema import Schema
+from ekf_jax.tables.schema import MAX_FEATURES, Schema
 
 # Of a column's spellings, only this many of the commonest are counted on.
 _SPELLINGS = 50_000
 
 
 class Survey:
-    """
+    """The counts that one pass over a table's rows collects.
+
     Attributes:
         size: The bytes that a shuffle would hold.
         spellings: For the target and each column of words, the rows of each spelling.
         gaps: The numeric columns that have a missing cell.
+        indices: The first different indices of a LIBSVM file, more than a dense model may have,
+            and its largest.
     """
 
     def __init__(self, names: Sequence[str]) -> None:
@@ -27,6 +30,11 @@ class Survey:
         self.rows, self.size, self.runs, self.gaps = 0, 0, order.Runs(), set[str]()
         self.spellings: dict[str, Counter[str]] = defaultdict(Counter)
         self.largest_weight, self._weight, self._weighted_rows = 0.0, 0.0, 0
+        self.indices = np.zeros(0, int)
+
+    def count_indices(self, indices: np.ndarray) -> None:
+        found = np.union1d(self.indices, indices)
+        self.indices = np.union1d(found[:MAX_FEATURES], found[-1:])
 
     def count_rows(self, chunk: Chunk) -> None:
         self.rows, self.size = self.rows + len(chunk), self.size + order.size_of(chunk)
@@ -60,7 +68,7 @@ class Survey:
 
     @property
     def mean_weight(self) -> float:
-        """Of those above 0."""
+        """The mean of the weights that are above 0."""
         return self._weight / self._weighted_rows if self._weighted_rows else 1.0
 
     def tell(
@@ -70,9 +78,9 @@ class Survey:
         for name, counts in self.spellings.items():
             spellings = list(counts)
             if labels is not None and name == labels.column:
-                codes = np.array([labels.code(own, conventions.of(name)) for own in spellings])
+                codes = np.array([labels.code(text, conventions.of(name)) for text in spellings])
                 marks = [
-                    own for own, c in zip(spellings, codes, strict=True) if own and np.isnan(c)
+                    text for text, c in zip(spellings, codes, strict=True) if text and np.isnan(c)
                 ]
                 _tell_of_missing_labels(name, marks, notice)
                 _tell_of_merges(name, _groups(spellings, codes, np.isfinite(codes)), notice)
@@ -111,7 +119,7 @@ def _groups(
 
 def _tell_of_merges(name: str, groups: list[list[str]], notice: Notices) -> None:
     if groups:
-        shown = "; ".join(listed(own, 4) for own in groups[:3]) + "; …" * (len(groups) > 3)
+        shown = "; ".join(listed(group, 4) for group in groups[:3]) + "; …" * (len(groups) > 3)
         notice(
             f"In column {name!r}, spellings are merged as one value: {shown}.",
             f"merged in {name}",

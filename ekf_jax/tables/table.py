@@ -13,11 +13,11 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 import pyarrow as pa
 
-from ekf_jax.tables import delimited, formats, rows
+from ekf_jax.tables import delimited, formats, libsvm, rows
 from ekf_jax.tables.chunk import Chunk, Contents, Notices, TableError, fold, listed, tidy
 from ekf_jax.tables.decoding import Lines
 from ekf_jax.tables.options import Request
-from ekf_jax.tables.source import Source, other_format
+from ekf_jax.tables.source import ByteSource, other_format
 
 MAX_COLUMNS = 10_000
 # The characters from which the dialect is told.
@@ -44,7 +44,7 @@ def _damage_reported(table: "Table | None" = None) -> Iterator[None]:
 
 
 class Table:
-    """It can be read once.
+    """A table of named columns, whose chunks of rows can be iterated once.
 
     Attributes:
         names: A column that has none is "column 1", or whatever its number is.
@@ -71,9 +71,11 @@ class Table:
 
     @classmethod
     def open(
-        cls, source: Source, wanted: Sequence[str], request: Request, notice: Notices
+        cls, source: ByteSource, wanted: Sequence[str], request: Request, notice: Notices
     ) -> "Table":
-        """`wanted` names some columns that it must have, to tell the header by.
+        """Open a file of any format.
+
+        `wanted` names some columns that it must have, to tell the header by.
 
         Without a target, its rows are to be predicted, so that empty ones count too.
         """
@@ -98,23 +100,18 @@ class Table:
         return None if self._text is None else self._text.encoding
 
     def _numbered(self) -> Iterator[Chunk]:
-        first = 1
         for columns, lines in self.contents.blocks:
             if count := len(columns[0]) if columns else 0:
                 lines = np.zeros(count, int) if lines is None else lines
-                yield Chunk(columns, first + np.arange(count), lines)
-                first += count
+                self.rows_seen += count
+                yield Chunk(columns, self.rows_seen + np.arange(1 - count, 1), lines)
 
     def __iter__(self) -> Iterator[Chunk]:
         names, chunks = self.contents.names, self._numbered()
-        sifted: Iterator[tuple[Chunk, int]] = ((own, int(own.rows[-1])) for own in chunks)
         if self.contents.has_layout:
-            sifted = rows.only_data(names, chunks, self._notice, keeps_empty=self._keeps_empty)
+            chunks = rows.only_data(names, chunks, self._notice, keeps_empty=self._keeps_empty)
         with _damage_reported(self):
-            for chunk, last_row in sifted:
-                self.rows_seen = last_row
-                if len(chunk):
-                    yield chunk
+            yield from filter(len, chunks)
 
     @functools.cached_property
     def _by_folded_name(self) -> dict[str, list[int]]:
@@ -145,4 +142,7 @@ def _of_text(lines: Lines, wanted: Sequence[str], request: Request, notice: Noti
         raise other_format(formats.JSON_DOCUMENT)
     if re.match(r'\s*\{\s*["}]', first):
         return formats.json_lines(first, lines, notice)
+    if request.reading.header is not True and libsvm.is_libsvm(first):
+        return libsvm.read(first, lines, notice)
+    libsvm.refuse_vowpal_wabbit(first, request)
     return delimited.read(first, lines, wanted, request, notice)

@@ -2,81 +2,81 @@
 
 import contextlib
 import dataclasses
-import datetime
-import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from ekf_jax.tables import cells
+from ekf_jax.inputs.times import NAIVE, NUMBERS, ZONED, Times, as_times, between, words_of
+from ekf_jax.tables import cells, dates
 from ekf_jax.tables.chunk import Column, Notices, TableError
 
-_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
-_PACKED_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])$"
 _YEAR_FIRST, _DAY_FIRST, _MONTH_FIRST = map(list, cells.YEAR_MONTH_DAY)
 
 
-def _written(text: str, order: Sequence[int]) -> datetime.datetime:
-    """Raises unless it is a date with at most hours, minutes and seconds, or those alone."""
-    numbers = cells.date_numbers(text)
-    if re.match(r"\d\d?:", text):
-        numbers[:3], order = (1970, 1, 1), _YEAR_FIRST
-    elif re.match(r"(\d\d?[ -])?[^ -@]{3}", text):  # The month has a name.
-        order = _DAY_FIRST if text[0].isdigit() else _MONTH_FIRST
-    year, month, day = (numbers[place] for place in order)
-    year += (2000 if year < 69 else 1900) * (year < 100)
-    hour, minute, second = numbers[3:] + [0] * (6 - len(numbers))
-    return datetime.datetime(year, month, day, hour, minute, second)
-
-
-def _in_seconds(text: str, order: Sequence[int]) -> float:
-    """Since 1970, in UTC if it names no zone; NaN if it is no date in this order."""
-    try:
-        time = datetime.datetime.fromisoformat(text)
-    except ValueError:
-        try:
-            time = _written(text, order)
-        except (OverflowError, ValueError):
-            return np.nan
-    return (time.replace(tzinfo=time.tzinfo or datetime.UTC) - _EPOCH).total_seconds()
-
-
-def _dates(column: Column, order: Sequence[int]) -> np.ndarray:
+def _dates(column: Column, order: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The words of each cell's date, which are NaN if it is not valid; and each one's kind."""
     column = column.cast(pa.string())
-    for zone in (None, "UTC"):
-        with contextlib.suppress(pa.ArrowInvalid):
-            ticks = column.cast(pa.timestamp("us", zone)).cast(pa.int64())
-            return ticks.to_numpy(zero_copy_only=False) / 1e6
+    for zone, kind in (None, NAIVE), ("UTC", ZONED):
+        with contextlib.suppress(pa.ArrowInvalid):  # Arrow is the quickest, and reads only ISO's.
+            stamps = column.cast(pa.timestamp("us", zone)).to_numpy(zero_copy_only=False)
+            return as_times(stamps).words, np.full(len(column), kind, object)
     spellings, positions = cells.distinct(column)
-    return np.array([_in_seconds(text, order) for text in spellings])[positions]
+    found = [dates.instant(text, tuple(order)) or (0, np.nan, "") for text in spellings]
+    seconds, nanoseconds, kinds = zip(*found, strict=True)
+    words = words_of(np.array(seconds), np.array(nanoseconds) / 1e9)
+    return words[positions], np.array(kinds, object)[positions]
+
+
+def _numbers(column: Column, conventions: cells.Conventions) -> Times:
+    """Read numbers. Whole ones and plain decimals keep all their digits."""
+    times = as_times(conventions.numbers(column))
+    if pa.types.is_floating(column.type):
+        return as_times(times.values.astype(column.type.to_pandas_dtype()))
+    pattern = rf"^(?P<whole>-?\d{{1,19}})(?:[{conventions.decimal or '.'}](?P<fraction>\d*))?$"
+    parts = pc.extract_regex(column.cast(pa.string()), pattern)
+    is_plain = np.asarray(parts.is_valid()) & (abs(times.values) < 2.0**63)
+    whole, digits = parts.filter(is_plain).flatten()
+    fraction = pc.binary_join_element_wise("0.", digits, "").cast(pa.float64()).to_numpy()
+    fraction = np.copysign(fraction, times.values[is_plain])
+    times.words[is_plain] = words_of(whole.cast(pa.int64()).to_numpy(), fraction)
+    return dataclasses.replace(times, exact_up_to=None) if is_plain.all() else times
 
 
 @dataclasses.dataclass
 class TimeColumn:
-    """
+    """The column of times, and how its dates are written.
+
     Attributes:
         order: For dates, the places of the year, the month and the day. None for numbers.
-        last: The latest time so far.
+        last: The words of the latest time so far.
+        kind: That of the times, once one has been read.
     """
 
     name: str
     order: list[int] | None
-    last: float | None = None
+    last: Any = None
+    kind: str | None = None
 
     @classmethod
     def infer(cls, name: str, column: Column, notice: Notices) -> "TimeColumn":
-        """From the first rows. Dates are read in the one order in which they are valid and rise."""
-        if cells.matches(column.cast(pa.string()), _PACKED_DATE).all():
-            notice(f"The times in {name!r} are read as dates: a year, a month and a day.")
+        """Find how the times are written, from the first rows.
+
+        Dates are read in the one order in which they are valid and rise.
+        """
+        texts = column.cast(pa.string())
+        if cells.matches(texts, dates.PACKED).all():
+            notice(f"The times in {name!r} are read as dates, which begin with a year and a month.")
             return cls(name, _YEAR_FIRST)
-        if not cells.is_text(column) or cells.are_dates(column).mean() <= 0.5:
+        if cells.mark_if_numeric(column) is not None:
             return cls(name, None)
-        orders = [_YEAR_FIRST] if cells.matches(column, r"^\d{4}").any() else [_DAY_FIRST]
+        orders = [_YEAR_FIRST] if cells.matches(column, r"^\D*\d{4}").any() else [_DAY_FIRST]
         if orders == [_DAY_FIRST] and not cells.matches(column, r"^\d+\.\d+\.").any():
             orders.append(_MONTH_FIRST)
-        readings = [_dates(column, order) for order in orders]
-        faults = [(np.isnan(own).sum(), (np.diff(own) < 0).sum()) for own in readings]
+        readings = [_dates(column, order)[0] for order in orders]
+        faults = [(np.isnan(a[:, 0]).sum(), (between(a[:-1], a[1:]) < 0).sum()) for a in readings]
         if faults == [(0, 0)] * 2 and not np.array_equal(readings[0], readings[1]):
             raise TableError(
                 f"the dates in {name!r} could have the day or the month first: write them as in "
@@ -84,11 +84,21 @@ class TimeColumn:
             )
         return cls(name, orders[faults.index(min(faults))])
 
-    def read(self, column: Column, conventions: cells.Conventions) -> np.ndarray:
-        """Dates in seconds. What is no time is not finite."""
-        return conventions.numbers(column) if self.order is None else _dates(column, self.order)
+    def read(self, column: Column, conventions: cells.Conventions) -> tuple[Times, np.ndarray]:
+        """Read the times, and flag those of another kind than the column's first.
 
-    def going_back(self, times: np.ndarray) -> np.ndarray:
-        """Which of these, the next in the table, lie before the one that precedes them."""
-        before, self.last = times[0] if self.last is None else self.last, float(times[-1])
-        return np.diff(times, prepend=before) < 0
+        The words of what is no time are not finite.
+        """
+        if self.order is None:
+            self.kind = NUMBERS
+            return _numbers(column, conventions), np.zeros(len(column), bool)
+        words, kinds = _dates(column, self.order)
+        self.kind = self.kind or kinds[0]
+        return Times(words, self.kind, words[:, 0]), kinds != self.kind
+
+    def going_back(self, times: Times) -> np.ndarray:
+        """Whether each of these times, the next in the table, lies before the one above it."""
+        words = times.words
+        before = np.vstack([words[0] if self.last is None else self.last, words[:-1]])
+        self.last = words[-1].tolist()
+        return between(before, words) < 0

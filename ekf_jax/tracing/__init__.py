@@ -6,24 +6,26 @@ afresh at each call, and known by a `Digest` of that trace. `pin` ties the diges
 Compiled programs, checkpoints, `join` and hosts all compare these digests.
 """
 
-from ekf_jax.numerics.settings import setting
-from ekf_jax.tracing.cache import Jitted, Record, is_compiling, record_of
+from ekf_jax.core.settings import setting
+from ekf_jax.tracing.cache import CacheEntry, Jitted, cache_entry, is_compiling
 from ekf_jax.tracing.context import is_partitionable, is_transformed, with_these_settings
 from ekf_jax.tracing.digest import Digest
 from ekf_jax.tracing.pinned import Pinned, holds_code, pin, pin_code
+from ekf_jax.tracing.replay import replayed_method
 
 __all__ = [
+    "CacheEntry",
     "Digest",
     "Jitted",
     "Pinned",
-    "Record",
+    "cache_entry",
     "holds_code",
     "is_compiling",
     "is_partitionable",
     "is_transformed",
     "pin",
     "pin_code",
-    "record_of",
+    "replayed_method",
     "setting",
     "with_these_settings",
 ]

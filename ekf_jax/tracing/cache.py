@@ -10,8 +10,8 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from ekf_jax.numerics.pytree import is_tracer, structure_of
-from ekf_jax.numerics.settings import setting
+from ekf_jax.core.pytree import is_tracer, structure_of
+from ekf_jax.core.settings import setting
 from ekf_jax.tracing.context import is_transformed
 from ekf_jax.tracing.pinned import holds_code, pin, pins_in, unpinned
 
@@ -23,8 +23,8 @@ CAPACITY = 128
 
 
 @dataclasses.dataclass
-class Record:
-    """All that is known of one program. JAX frees what it compiled when the record goes.
+class CacheEntry:
+    """A compiled program and what is known of it. JAX frees the program when the entry goes.
 
     Attributes:
         code: A `jax.jit` of its own.
@@ -39,12 +39,16 @@ class Record:
     lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
 
 
-_records: dict[Hashable, Record] = {}  # The one that was used last is last.
+_entries: dict[Hashable, CacheEntry] = {}  # The one that was used last is last.
 _lock = threading.RLock()
 
 
-def record_of(name: Hashable | None, function: Callable[..., Any], arguments: object) -> Record:
-    """For a function on arguments of these types, in which all users' code is pinned.
+def cache_entry(
+    name: Hashable | None, function: Callable[..., Any], arguments: object
+) -> CacheEntry:
+    """Find or make the entry of a function, for arguments of these types.
+
+    All users' code among the arguments must be pinned.
 
     `name` tells the function from all others. Without one, the record is not kept.
     """
@@ -54,39 +58,44 @@ def record_of(name: Hashable | None, function: Callable[..., Any], arguments: ob
         if any(map(is_tracer, pinned.digest.objects)):  # No later call can have the same ones.
             name = None
 
-    def new() -> Record:
+    def new() -> CacheEntry:
         def program(*arguments: object) -> Any:
             return function(*unpinned(arguments))
 
-        return Record(jax.jit(program))
+        return CacheEntry(jax.jit(program))
 
     if name is None:
         return new()
     types = ((np.shape(a), getattr(a, "dtype", None)) for a in jax.tree.leaves(arguments))
     key = name, structure_of(arguments), setting("enable_x64"), *types, *rules
     with _lock:
-        known = _records.pop(key, None)
-        record = _records[key] = known or new()
-        if len(_records) > CAPACITY:
-            del _records[next(iter(_records))]
+        known = _entries.pop(key, None)
+        record = _entries[key] = known or new()
+        if len(_entries) > CAPACITY:
+            del _entries[next(iter(_entries))]
     return record
 
 
 def is_compiling() -> bool:
-    """A call returns once its work is launched, so a long first one is a compilation."""
+    """Whether some program's first call is under way.
+
+    A call returns once its work is launched, so a long first one is a compilation.
+    """
     with _lock:
-        return any(record.lock.locked() for record in _records.values())
+        return any(record.lock.locked() for record in _entries.values())
 
 
 class Jitted(Generic[P, R]):
-    """`jax.jit` under the one rule, for a short function of a learner or a stream, and of arrays.
+    """A `jax.jit` that sees edits of users' code, for a short function of a learner or a stream.
 
     Its keyword-only arguments are static. With users' code, the function itself is what is traced.
     """
 
     def __init__(self, function: Callable[Concatenate[Any, P], R]) -> None:
         parameters = inspect.signature(function).parameters.values()
-        fixed = [own.name for own in parameters if own.kind is own.KEYWORD_ONLY]
+        fixed = [
+            parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY
+        ]
         self._function, self._without_code = function, jax.jit(function, static_argnames=fixed)
 
     def __call__(self, owner: object, /, *arrays: P.args, **fixed: P.kwargs) -> R:
@@ -100,7 +109,7 @@ class Jitted(Generic[P, R]):
             return use((owner, *arrays))
         pinned = pin((owner, *arrays), use)
         name = self, *fixed.items()
-        return record_of(name, use, pinned).code(pinned)
+        return cache_entry(name, use, pinned).code(pinned)
 
     def eval_shape(self, owner: object, /, *arrays: P.args, **fixed: P.kwargs) -> R:
         if not holds_code(owner):

@@ -5,8 +5,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
-from ekf_jax.numerics.settings import applied, setting
-from ekf_jax.numerics.transfers import GUARDS
+from ekf_jax.core.settings import applied, setting
+from ekf_jax.core.transfers import GUARDS
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -24,7 +24,7 @@ _SETTINGS = (
 
 
 def with_these_settings(function: Callable[P, R]) -> Callable[P, R]:
-    """For another thread, which would not have this one's settings."""
+    """Wrap a function to run under this thread's settings of JAX, which another would not have."""
     settings = {name: setting(name) for name in _SETTINGS}
 
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -35,7 +35,10 @@ def with_these_settings(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def is_partitionable(eqn: Any) -> bool:
-    """`jax_threefry_partitionable` as an equation was traced. It acts only in compiling."""
+    """The value of `jax_threefry_partitionable` when an equation was traced.
+
+    The setting acts only in compiling.
+    """
     with eqn.ctx.manager:
         return setting("threefry_partitionable")
 

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ekf_jax.numerics.pytree import is_traced, key_as_words
+from ekf_jax.core.pytree import is_traced, key_as_words
 from ekf_jax.tracing.context import is_partitionable
 
 # Parameters that only name things or devices, or say again what a trace beside them says.
@@ -39,7 +39,7 @@ def _is_same(a: Any, b: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Digest:
-    """Two are equal if a program that was compiled for one serves the other.
+    """A function's identity. Two are equal if a program that was compiled for one serves the other.
 
     Attributes:
         text: Equal in every process, under one release of JAX.
@@ -56,7 +56,7 @@ class Digest:
 
     @classmethod
     def of(cls, trace: Any) -> "Digest":
-        """From what `jax.make_jaxpr` gives."""
+        """The digest of what `jax.make_jaxpr` gives."""
         reader = _Reader()
         text = reader.program(trace)
         return cls(text, reader.is_complete, tuple(reader.objects), tuple(reader.rules))

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from ekf_jax.core.packed import Packed
+from ekf_jax.core.pytree import node, static, structure_of
 from ekf_jax.numerics.arithmetic import full_precision
-from ekf_jax.numerics.packed import Packed
-from ekf_jax.numerics.pytree import node, static, structure_of
 from ekf_jax.storage import names
 from ekf_jax.tracing.context import with_these_settings
 from ekf_jax.tracing.digest import Digest
@@ -23,7 +23,7 @@ _without_code = weakref.WeakSet[object]()
 
 
 def holds_code(value: object) -> bool:
-    """Whether any part of it is a function, or of a class from outside the library."""
+    """Whether any part of a value is a function, or of a class from outside the library."""
     if (layout := names.layout_of(type(value))) is not None:
         if value not in _without_code and not holds_code(layout.parts(value)):
             _without_code.add(value)
@@ -37,7 +37,10 @@ def holds_code(value: object) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class _Code:
-    """All of an object but its leaves. Only what it computes, and the classes it gives, count."""
+    """The static part of a pinned object.
+
+    Two are equal if they compute the same, and give the same classes.
+    """
 
     digest: Digest
     result_structure: Hashable
@@ -49,7 +52,7 @@ class _Code:
 
 @node
 class Pinned:
-    """An object with users' code. Inside a program of `record_of` it is that object again."""
+    """An object with users' code. Inside a program of `cache_entry` it is that object again."""
 
     leaves: list[Any]
     code: _Code = static()
@@ -60,7 +63,7 @@ class Pinned:
 
     @property
     def results(self) -> Any:
-        """The shapes of what its use gives."""
+        """The shapes of what the traced use of the object gives."""
         return self.code.results
 
 
@@ -94,7 +97,7 @@ def pin(value: object, use: Callable[..., Any], *examples: object) -> Pinned:
 
 
 def pin_code(value: T, use: Callable[..., Any], *examples: object) -> T:
-    """`pin`, if the value holds users' code. It is typed as what a program will see."""
+    """Pin a value if it holds users' code. The result is typed as what a program will see."""
     pinned: Any = pin(value, use, *examples) if holds_code(value) else value
     return pinned
 
@@ -119,7 +122,9 @@ def unpinned(tree: T) -> T:
 
 
 def _check_unchanged(code: _Code) -> None:
-    """A worker traces later than the call began, and may see other values than its caller did.
+    """Raise if the code has changed since it was pinned.
+
+    A worker thread traces later than the call began, and may see other values than its caller did.
 
     Code that never says the same twice, as when it draws from NumPy, has nothing to keep to.
     """

@@ -2,7 +2,7 @@
 
 import jax
 
-from ekf_jax.numerics.limits import cores
+from ekf_jax.core.limits import cores
 from experiments.benchmarks.bandits import delays, thompson
 from experiments.benchmarks.derivatives import dimensions, gradients
 from experiments.benchmarks.growth import files, growth, long_files

@@ -59,18 +59,18 @@ def thompson(report: Report) -> None:
     mapped = textbook.over_trials(functools.partial(_textbook_trial, rounds), trials)
     loops: list[Any] = [functools.partial(_numpy_trial, rounds), lambda: mapped(keys).mean()]
     ours = [
-        functools.partial(_regret, ej.bandits.thompson(own), arms, trials, rounds)
-        for own in learners.values()
+        functools.partial(_regret, ej.bandits.thompson(learner), arms, trials, rounds)
+        for learner in learners.values()
     ]
     numpy, book, *studies = race([*loops, *ours], report.size(5, 1))
     np.testing.assert_allclose(studies[0].value, book.value, rtol=report.size(0.05, 0.5))
     rows = [
         {
             "Thompson sampling on": name,
-            JAX: f"{numpy.best * trials / own.best:.0f} / {book.best / own.best:.1f}, "
-            f"{trials * rounds / own.best / 1e6:.2g} M/s",
+            JAX: f"{numpy.best * trials / timing.best:.0f} / {book.best / timing.best:.1f}, "
+            f"{trials * rounds / timing.best / 1e6:.2g} M/s",
         }
-        for name, own in zip(learners, studies, strict=True)
+        for name, timing in zip(learners, studies, strict=True)
     ]
     report.table("thompson", rows, merge=True)
 
@@ -84,7 +84,7 @@ def delays(report: Report) -> None:
         )
         learners = ekf, ej.delayed(ekf, 1000), ej.delayed(ekf, batch=1000)
         first, *late = race(
-            [functools.partial(_regret, own, stream, trials, 10_000) for own in learners]
+            [functools.partial(_regret, learner, stream, trials, 10_000) for learner in learners]
         )
         rows.append({"d": str(dim), JAX: " / ".join(f"{t.best / first.best:.1f}" for t in late)})
     if rows:

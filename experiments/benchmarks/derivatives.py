@@ -26,7 +26,7 @@ def _loss(make: Make, numbers: Array, X: Array, y: Array) -> Array:
 
 
 def _gradient(loss: Callable[..., Array], *arguments: Any) -> Callable[[], Any]:
-    """In the first two arguments: the learner's numbers, and the features."""
+    """The gradient in the first two arguments: the learner's numbers, and the features."""
     return functools.partial(jax.jit(jax.grad(loss, (0, 1))), *arguments)
 
 
@@ -44,8 +44,8 @@ def dimensions(report: Report) -> None:
         X, y = stored(trials, min(steps, 1000, 2**27 // (trials * dim**2)), dim)
         losses = functools.partial(_loss, ej.ekf), textbook.total_loss
         ours, theirs = race([_gradient(loss, 1.0, X, y) for loss in losses], rounds)
-        for own, other in zip(ours.value, theirs.value, strict=True):
-            np.testing.assert_allclose(own, other, rtol=5e-3, atol=5e-3)
+        for found, other in zip(ours.value, theirs.value, strict=True):
+            np.testing.assert_allclose(found, other, rtol=5e-3, atol=5e-3)
         backward.append(theirs.best / ours.best)
     figure, (ax,) = ej.plots.panels(1, (6.4, 3.6))
     ax.loglog(dims, forward, "o-", label="forward: a study")
@@ -84,7 +84,7 @@ def _over_the_plain_ekf(cases: list[tuple[Make, Any]], steps: int, dim: int) -> 
         _gradient(functools.partial(_loss, make), a, X, y) for make, a in [(ej.ekf, 1.0), *cases]
     ]
     plain, *others = race(calls)
-    return [own.best / plain.best for own in others]
+    return [timing.best / plain.best for timing in others]
 
 
 def _drifting(noise: Array) -> ej.Learner:
@@ -120,9 +120,9 @@ def gradients(report: Report) -> None:
     heads = dict([*heads.items()][: report.size(None, 1)])
     sizes = report.size([(20_000, 16), (4000, 64), (2000, 128)], [(100, 2)])
     ratios = [_over_the_plain_ekf([*heads.values()], *size) for size in sizes]
-    for name, *own in zip(heads, *ratios, strict=True):
+    for name, *cells in zip(heads, *ratios, strict=True):
         work = f"{name}, d = {' / '.join(str(dim) for _, dim in sizes)}: over the plain EKF's"
-        figures[work] = " / ".join(f"{ratio:.1f}" for ratio in own)
+        figures[work] = " / ".join(f"{ratio:.1f}" for ratio in cells)
     if not report.quick:
         (ratio,) = _over_the_plain_ekf([(_drifting, jnp.eye(200) * 1e-4)], 4000, 200)
         figures["Process noise, in the matrix Q, d = 200: over the plain EKF's"] = f"{ratio:.1f}"

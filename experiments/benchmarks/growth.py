@@ -100,7 +100,9 @@ def files(report: Report) -> None:
         for command in commands.values():
             in_new_process(*command, cache=folder)
         _write(path, count := report.size(10**6, 100))
-        measured = {name: in_new_process(*own, cache=folder) for name, own in commands.items()}
+        measured = {
+            name: in_new_process(*command, cache=folder) for name, command in commands.items()
+        }
         baseline = next(iter(measured.values()))[0]
         for name, (seconds, peak, out) in measured.items():
             loss = float(out) if name == "River" else json.loads(out)["log_loss"]

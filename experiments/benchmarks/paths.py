@@ -71,12 +71,12 @@ def _over_plain(learner: Any, driver: str, trials: int, steps: int, dim: int) ->
 
 
 def over_plain(report: Report) -> None:
-    sgd, own = ej.from_optax(optax.sgd(0.1)), OwnFilter(1.0)
+    sgd, users_filter = ej.from_optax(optax.sgd(0.1)), OwnFilter(1.0)
     scalars = ej.custom_filter(_rvga_terms)
     cases: list[tuple[str, Any, str, int, int, int]] = [
-        ("A user's EKF", own, "run", 12, 10_000, 44),
-        ("A user's EKF", own, "study", 16, 4000, 40),
-        ("A user's EKF", own, "study", 64, 2000, 64),
+        ("A user's EKF", users_filter, "run", 12, 10_000, 44),
+        ("A user's EKF", users_filter, "study", 16, 4000, 40),
+        ("A user's EKF", users_filter, "study", 64, 2000, 64),
         ("A user's two scalars", scalars, "study", 512, 2000, 11),
         ("A user's two scalars", scalars, "run", 4, 4000, 256),
         ("optax's SGD", sgd, "run", 1, 200_000, 3),
@@ -90,7 +90,7 @@ def over_plain(report: Report) -> None:
         {"work": f"{name}: {driver}, {trials} × {steps:,}, d = {dim}"}
         | {JAX: _over_plain(learner, driver, trials, steps, dim)}
         for name, learner, driver, trials, steps, dim in report.size(
-            cases, [("own", own, "run", 1, 9, 2)]
+            cases, [("own", users_filter, "run", 1, 9, 2)]
         )
     ]
     report.table("over_plain", rows, merge=True)
@@ -104,7 +104,9 @@ def _estimator_over_cross_validation(rows: int, dim: int) -> str:
     X, y = (np.asarray(a, float) for a in stored(rows, dim))
     models = KalmanClassifier(), LogisticRegressionCV(scoring="neg_log_loss")
     with warnings.catch_warnings(action="ignore", category=FutureWarning):  # Of its defaults.
-        ours, theirs = race([lambda own=own: own.fit(X * dim**0.5, y).coef_ for own in models], 1)
+        ours, theirs = race(
+            [lambda model=model: model.fit(X * dim**0.5, y).coef_ for model in models], 1
+        )
     assert np.corrcoef(ours.value[0], theirs.value[0])[0, 1] > 0.9
     return f"{ours.best / theirs.best:.1f} ({ours.best:.1f} s)"
 
@@ -113,7 +115,9 @@ def _beside_a_busy_process() -> str:
     with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
         try:
             limits: tuple[dict[str, str], ...] = {}, {"OPENBLAS_NUM_THREADS": "1"}
-            usual, one = (float(in_new_process("-c", _BLOCKS, variables=own)[2]) for own in limits)
+            usual, one = (
+                float(in_new_process("-c", _BLOCKS, variables=limit)[2]) for limit in limits
+            )
         finally:
             busy.kill()
     return f"{usual / one:.2f}"

@@ -17,7 +17,7 @@ from jax import Array
 
 @numba.njit(parallel=True, fastmath=True)
 def numba_study(theta: np.ndarray, trials: int, steps: int) -> np.ndarray:
-    """Each trial's expected regret, in float32, with no allocation inside the loop."""
+    """A study in Numba: each trial's expected regret, in float32. The loop never allocates."""
     dim, one, regrets = len(theta), np.float32(1), np.zeros(trials)
     for trial in numba.prange(trials):  # type: ignore[attr-defined]
         np.random.seed(trial)

@@ -20,7 +20,7 @@ _NON_ZEROS = 20
 
 
 def _written(folder: str, X: Any, y: np.ndarray) -> Path:
-    """In VW's format, which leaves out a value of 1."""
+    """Write rows in VW's format, which leaves out a value of 1."""
     entries = [
         f"{j}" if v == 1 else f"{j}:{v:.7g}"
         for j, v in zip(X.indices.tolist(), X.data.tolist(), strict=True)
@@ -32,7 +32,7 @@ def _written(folder: str, X: Any, y: np.ndarray) -> Path:
 
 
 def _vowpal_wabbit(path: Path, *options: str) -> float:
-    """Its mean progressive loss."""
+    """Run Vowpal Wabbit, and give its mean progressive loss."""
     from vowpalwabbit import Workspace
 
     workspace = Workspace(
@@ -93,8 +93,8 @@ def _against_vw(learner: ej.Learner, X: Any, y: np.ndarray) -> str:
         ours, text, cache = race(timed, 7)
     np.testing.assert_allclose(text.value, cache.value, rtol=1e-5)
     assert ours.value < text.value + 0.01
-    wall = " / ".join(f"{own.best / ours.best:.1f}" for own in (text, cache))
-    processor = " / ".join(f"{min(own[1:]) / min(used[0]):.1f}" for own in used[1:])
+    wall = " / ".join(f"{timing.best / ours.best:.1f}" for timing in (text, cache))
+    processor = " / ".join(f"{min(seconds[1:]) / min(used[0]):.1f}" for seconds in used[1:])
     return f"{wall} ({processor}), {len(y) / ours.best / 1e6:.2g} M/s"
 
 
@@ -102,18 +102,24 @@ def sparse_speed(report: Report) -> None:
     steps, diagonal = report.size(500_000, 100), ej.ekf(0.1, form="diagonal")
     usual, wide = (_uniform(steps, dim) for dim in report.size((DIM, 2**22), (64, 64)))
     pair = race(
-        [functools.partial(_ours, diagonal, *own) for own in (usual, wide)], report.size(7, 1)
+        [functools.partial(_ours, diagonal, *rows) for rows in (usual, wide)], report.size(7, 1)
     )
     figures = {"A diagonal EKF: time at d = 2²² over 2¹⁸": f"{pair[1].best / pair[0].best:.1f}"}
     if not report.quick:
         auto, drifting = ej.auto(sparse=True), ej.ekf(0.1, form="diagonal", process_noise=1e-7)
         learners = {"A diagonal EKF": diagonal, "With process noise": drifting, "auto": auto}
-        figures |= {f"{name}, uniform": _against_vw(own, *usual) for name, own in learners.items()}
+        figures |= {
+            f"{name}, uniform": _against_vw(learner, *usual) for name, learner in learners.items()
+        }
         streams = {
             "flights": "nycflights13/flights, in time",
             "words of tweets": "dslabs/trump_tweets, words, in time",
             "letters of titles": "ggplot2movies/movies, letters of titles",
             "letters of tweets": "the same, runs of letters",
         }
-        figures |= {f"auto, {n}": _against_vw(auto, *TUNED_ON[own]()) for n, own in streams.items()}
-    report.table("sparse_speed", [{"work": n, JAX: own} for n, own in figures.items()], merge=True)
+        figures |= {
+            f"auto, {n}": _against_vw(auto, *TUNED_ON[stream]()) for n, stream in streams.items()
+        }
+    report.table(
+        "sparse_speed", [{"work": n, JAX: figure} for n, figure in figures.items()], merge=True
+    )

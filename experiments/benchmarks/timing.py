@@ -29,8 +29,10 @@ def in_new_process(
     The command keeps its compiled programs in the folder `cache`, and otherwise nowhere.
     """
     command = [sys.executable, "-c", _MEASURE, sys.executable, *arguments]
-    own = {"EKF_JAX_CACHE_DIR": cache} if cache else {"EKF_JAX_NO_CACHE": "1"}
-    own |= variables or {}
-    done = subprocess.run(command, check=True, capture_output=True, text=True, env=os.environ | own)
+    of_cache = {"EKF_JAX_CACHE_DIR": cache} if cache else {"EKF_JAX_NO_CACHE": "1"}
+    of_cache |= variables or {}
+    done = subprocess.run(
+        command, check=True, capture_output=True, text=True, env=os.environ | of_cache
+    )
     seconds, peak, out = done.stdout.split(" ", 2)
     return float(seconds), float(peak), out

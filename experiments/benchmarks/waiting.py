@@ -48,8 +48,10 @@ def _single_steps(learner: ej.Learner, dim: int, rounds: int) -> str:
             logit, state = float(predict(state, x)), update(state, x, y)
         return logit, state
 
-    own = jax.jit(learner.predict), jax.jit(learner.update)
-    ours, jitted = race([lambda: loop(learner.predict, learner.update), lambda: loop(*own)], rounds)
+    steps_under_jit = jax.jit(learner.predict), jax.jit(learner.update)
+    ours, jitted = race(
+        [lambda: loop(learner.predict, learner.update), lambda: loop(*steps_under_jit)], rounds
+    )
     np.testing.assert_allclose(ours.value[0], jitted.value[0], rtol=1e-3)
     return f"{ours.best / jitted.best:.1f} ({ours.best / len(rows) * 1e6:.0f} µs)"
 
@@ -61,10 +63,10 @@ def waiting(report: Report) -> None:
         work = f"`predict` and `update`, {name}, d = {dim}: over the same under your `jit`"
         found[work] = _single_steps(getattr(ej, name)(), dim, report.size(20, 1))
 
-    own = ej.from_optax(optax.adam, learning_rate=0.1)
+    adam = ej.from_optax(optax.adam, learning_rate=0.1)
     work = "`predict` and `update`, optax's Adam, d = 10: over the same under your `jit`"
     if not report.quick:
-        found[work] = _single_steps(own, 10, 2)
+        found[work] = _single_steps(adam, 10, 2)
 
     firsts = {}
     for name in report.size(("ekf", "auto"), ("ekf",)):

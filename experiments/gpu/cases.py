@@ -33,8 +33,8 @@ def _as_outside_jit() -> contextlib.AbstractContextManager[Any]:
     """The plain path in its simplest loop. With known stops it would nest them, for derivatives."""
     advance = programs.advance
 
-    def to_unknown_stops(share: Any, varying: Any, outlook: Any, *rest: Any) -> Any:
-        return advance(share, varying, outlook._replace(stops=None), *rest)
+    def to_unknown_stops(shard: Any, varying: Any, step_plan: Any, *rest: Any) -> Any:
+        return advance(shard, varying, step_plan._replace(stops=None), *rest)
 
     return mock.patch.object(programs, "advance", to_unknown_stops)
 

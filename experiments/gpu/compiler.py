@@ -31,7 +31,7 @@ class GPU(NamedTuple):
 
     @property
     def description(self) -> str:
-        """In the text form of XLA's `GpuTargetConfigProto`."""
+        """The GPU's description, in the text form of XLA's `GpuTargetConfigProto`."""
         fields = {
             "core_count": self.cores,
             "fpus_per_core": self.units_per_core,
@@ -125,7 +125,7 @@ def compiled_for(gpu: str, function: Any, *arguments: jax.ShapeDtypeStruct) -> C
 
 
 def inspect(gpu: str, case: Case) -> dict[str, Any]:
-    """Its path, its counts for a step, and any kernel's machine code."""
+    """Compile a job, and give its path, its counts for a step, and any kernel's machine code."""
     began = time.perf_counter()
     without_fallback = warnings.catch_warnings(action="error", category=RuntimeWarning)
     with jax.enable_x64(case.dtype == "float64"), without_fallback, ej.paths_taken() as paths:

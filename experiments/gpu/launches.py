@@ -25,13 +25,13 @@ class Program:
         (self._entry,) = (name for is_entry, name, _ in found if is_entry)
 
     def count(self, pick: Callable[..., Count] = min, computation: str | None = None) -> Count:
-        """Of one call. `pick` chooses among branches. A loop of unknown length turns once."""
+        """The counts of one call of the program."""
         parts = [self._count_line(line, pick) for line in self._lines[computation or self._entry]]
         return Count(*map(sum, zip(*parts, strict=True)))
 
     def turn_of_unknown_loop(self) -> Count:
-        """Of the largest loop whose length is unknown: in the plain path, that is a step."""
-        lines = (line for own in self._lines.values() for line in own)
+        """A turn of the largest loop of unknown length: in the plain path, that is a step."""
+        lines = (line for group in self._lines.values() for line in group)
         loops = (line for line in lines if " while(" in line and "known_trip_count" not in line)
         return max(self._count_line(line, min) for line in loops)
 

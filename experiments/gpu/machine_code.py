@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 
 class MachineCode(NamedTuple):
-    """Of one thread. `spills` and `instructions` are those in the loop over the steps.
+    """The machine code of one thread.
 
     A spill is an instruction that loads or stores a value for which no register is left.
     """
@@ -33,7 +33,7 @@ def _run(tool: str, *arguments: object) -> str:
 
 def of_kernel(ptx: str) -> MachineCode:
     entry, target = (
-        re.findall(own, ptx)[0] for own in (r"\.entry (take_steps\w*)", r"\.target (\w+)")
+        re.findall(pattern, ptx)[0] for pattern in (r"\.entry (take_steps\w*)", r"\.target (\w+)")
     )
     with tempfile.TemporaryDirectory() as folder:
         source, binary = Path(folder, "kernel.ptx"), Path(folder, "kernel.cubin")

@@ -15,7 +15,7 @@ def compiled(report: Report) -> None:
     """Needs no GPU. Where the two differ, a cell has the H100's figure and then the A100's."""
 
     def both(found: list[dict[str, Any]], key: str, form: str) -> str:
-        return " / ".join(dict.fromkeys(format(own[key], form) for own in found))
+        return " / ".join(dict.fromkeys(format(figures[key], form) for figures in found))
 
     def inspect(cases: list[Case]) -> list[list[dict[str, Any]]]:
         return [[compiler.inspect(gpu, case) for gpu in compiler.GPUS] for case in cases]

@@ -138,7 +138,7 @@ def test_glb_omd():
     close(bandits.glb_omd(10.0).init(2).covariance, np.eye(2) / 308)
 
 
-@pytest.mark.slow
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("S", "tolerance"), [(10.0, 1e-5), (0.7, 1e-3)], ids=["free", "held"])
 def test_ecolog(S, tolerance):
     lam, theta, H, total = 2.0, np.zeros(3), 2 * np.eye(3), 0.0

@@ -16,7 +16,6 @@ from tests.support import SIZE, STREAM, close, interrupted_after, literal, study
 THETA = np.array([9.0, 9.0]) / 2**0.5
 FEATURES = np.random.default_rng(0).normal(size=(4, 2)) / 4
 FIXED = bandits.arms(THETA, features=FEATURES)
-extra = pytest.mark.exhaustive
 
 
 class InTurn(NamedTuple):
@@ -52,7 +51,7 @@ def test_regret_is_the_expected_reward_lost_by_a_policy_on_a_delayed_learner():
     assert len(ej.plots.regret(result).axes[0].get_lines()) == 1
 
 
-@pytest.mark.parametrize("dim", [2, 3, pytest.param(1, marks=extra)])
+@pytest.mark.parametrize("dim", [2, 3, pytest.param(1, marks=pytest.mark.exhaustive)])
 def test_arms_are_uniform_in_the_ball_and_rewards_have_their_chances(dim):
     theta = np.arange(1.0, dim + 1)
     X, rewards = ej.rows(bandits.arms(theta, 5), key=0, trial=0, steps=20_000, learner=InTurn(0.0))
@@ -123,7 +122,7 @@ class Rotating:
         return state, jnp.ones((3, 1)), jnp.roll(jnp.arange(3.0), noise.step + 1)
 
 
-@extra
+@pytest.mark.slow
 def test_a_users_arms_and_a_delayed_policy():
     # With its rewards two rounds late, it plays 0, 0, 0, 1, 2, 0, ...
     result = study(Rotating(), ej.delayed(InTurn(0.0), 2))
@@ -132,15 +131,27 @@ def test_a_users_arms_and_a_delayed_policy():
     assert not result.squared_error
 
 
-@extra
-def test_lanes_equal_the_plain_path(one_core):
-    arms, filters = bandits.arms(THETA, 4), ej.delayed(ej.moment_matching(50.0), 3)
-    makers = bandits.greedy, bandits.thompson, bandits.ucb, bandits.inverse_gap
-    others = bandits.glb_omd(2.0, 0.5), bandits.ecolog(2.0, 0.5), bandits.thompson(ej.auto())
-    for policy in *(make(filters) for make in makers), *others:
-        result, path = with_path(study, arms, policy, trials=40)
-        close(result.regret, study(arms, policy, trials=40, fast=False).regret)
-        assert path.name == "lanes"
+LATE_FILTER = ej.delayed(ej.moment_matching(50.0), 3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "policy",
+    [
+        bandits.thompson(LATE_FILTER),
+        bandits.ucb(LATE_FILTER),
+        bandits.inverse_gap(LATE_FILTER),
+        bandits.glb_omd(2.0, 0.5),
+        pytest.param(bandits.greedy(LATE_FILTER), marks=pytest.mark.exhaustive),
+        pytest.param(bandits.ecolog(2.0, 0.5), marks=pytest.mark.exhaustive),
+        pytest.param(bandits.thompson(ej.auto()), marks=pytest.mark.exhaustive),
+    ],
+)
+def test_lanes_equal_the_plain_path(policy, one_core):
+    arms = bandits.arms(THETA, 4)
+    result, path = with_path(study, arms, policy, trials=40)
+    close(result.regret, study(arms, policy, trials=40, fast=False).regret)
+    assert path.name == "lanes"
 
 
 def published(policy, trials):
@@ -162,19 +173,21 @@ def test_ecolog_follows_its_published_curve(one_core):
     assert published(bandits.ecolog(10.0), 64) == pytest.approx([114, 164, 222], rel=0.05)
 
 
-@extra
+@pytest.mark.optimised
 @pytest.mark.default_jax
-def test_the_other_known_regrets():
-    for policy, regret in [
-        (bandits.ecolog(10.0, bonus="inside"), 29),
+@pytest.mark.parametrize(
+    ("policy", "regret"),
+    [
         (bandits.glb_omd(10.0), 130),
         (bandits.glb_omd(10.0, 2.0), 43),
-        (bandits.greedy(ej.moment_matching(50.0)), 2.3),
-    ]:
-        assert published(policy, 512)[-1] == pytest.approx(regret, rel=0.07)
+        pytest.param(bandits.ecolog(10.0, bonus="inside"), 29, marks=pytest.mark.exhaustive),
+        pytest.param(bandits.greedy(ej.moment_matching(50.0)), 2.3, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_the_other_known_regrets(policy, regret):
+    assert published(policy, 512)[-1] == pytest.approx(regret, rel=0.07)
 
 
-@pytest.mark.slow
 @pytest.mark.default_jax
 def test_the_command(cli, tmp_path):
     size = "--trials", 5, "--steps", 60

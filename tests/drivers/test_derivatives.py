@@ -31,6 +31,7 @@ def test_both_modes_to_second_order(make, shape):
     check_grads(outputs, arguments, order=2, eps=1e-6, atol=1e-5, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [20, pytest.param(80, marks=pytest.mark.slow)])
 def test_long_runs_with_padding_equal_the_plain_gradient(dim):
     X, y = data(301, dim, (2,))
@@ -69,6 +70,7 @@ def test_inside_the_callers_jit_vmap_and_scan(dim):
     close(second[1], jax.hessian(whole)(1.5), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.float64
 def test_implicit_derivatives_of_the_comparator():
     X, y = data(30)
@@ -81,6 +83,7 @@ def test_a_traced_value_inside_a_closure():
     close(own, jax.grad(lambda rate: ej.run(ej.ogd(rate, decay=0), X, y).losses.sum())(0.1))
 
 
+@pytest.mark.slow
 @pytest.mark.default_jax
 @pytest.mark.parametrize("learner", [ej.ekf(), ej.ekf(form="square_root")])
 def test_reverse_mode_keeps_no_covariance_for_each_step(learner):
@@ -102,6 +105,7 @@ KNOWN = np.array([1.0, 0, 1])
 CORRELATED = (np.eye(3) + 0.3) * np.outer(KNOWN, KNOWN)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.default_jax
 @pytest.mark.parametrize(
     ("prior", "noise"),
@@ -124,6 +128,7 @@ def test_both_forms_have_one_derivative_at_a_variance_of_zero(prior, noise):
     close(*slopes, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_closed_form_has_it_too():
     X, y = data(45, 16)
 
@@ -133,6 +138,7 @@ def test_the_closed_form_has_it_too():
     close(*(jax.grad(loss)(np.resize(KNOWN, 16), fast) for fast in (True, False)))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("form", ["covariance", "square_root"])
 def test_a_variance_of_zero_holds_its_coefficient(form):
     X, y = data()
@@ -141,6 +147,7 @@ def test_a_variance_of_zero_holds_its_coefficient(form):
     close(theta[::2], ej.run(ej.ekf(CORRELATED[::2, ::2]), X[:, ::2], y).state.theta)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("make", "prior"),
     [
@@ -191,6 +198,7 @@ def test_reverse_mode_through_a_study_keeps_few_of_its_states():
     assert 0 < memory.temp_size_in_bytes < 1000 * trials * 4 * (11 + 11**2)
 
 
+@pytest.mark.slow
 def test_reverse_mode_through_a_sweep():
     def regret(prior):
         learners, grid = {"it": lambda scale: ej.ekf(scale * prior)}, {"scale": [1, 2]}
@@ -199,6 +207,7 @@ def test_reverse_mode_through_a_sweep():
     close(jax.grad(regret)(1.5), by_differences(regret), 1e-7)
 
 
+@pytest.mark.slow
 def test_statistics_of_a_traced_result():
     def statistics(key):
         result = study(key=key)

@@ -13,6 +13,7 @@ def theta(state):
     return state.theta
 
 
+@pytest.mark.slow
 def test_parts_join_to_the_larger_study_in_any_order():
     def part(first, trials=5):
         size = SIZE | {"trials": trials, "first_trial": first}
@@ -47,6 +48,7 @@ def test_other_settings_are_refused(part, changes):
         study().join(study(first_trial=5, **changes))
 
 
+@pytest.mark.slow
 @pytest.mark.float64
 def test_another_dtype_is_refused():
     with pytest.raises(ValueError, match=r"differ in: dtype\)"):
@@ -58,6 +60,7 @@ def test_a_users_numbers_are_settings_too():
         study(learner=Descent(0.1)).join(study(learner=Descent(0.2), first_trial=5))
 
 
+@pytest.mark.slow
 def test_first_trial_under_jit():
     traced = jax.jit(lambda: study(first_trial=5))()
     close(traced.regret, study(first_trial=5).regret)
@@ -83,6 +86,7 @@ def of_dimension(dim):
     return ej.streams.logistic(STREAM.theta[:dim])
 
 
+@pytest.mark.slow
 def test_axes_of_structure_between_axes_of_numbers():
     grid = {"dim": [3, 2], "prior_variance": [1, 2], "form": ["covariance", "diagonal"]}
     with ej.paths_taken() as paths:
@@ -99,6 +103,7 @@ def test_axes_of_structure_between_axes_of_numbers():
         )
 
 
+@pytest.mark.slow
 def test_records_of_other_structures_are_kept_by_their_places():
     grid = {"form": ["covariance", "diagonal"]}
     result = ej.sweep({"it": ej.ekf}, STREAM, grid, **SIZE, record=lambda state: state)
@@ -110,6 +115,7 @@ def test_records_of_other_structures_are_kept_by_their_places():
     assert set(result.sel(form="diagonal").recorded["it"]) == {"mean.value", "form.precision.value"}
 
 
+@pytest.mark.slow
 def test_each_cell_has_its_own_comparator(tmp_path):
     streams = {"known": STREAM, "hard": ej.streams.alternating([1, 2, 3])}
     result = ej.sweep({"it": ej.ekf()}, lambda kind: streams[kind], {"kind": [*streams]}, **SIZE)
@@ -121,6 +127,7 @@ def test_each_cell_has_its_own_comparator(tmp_path):
     assert np.isnan(result.expected_regret["it"][1]).all()
 
 
+@pytest.mark.slow
 def test_an_axis_of_vectors_of_different_lengths_under_jit():
     def sweep(key):
         grid, size = {"theta": [[0.5, -1], STREAM.theta]}, SIZE | {"key": key}

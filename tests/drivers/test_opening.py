@@ -17,6 +17,7 @@ def theta(state):
     return state.theta
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "name",
     [
@@ -35,6 +36,7 @@ def test_a_run_on_a_trials_rows_repeats_it(name):
     close(result.recorded["it"][2], path[result.steps - 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [(None, 1e-10), ("float32", 1e-5)])
 def test_the_regret_follows_from_the_rows(dtype, tolerance):
     dtype = dtype or jnp.zeros(()).dtype
@@ -76,6 +78,7 @@ def test_the_whole_state_is_kept_and_can_go_on():
     close(ej.run(ej.sos(), X[30:], y[30:], state=half).state, last)
 
 
+@pytest.mark.slow
 def test_every_path_records_the_same():
     def recorded(**options):
         def keep(state):

@@ -139,6 +139,7 @@ EDITS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("edit", EDITS)
 def test_an_edited_learner_is_refused_and_computed_anew(edit, tmp_path, monkeypatch):
     before = study(learner=Edited(), resume=tmp_path / "file")
@@ -151,6 +152,7 @@ def test_an_edited_learner_is_refused_and_computed_anew(edit, tmp_path, monkeypa
     assert not np.allclose(study(learner=Edited()).regret["it"], before.regret["it"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("part", "options"),
     [
@@ -220,6 +222,7 @@ print(digest.text, f"is_complete={digest.is_complete}")
 """
 
 
+@pytest.mark.slow
 @pytest.mark.default_jax
 def test_a_trace_has_one_digest_in_every_process():
     processes = [start_python("-c", TRACES, PYTHONHASHSEED=seed) for seed in "12"]
@@ -228,6 +231,7 @@ def test_a_trace_has_one_digest_in_every_process():
     assert "is_complete=True" in first
 
 
+@pytest.mark.slow
 def test_after_an_upgrade_some_trials_are_repeated_as_a_check(tmp_path, monkeypatch):
     size = {"learner": Edited(), "steps": 300, "checkpoints": [280]}
     before = study(**size, resume=tmp_path / "file")
@@ -243,6 +247,7 @@ def test_after_an_upgrade_some_trials_are_repeated_as_a_check(tmp_path, monkeypa
         assert before.join(study(**size, first_trial=5)).settings["trials"] == 10
 
 
+@pytest.mark.slow
 def test_an_edit_behind_a_callback_is_found_by_repeating_trials(tmp_path, monkeypatch):
     def rate(self):
         return jax.pure_callback(lambda: np.float32(KNOBS["rate"]), jnp.float32(0))
@@ -255,6 +260,7 @@ def test_an_edit_behind_a_callback_is_found_by_repeating_trials(tmp_path, monkey
         study(learner=Edited(), resume=tmp_path / "file")
 
 
+@pytest.mark.slow
 def test_a_sweep_of_structures_resumes_with_its_records_and_its_fit_in_hindsight(tmp_path):
     def sweep(**options):
         grid = {"form": ["covariance", "square_root"]}
@@ -272,6 +278,7 @@ def by_form(square_root):
     return lambda v: ej.ekf(form="square_root" if v == square_root else "covariance")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("one", "other"),
     [

@@ -14,6 +14,7 @@ def test_vmap_over_settings_and_trials():
     close(logits[1, 6], literal(Xs[6], ys[6], np.zeros(3), 2 * np.eye(3))[0])
 
 
+@pytest.mark.slow
 def test_trials_go_on_from_their_own_states_or_from_one():
     Xs, ys = data(trials=(2,))
     whole, first = ej.run(ej.sos(), Xs, ys), ej.run(ej.sos(), Xs[:, :9], ys[:, :9], horizon=40)
@@ -44,6 +45,7 @@ def test_weights_and_soft_labels():
     close((state.covariance[0, 0], state.theta[0]), (1 / 4, 3 * 0.25 * 2 / 4))
 
 
+@pytest.mark.slow
 def test_a_learner_without_a_state():
     class Fixed(Descent):
         def init(self, dim):
@@ -76,6 +78,7 @@ class Awkward:
         return jax.lax.fori_loop(0, 2, lambda _, w: w + step, state[0]), state[1] + 1, state[2]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("trials", [1, 20])
 @pytest.mark.parametrize("learner", [Descent(0.1), Awkward()])
 def test_a_users_own_learner(learner, trials):

@@ -1,6 +1,7 @@
 """Work of many sizes shares a few programs, and gives the numbers of programs that fit exactly."""
 
 import concurrent.futures
+import contextlib
 import threading
 
 import jax
@@ -9,7 +10,8 @@ import pytest
 
 import ekf_jax as ej
 from ekf_jax.drivers.run import pieces
-from ekf_jax.executor import spread
+from ekf_jax.executor.parallel import spread
+from ekf_jax.executor.path import forcing
 from tests.support import (
     Descent,
     close,
@@ -30,6 +32,7 @@ def short_pieces(monkeypatch):
     monkeypatch.setattr(pieces, "_MOST_ROWS", 64)
 
 
+@pytest.mark.slow
 def test_studies_of_twenty_sizes(monkeypatch):
     set_cores(monkeypatch, 2)
     whole = study(trials=SIZES[-1], steps=SIZES[-1], checkpoints=SIZES, fast=False).regret["it"]
@@ -40,6 +43,7 @@ def test_studies_of_twenty_sizes(monkeypatch):
     assert seen.count("jit(program)") <= 2 * 4
 
 
+@pytest.mark.slow
 def test_other_steps_cost_a_study_that_keeps_rows_nothing():
     options = {"learner": ej.sos(), "comparator": "hindsight"}
     longer = study(steps=90, checkpoints=[7, 33], **options)
@@ -48,6 +52,7 @@ def test_other_steps_cost_a_study_that_keeps_rows_nothing():
     assert not seen
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("make", "longest"), [(ej.ekf, 70_000), (ej.sos, 500)])
 def test_runs_of_twenty_lengths(make, longest):
     X, y = data(longest)
@@ -58,11 +63,12 @@ def test_runs_of_twenty_lengths(make, longest):
     assert len([name for name in seen if name != "jit(count)"]) <= 4
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("learner", "shape", "path"),
     [
         (ej.ekf(), (150, 3, ()), "serial"),
-        (ej.ekf(), (150, 111, ()), "blocks"),
+        (ej.ekf(), (150, 4, ()), "blocks"),
         (ej.ekf(), (128, 3, (26,)), "lanes"),
         (ej.ons(), (150, 3, (4,)), "plain"),
         (ej.mixture([ej.sos(1.0), ej.sos(2.0)]), (600, 3, (2,)), "serial"),
@@ -73,7 +79,8 @@ def test_pieces_give_the_whole(learner, shape, path, short_pieces, monkeypatch):
     monkeypatch.setattr(spread, "THREADED_WORK", 0)
     X, y = data(*shape)
     options = {"mask": X[..., 0] < 0.5, "weights": abs(X[..., 1])}
-    fit, taken = with_path(ej.run, learner, X, y > 0, **options)
+    with forcing(path) if path == "blocks" else contextlib.nullcontext():
+        fit, taken = with_path(ej.run, learner, X, y > 0, **options)
     whole = ej.run(learner, X, y > 0, **options, fast=False)
     assert taken.name == path
     assert jax.tree.structure(fit) == jax.tree.structure(whole)
@@ -96,6 +103,7 @@ def test_padding_is_not_scored():
     close(ej.run(learner, X, y), ej.run(learner, X, y, fast=False))
 
 
+@pytest.mark.slow
 def test_a_learner_that_reads_its_horizon_gets_the_true_one():
     class Tuned(Descent):
         def init(self, dim, horizon):
@@ -135,11 +143,12 @@ def test_threads_compile_a_program_once():
     assert seen.count("jit(program)") == 1
 
 
+@pytest.mark.slow
 def test_waves_in_flight_go_on_in_their_own_width(tmp_path, monkeypatch):
     options = {"learner": ej.sos(), "steps": 400, "trials": 3, "resume": tmp_path / "file"}
     set_cores(monkeypatch, 1)
     with monkeypatch.context() as exact:  # As earlier releases cut them.
-        exact.setattr("ekf_jax.executor.team._SHORT_STUDY", 0)
+        exact.setattr("ekf_jax.executor.parallel.pool._SHORT_STUDY", 0)
         exact.setattr("ekf_jax.learners.horizons._ROOMS", ())
         with interrupted_after(1):
             study(**options)

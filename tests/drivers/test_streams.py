@@ -94,6 +94,7 @@ def test_regret_on_the_constant_and_adaptive_streams():
     close(result.regret["ekf"][1, -1], losses.sum() - 50 * np.log(2), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.default_jax
 @pytest.mark.parametrize("name", ["replay", "correlated", "poisson"])
 def test_jaxs_way_of_drawing_changes_no_row(name):

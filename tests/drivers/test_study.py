@@ -9,7 +9,7 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import ekf_jax as ej
-from ekf_jax.executor import team
+from ekf_jax.executor.parallel import pool
 from tests.support import Descent, close, compilations, data, literal, study
 
 X, y = data(60)
@@ -62,7 +62,7 @@ def test_a_trial_depends_only_on_the_key_and_its_number(monkeypatch):
     few, many = study(trials=3), study(trials=150, steps=200, checkpoints=range(1, 200))
     close(few.regret["it"], many.regret["it"][:3, few.steps - 1])
     assert len(np.unique(many.regret["it"][:, -1])) == 150
-    monkeypatch.setattr(team, "BYTES_IN_FLIGHT", 1)
+    monkeypatch.setattr(pool, "BYTES_IN_FLIGHT", 1)
     close(study(trials=3, key=jax.random.key(0)).regret, few.regret)
     assert not np.allclose(study(trials=3, key=1).regret["it"], few.regret["it"])
 
@@ -119,6 +119,7 @@ def test_failed_trials_are_counted_and_left_out():
     assert result.table()[-1]["failed"] == result.failed["it"]
 
 
+@pytest.mark.slow
 def test_assumptions_approach_their_limits():
     # With θ* = 0 and standard features, t P_t tends to 4 I.
     stream = ej.streams.logistic([0, 0], "gaussian", False)

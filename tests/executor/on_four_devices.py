@@ -1,6 +1,7 @@
 """A script for a process with four devices: sharded input gives the unsharded numbers."""
 
 import functools
+import sys
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import ekf_jax as ej
-from tests.support import close, data, with_path
+from tests.support import close, data, literal, with_path
 
 X, y = data(8, 4, (32,))
 LEARNER, STREAM = ej.ekf(process_noise=0.01), ej.streams.logistic([1.0, -1.0])
@@ -58,7 +59,16 @@ def in_checked_shard_maps():
         jax.eval_shape(functools.partial(slopes, mapped(functools.partial(losses, make))), X)
 
 
-def main():
+def once():
+    mesh = jax.make_mesh((4,), ("a",))
+    rows = jax.device_put((X, y), NamedSharding(mesh, P("a")))
+    expected = literal(X[31], y[31], np.zeros(4), np.eye(4))[0]
+    found = ej.run(ej.ekf(), *rows).logits
+    close(np.asarray(found)[31], expected)
+    assert found.sharding.is_equivalent_to(rows[1].sharding, 2), found.sharding
+
+
+def in_every_way():
     key = jax.random.key(0)
     whole, slope, regrets = ej.run(LEARNER, X, y, fast=False), jax.grad(loss)(X, y), regret(key)
     best, path = ej.hindsight(X, y).theta, ej.smooth(LEARNER, X, y).theta
@@ -100,4 +110,4 @@ def main():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    main()
+    globals()[sys.argv[1]]()

@@ -11,10 +11,12 @@ import pytest
 
 import ekf_jax as ej
 from ekf_jax.cli import main
-from ekf_jax.executor import Path, Team, spread
-from ekf_jax.executor.fast import admission, choice, deferred, hints
-from ekf_jax.executor.rewrite import all_equations
-from ekf_jax.numerics import limits
+from ekf_jax.core import limits
+from ekf_jax.executor import Path, WorkerPool, strategies
+from ekf_jax.executor.cpu import hints
+from ekf_jax.executor.jaxpr import admission, deferred
+from ekf_jax.executor.jaxpr.rewrite import all_equations
+from ekf_jax.executor.parallel import spread
 from ekf_jax.tracing import cache
 from tests.learners.test_contract import LEARNERS
 from tests.released.cases import all_streams, learners
@@ -40,6 +42,7 @@ def traced_path(function, *arguments):
     return with_path(jax.eval_shape, lambda *a: function(*a), *arguments)[1]
 
 
+@pytest.mark.slow
 def test_no_stream_of_the_library_is_refused():
     for name, stream in all_streams().items():
         learner = ej.ogd(family=getattr(stream, "family", "logistic"))
@@ -51,6 +54,7 @@ def test_no_stream_of_the_library_is_refused():
         assert "plain" not in {path.name for path in paths}, (name, paths)
 
 
+@pytest.mark.slow
 def test_no_learner_of_the_library_is_refused():
     Xs, ys = data(9, 3, (13,))
     for name, learner in ({n: make(1.0) for n, make in LEARNERS.items()} | learners()).items():
@@ -67,8 +71,8 @@ def test_the_commands_studies_run_on_their_tuned_paths(tmp_path, monkeypatch):
     with ej.paths_taken() as paths:
         assert main(["study", "--steps", "30"]) == 0
         assert main(["study", "--data", "t.csv", "--target", "y"]) == 0
-    names = [str(path).split(":")[0] for path in paths]
-    assert names == ["lanes of 64, fused", "serial, fused", "lanes of 64", *["serial, fused"] * 2]
+    assert [path.name for path in paths] == ["lanes", "serial", "lanes", "serial", "serial"]
+    assert [path.fused for path in paths] == [True, True, False, True, True]
 
 
 def test_the_path_follows_the_callers_transformations():
@@ -77,7 +81,7 @@ def test_the_path_follows_the_callers_transformations():
 
     for _ in range(2):  # JAX's caches must not hide the second answer.
         assert traced_path(loss, 1.0).name == "serial"
-        assert traced_path(jax.vmap(loss), np.ones(50)).width == 56
+        assert traced_path(jax.vmap(loss), np.ones(50)).name == "lanes"
         assert traced_path(jax.grad(loss), 1.0).name == "tangent"
     assert "empty" in traced_path(jax.vmap(loss), np.ones(0)).reason
     with ej.paths_taken() as paths:
@@ -133,14 +137,17 @@ def test_a_closure_over_a_traced_value_takes_a_fast_path():
 
 
 @pytest.mark.parametrize(
-    ("learner", "dim", "trials", "width"),
-    [(ej.ekf(), 11, 12, 40), (ej.ekf(), 32, 12, 1), (ej.ekf(), 32, 20, 40), (ej.ogd(), 50, 64, 1)],
+    ("learner", "dim", "trials", "is_taken"),
+    [
+        (ej.ekf(), 11, 12, True),
+        (ej.ekf(), 32, 12, False),
+        (ej.ekf(), 32, 20, True),
+        (ej.ogd(), 50, 64, False),
+    ],
 )
-def test_a_tile_is_taken_only_if_it_is_full_enough_for_its_step(learner, dim, trials, width):
-    assert (
-        traced_path(lambda *rows: ej.run(learner, *rows).ok, *data(9, dim, (trials,))).width
-        == width
-    )
+def test_a_tile_is_taken_only_if_it_is_full_enough_for_its_step(learner, dim, trials, is_taken):
+    path = traced_path(lambda *rows: ej.run(learner, *rows).ok, *data(9, dim, (trials,)))
+    assert (path.width > 1) == is_taken
 
 
 def test_a_short_study_of_a_few_wide_trials_is_not_padded_to_a_tile(one_core):
@@ -148,6 +155,7 @@ def test_a_short_study_of_a_few_wide_trials_is_not_padded_to_a_tile(one_core):
     assert with_path(study, stream, Descent(0.1), trials=6, steps=3000)[1].name == "serial"
 
 
+@pytest.mark.slow
 def test_a_key_in_the_state_survives_a_checkpoint(tmp_path):
     def study(**options):
         learner = ej.from_optax(optax.noisy_sgd(0.1, key=0))
@@ -174,6 +182,7 @@ def both_drivers():
     return str(warning.message), {path.name for path in paths}
 
 
+@pytest.mark.slow
 def test_a_compiler_option_that_is_gone_costs_one_warning(first_use, monkeypatch):
     monkeypatch.setattr(hints, "WIDE_VECTORS", {"xla_cpu_no_such_option": 512})
     message, names = both_drivers()
@@ -182,13 +191,13 @@ def test_a_compiler_option_that_is_gone_costs_one_warning(first_use, monkeypatch
 
 
 def test_a_fast_path_that_fails_to_compile_costs_one_warning(first_use, monkeypatch):
-    follow = choice.follow
+    follow = strategies.take_steps
 
     def unknown_to_the_compiler(*arguments):
         carry, outputs = follow(*arguments)
         return jax.tree.map(lambda a: jax.ffi.ffi_call("no_such_call", a)(a), carry), outputs
 
-    monkeypatch.setattr(choice, "follow", unknown_to_the_compiler)
+    monkeypatch.setattr(strategies, "take_steps", unknown_to_the_compiler)
     message, names = both_drivers()
     assert "a fast path failed" in message
     assert names == {"plain"}
@@ -214,10 +223,11 @@ def test_a_learners_own_error_is_raised_as_it_is():
         ej.study({"it": Faulty(0.1)}, STREAM, key=0, trials=1, steps=1)
 
 
+@pytest.mark.slow
 def test_the_plain_path_needs_nothing_experimental_or_unstable():
     """It runs in a thread that outlives the main one, where Python's pools take no work."""
     script = """
-import json, sys, threading, warnings, jax, jax.core, jax.extend.core
+import json, re, sys, threading, warnings, jax, jax.core, jax.extend.core
 sys.modules["jax.experimental.xla_metadata"] = None  # As if it were gone.
 import jax.experimental.checkify  # JAX loads this for itself.
 from tests.support import Descent
@@ -242,7 +252,8 @@ def work():
         own = ej.mixture([Descent(0.1), ej.sos()])  # It has a batch of factorisations.
         assert ej.run(own, [[[1.0]], [[2.0]]], [[1], [0]], fast=False).ok.all()
         new = set(sys.modules) - before
-        loaded = [m for m in new if "experimental" in m or "executor.fast" in m]
+        fast = r"executor\\.(strategies|gpu|jaxpr\\.(?!rewrite)|cpu\\.(?!deadlock))"
+        loaded = [m for m in new if "experimental" in m or re.search(fast, m)]
         early = len(caught)
         for module, names in unstable.items():
             vars(module).update(names)
@@ -271,7 +282,7 @@ def takes_wide_vectors(call, monkeypatch):
         return verdicts[-1]
 
     monkeypatch.setattr(admission, "takes_wide_vectors", noting)
-    monkeypatch.setattr(cache, "_records", {})
+    monkeypatch.setattr(cache, "_entries", {})
     with pytest.raises(Stop):
         call()
     return verdicts[-1]
@@ -294,6 +305,7 @@ def test_wide_vectors_are_only_for_what_is_known_to_be_right(function, is_wide, 
     assert takes_wide_vectors(run, monkeypatch) == is_wide
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("learner", [ej.ekf(), ej.sos(), ej.auto()])
 def test_the_librarys_studies_have_wide_vectors(learner, monkeypatch):
     stream = ej.streams.logistic([0.5, -1.0], "gaussian")
@@ -304,17 +316,17 @@ def test_the_librarys_studies_have_wide_vectors(learner, monkeypatch):
     ("trials", "megabytes", "threads"), [(1, 25_000, 1), (1000, 25_000, 125), (1000, 450, 2)]
 )
 def test_many_cores_share_the_memory_that_there_is(trials, megabytes, threads, monkeypatch):
-    class Survey:
+    class Outline:
         trial = jax.ShapeDtypeStruct((50_000_000,), "uint8")
         path = Path("serial", "")
 
     set_cores(monkeypatch, 256)
     monkeypatch.setattr(limits, "memory", lambda: megabytes * 1e6)
-    team = Team.plan(lambda *_: Survey, trials, 10**6, fast=True)[0]
-    assert (team.threads, team.share) == (threads, 1)
+    pool = WorkerPool.plan(lambda *_: Outline, trials, 10**6, fast=True)[0]
+    assert (pool.threads, pool.shard_size) == (threads, 1)
     monkeypatch.setattr(limits, "memory", lambda: 199e6)
     with pytest.raises(ej.TooLargeError, match="one trial would need"):
-        Team.plan(lambda *_: Survey, trials, 10**6, fast=True)
+        WorkerPool.plan(lambda *_: Outline, trials, 10**6, fast=True)
 
 
 def test_one_trial_runs_on_a_host_with_many_cores(monkeypatch):

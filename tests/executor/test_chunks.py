@@ -11,12 +11,13 @@ import pytest
 from jax import lax
 
 import ekf_jax as ej
-from ekf_jax.drivers.run import batches
-from ekf_jax.executor import Path, Team, hardware, outlook
-from ekf_jax.executor.fast.gpu import branches, chunks
-from ekf_jax.executor.fast.traced import Traced, for_platform
+from ekf_jax.core.branching import early_branch
+from ekf_jax.executor import Path, WorkerPool, step_plan
+from ekf_jax.executor.gpu import branches, chunks
+from ekf_jax.executor.jaxpr.traced import Traced, for_platform
+from ekf_jax.executor.parallel import hardware
+from ekf_jax.fitting import batches
 from ekf_jax.numerics import history
-from ekf_jax.numerics.branching import early_branch
 from tests.executor import composed
 from tests.executor.composed import ARITHMETIC, DIM, OTHERS, Recipe
 from tests.support import Descent, as_on_a_gpu, close, data, interrupted_after, literal, with_path
@@ -29,7 +30,7 @@ SIZE = {"key": 0, "trials": 33, "steps": 150, "checkpoints": [3, 40, 41]}
 @pytest.fixture
 def short_chunks(monkeypatch):
     """A chunk's steps are unrolled, so a long one takes long to compile."""
-    monkeypatch.setattr(outlook, "_LENGTHS", (1, 2, 4))
+    monkeypatch.setattr(step_plan, "_LENGTHS", (1, 2, 4))
 
 
 def agrees(function, *arguments, tolerance=1e-9, name="chunks", **options):
@@ -180,13 +181,13 @@ def test_the_fit_in_hindsight_is_batched_except_on_a_cpu():
 
 
 def test_a_chunk_suits_the_checkpoints():
-    assert outlook.chunk_length(range(1000)) == 1
-    assert outlook.chunk_length(range(0, 1000, 8)) == 8
-    assert outlook.chunk_length([0, 1, 10, 100, 10**6]) == 64
+    assert step_plan.chunk_length(range(1000)) == 1
+    assert step_plan.chunk_length(range(0, 1000, 8)) == 8
+    assert step_plan.chunk_length([0, 1, 10, 100, 10**6]) == 64
 
 
 def test_memory_limits_come_from_the_device(monkeypatch):
-    class Survey:
+    class Outline:
         trial = jax.ShapeDtypeStruct((1_000_000,), "uint8")
         path = Path("chunks", "")
 
@@ -194,9 +195,9 @@ def test_memory_limits_come_from_the_device(monkeypatch):
         stats = {"bytes_limit": gigabytes * 10**9}
         gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
         monkeypatch.setattr(hardware, "local_devices", lambda: (gpu,))
-        return Team.plan(lambda *_: Survey, 10**6, 100, fast=False)[0]
+        return WorkerPool.plan(lambda *_: Outline, 10**6, 100, fast=False)[0]
 
-    assert [plan(gigabytes).share for gigabytes in (2.4, 240)] == [100, 10_000]
+    assert [plan(gigabytes).shard_size for gigabytes in (2.4, 240)] == [100, 10_000]
     with pytest.raises(ej.TooLargeError, match="one trial would need"):
         plan(0.003)
     with pytest.raises(ej.TooLargeError, match="the learner's state would need"):
@@ -205,14 +206,14 @@ def test_memory_limits_come_from_the_device(monkeypatch):
 
 @pytest.mark.parametrize(("on_a_gpu", "first"), [(False, 256), (True, 4)])
 def test_slices_of_time_start_small_and_grow(on_a_gpu, first, monkeypatch, short_chunks):
-    lengths, call = [], Team.call
+    lengths, call = [], WorkerPool.call
 
-    def noting(team, function, static, shared, own):
+    def noting(pool, function, static, shared, own):
         if function.__name__ == "advance":
             lengths.append(shared[1][shared[2]] - shared[1][0])
-        return call(team, function, static, shared, own)
+        return call(pool, function, static, shared, own)
 
-    monkeypatch.setattr(Team, "call", noting)
+    monkeypatch.setattr(WorkerPool, "call", noting)
     monkeypatch.setattr("ekf_jax.drivers.study.job._SLICE", 1e9)
     with as_on_a_gpu(None) if on_a_gpu else contextlib.nullcontext():
         with_path(ej.study, {"it": ej.ogd()}, STREAM, key=0, trials=1, steps=90_000)

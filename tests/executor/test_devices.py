@@ -52,8 +52,10 @@ def test_devices_change_nothing(alone, devices, tmp_path):
     close(ej.load(tmp_path / "result"), alone, 1e-8)
 
 
-def test_sharded_input():
-    finish(start_python("-m", "tests.executor.on_four_devices", JAX_NUM_CPU_DEVICES="4"))
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("check", ["once", "in_every_way"])
+def test_sharded_input(check):
+    finish(start_python("-m", "tests.executor.on_four_devices", check, JAX_NUM_CPU_DEVICES="4"))
 
 
 def on_two_hosts(script, folder, **environment):
@@ -73,7 +75,6 @@ def on_two_hosts(script, folder, **environment):
     return [ej.load(folder / str(rank)) for rank in range(2)]
 
 
-@pytest.mark.slow
 def test_two_hosts_change_nothing(alone, tmp_path):
     close(on_two_hosts(SCRIPT, tmp_path), [alone] * 2, 1e-8)
 
@@ -127,6 +128,7 @@ ej.save(sys.argv[1], [regret, all(waited), errors])
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seconds", [1, pytest.param(40, marks=pytest.mark.exhaustive)])
 def test_a_host_waits_for_a_late_one_and_hears_of_a_failed_or_different_one(seconds, tmp_path):
     early, late = on_two_hosts(LATE, tmp_path, LATENESS=str(seconds))

@@ -11,10 +11,10 @@ import pytest
 from jax import lax
 
 import ekf_jax as ej
-from ekf_jax.executor import hardware, trust
-from ekf_jax.executor.fast import gpu
-from ekf_jax.executor.fast.gpu import back_ends, chunks, function_check, functions, kernel
-from ekf_jax.executor.fast.gpu.thread import Use
+from ekf_jax.executor import gpu
+from ekf_jax.executor.gpu import back_ends, chunks, function_check, functions, kernel, trial_check
+from ekf_jax.executor.gpu.thread import Use
+from ekf_jax.executor.parallel import hardware
 from tests.support import STREAM, as_on_a_gpu, close, finish, mesh_of, start_python, with_path
 
 pytestmark = pytest.mark.default_jax
@@ -69,6 +69,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("words", FAULTS)
 def test_a_faulty_kernel_costs_one_warning_and_gives_way_to_chunks(words, first_use, monkeypatch):
     FAULTS[words](monkeypatch)
@@ -81,6 +82,7 @@ def test_a_faulty_kernel_costs_one_warning_and_gives_way_to_chunks(words, first_
     assert said == [f"{path.reason}, so chunks are taken. The numbers are the same"]
 
 
+@pytest.mark.slow
 def test_if_the_chunks_fail_too_the_plain_path_is_taken(first_use, monkeypatch):
     after(monkeypatch, kernel, lambda _: 1 / 0)
     after(monkeypatch, chunks, unknown_to_the_compiler)
@@ -117,17 +119,19 @@ def test_a_function_that_is_a_thousandth_off_is_named(name, first_use, monkeypat
         function_check.check(uses, "interpreter")
 
 
+@pytest.mark.slow
 def test_it_is_found_even_where_the_trials_keep_no_digits(first_use, monkeypatch):
     slightly_off(monkeypatch)
     with messages(), as_on_a_gpu():
         assert "its exp(" in with_path(study, 1e7)[1].reason
 
 
+@pytest.mark.slow
 def test_rounding_raises_no_alarm_in_any_trial_under_any_prior(first_use, monkeypatch):
     """The functions are two units off, as a GPU's may be. One trial would sound it."""
     for name in "exp", "div":
         slightly_off(monkeypatch, name, 1 + 2.0**-22)
-    monkeypatch.setattr(trust, "_MAY_DIFFER", 0)
+    monkeypatch.setattr(trial_check, "_MAY_DIFFER", 0)
     grid, stream = {"prior_variance": np.logspace(-3, 7, 11)}, ej.streams.logistic([0.5, -1.0])
     with messages() as said, as_on_a_gpu():
         path = with_path(ej.sweep, {"it": ej.ekf}, stream, grid, key=0, trials=300, steps=4)[1]
@@ -138,7 +142,7 @@ def test_the_check_of_trials_allows_rounding_and_breakdown_but_no_more():
     trials = np.tile(np.float32([1e4, 3, np.nan, np.inf]), (2000, 1)), np.arange(2000)
 
     def check(*kernel):
-        trust.check_agreement(kernel, lambda own: own, trials)
+        trial_check.check_agreement(kernel, lambda own: own, trials)
 
     check(trials[0] * np.float32(1 + 1e-5), trials[1])
     check(trials[0], np.minimum(trials[1], 1998))
@@ -148,6 +152,7 @@ def test_the_check_of_trials_allows_rounding_and_breakdown_but_no_more():
         check(trials[0], trials[1] + (trials[1] % back_ends.THREADS == 0))
 
 
+@pytest.mark.slow
 def test_a_gpu_needs_neither_a_cpu_nor_its_hints(first_use, monkeypatch):
     monkeypatch.delattr(hardware, "a_cpu")
     monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
@@ -167,7 +172,8 @@ import json, sys, jax, numpy as np
 from jax._src import xla_bridge  # JAX has no public way to rename a back end.
 xla_bridge.register_backend_factory("other", xla_bridge.make_cpu_client)
 jax.config.update("jax_platforms", "other")
-sys.modules["ekf_jax.executor.fast.gpu"] = None
+for name in "back_ends", "chunks", "function_check", "kernel", "thread", "trial_check":
+    sys.modules[f"ekf_jax.executor.gpu.{name}"] = None
 import ekf_jax as ej
 from ekf_jax.cli import main
 from ekf_jax.sklearn import KalmanClassifier

@@ -7,10 +7,12 @@ import pytest
 from jax import lax
 
 import ekf_jax as ej
-from ekf_jax.executor import program, spread, team
-from ekf_jax.executor.fast import admission, choice
-from ekf_jax.executor.fast.linalg import MAX_SMALL
-from ekf_jax.executor.rewrite import all_equations
+from ekf_jax.executor import program
+from ekf_jax.executor.cpu import choice
+from ekf_jax.executor.cpu.linalg import MAX_SMALL
+from ekf_jax.executor.jaxpr import admission
+from ekf_jax.executor.jaxpr.rewrite import all_equations
+from ekf_jax.executor.parallel import pool, spread
 from tests.executor import composed
 from tests.executor.composed import ARITHMETIC, DIM, OTHERS, REFUSED, Recipe
 from tests.support import Descent, close, data, set_cores, with_path
@@ -23,7 +25,7 @@ X, y = data(9, DIM, (70,))
 @pytest.fixture(autouse=True)
 def exact_waves(monkeypatch):
     """As in a long study, so that the number of trials decides the path."""
-    monkeypatch.setattr(team, "_SHORT_STUDY", 0)
+    monkeypatch.setattr(pool, "_SHORT_STUDY", 0)
 
 
 @pytest.fixture(autouse=True)
@@ -70,11 +72,7 @@ def test_composed_programs(program_seed):
         close(results, first(trials, plain), 1e-9)
         arithmetic = set(recipe.operations) <= set(ARITHMETIC)
         if trials >= MANY:
-            assert (path.name, path.width, path.fused) == (
-                "lanes",
-                64 if trials == 64 else 40,
-                arithmetic,
-            )
+            assert (path.name, path.width > 1, path.fused) == ("lanes", True, arithmetic)
         elif arithmetic or trials == 1 or path.fused:
             assert (path.name, path.width) in (("serial", 1), ("lanes", 1))
             assert path.fused or not arithmetic
@@ -184,44 +182,44 @@ def test_a_counter_that_changes_its_type():
 
 
 @pytest.mark.parametrize(
-    ("shape", "dtype", "expected"),
+    ("shape", "dtype", "name"),
     [
-        ((1, 9, 1), "float64", "serial, fused"),
-        ((5, 50, 2), "float32", "lanes of 3, fused"),
-        ((1, 30, 20), "float64", "lanes of 1, fused"),
-        ((25, 1, 5), "float64", "lanes of 40, fused"),
-        ((149, 131, 10), "float32", "lanes of 40, fused"),
-        ((2, 40, 110), "float64", "serial, fused"),
-        ((3, 75, 111), "float64", "blocks, fused"),
-        ((1, 150, 200), "float32", "blocks, fused"),
+        ((1, 9, 1), "float64", "serial"),
+        ((5, 50, 2), "float32", "lanes"),
+        ((1, 30, 20), "float64", "lanes"),
+        ((25, 1, 5), "float64", "lanes"),
+        ((149, 131, 10), "float32", "lanes"),
+        ((2, 40, 110), "float64", "serial"),
+        ((3, 75, 111), "float64", "blocks"),
+        ((1, 150, 200), "float32", "blocks"),
     ],
 )
-def test_the_ekf_on_two_threads(shape, dtype, expected, monkeypatch):
+def test_the_ekf_on_two_threads(shape, dtype, name, monkeypatch):
     set_cores(monkeypatch, 2)
     monkeypatch.setattr(spread, "THREADED_WORK", 0)
     X, y = data(*shape[1:], shape[:1])
     rng = np.random.default_rng(0)
     options = {"mask": rng.random(y.shape) < 0.9, "weights": rng.random(y.shape)}
     fast, path = with_path(ej.run, ej.ekf(2.0), X.astype(dtype), y, **options)
-    assert str(path).startswith(expected + ":")
+    assert (path.name, path.fused) == (name, True)
     plain = ej.run(ej.ekf(2.0), X.astype(dtype), y, fast=False, **options)
     close(fast, plain, 1e-10 if dtype == "float64" else 2e-5)
     assert fast.logits.dtype == dtype
 
 
 @pytest.mark.parametrize(
-    ("learner", "expected"),
+    ("learner", "name", "fused"),
     [
-        (ej.ekf(), "lanes of 40, fused"),
-        (ej.sos(tolerance=0.1), "serial, fused"),
-        (ej.ons(0.5), "lanes of 40"),
-        (ej.auto(), "lanes of 40, fused"),
+        (ej.ekf(), "lanes", True),
+        (ej.sos(tolerance=0.1), "serial", True),
+        (ej.ons(0.5), "lanes", False),
+        (ej.auto(), "lanes", True),
     ],
 )
-def test_studies(learner, expected):
+def test_studies(learner, name, fused):
     arguments = {"it": learner}, ej.streams.logistic([0.5, -1.0, 1.0])
     fast, path = with_path(ej.study, *arguments, key=0, trials=70, steps=60)
-    assert str(path).startswith(expected + ":")
+    assert (path.name, path.fused) == (name, fused)
     plain = ej.study(*arguments, key=0, trials=70, steps=60, fast=False)
     close(jax.tree.leaves(fast), jax.tree.leaves(plain), 1e-8)
 

@@ -13,8 +13,8 @@ import pytest
 from jax import lax
 
 import ekf_jax as ej
-from ekf_jax.executor import capability, hardware
-from ekf_jax.executor.fast.gpu import back_ends, kernel
+from ekf_jax.executor.gpu import back_ends, kernel
+from ekf_jax.executor.parallel import capability, hardware
 from tests.executor import composed
 from tests.support import (
     Belief,
@@ -60,14 +60,15 @@ COVERED = {
 STREAMS = {"logistic": LOGISTIC, "misspecified": MISSPECIFIED, "drifting": DRIFTING}
 
 
-@pytest.mark.exhaustive  # `make test-gpu` runs each of them as it is compiled.
+@pytest.mark.slow
+@pytest.mark.exhaustive_after_first  # `make test-gpu` runs each of them as it is compiled.
 @pytest.mark.parametrize("stream", STREAMS)
 @pytest.mark.parametrize("learner", COVERED)
 def test_the_covered_learners_and_streams(learner, stream):
     agrees(COVERED[learner], STREAMS[stream])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.default_jax
 def test_float32_in_eleven_dimensions():
     agrees(ej.ekf(), ej.streams.drifting(ej.streams.WS2, 0.001), 5e-5)
@@ -126,6 +127,7 @@ def test_the_operations_of_composed_programs():
     agrees(Descent(0.1), composed.Stream(EVERY_KIND_OF_OPERATION), 1e-9, steps=9)
 
 
+@pytest.mark.slow
 def test_a_sweeps_settings_are_inputs():
     def sweep(priors, run=by_kernel, **options):
         grid = {"prior_variance": priors, "variance": [0.0, 0.1]}
@@ -142,6 +144,7 @@ def test_a_sweeps_settings_are_inputs():
     close(jax.tree.leaves(fast), jax.tree.leaves(plain))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first_on_a_gpu", [True, False])
 def test_a_study_resumes_in_the_kernel(first_on_a_gpu, tmp_path):
     arguments = {"it": ej.ekf()}, LOGISTIC
@@ -178,6 +181,7 @@ class Lopsided(OwnEKF):
         return cls(*leaves)
 
 
+@pytest.mark.slow
 def test_symmetry_is_found_and_not_assumed(monkeypatch):
     def changing(learner):
         return len(threads_of(learner, LOGISTIC, monkeypatch)[1].updates)
@@ -189,6 +193,7 @@ def test_symmetry_is_found_and_not_assumed(monkeypatch):
     agrees(Lopsided(1.0), LOGISTIC)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("learner", "dim", "reason"),
     [

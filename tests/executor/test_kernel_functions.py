@@ -5,7 +5,7 @@ import pytest
 from jax import lax
 from scipy import special
 
-from ekf_jax.executor.fast.gpu.functions import FUNCTIONS
+from ekf_jax.executor.gpu.functions import FUNCTIONS
 
 SIZES = np.concatenate([np.logspace(-30, 30, 121), np.linspace(0, 8, 801), [np.inf, np.nan]])
 POINTS = np.concatenate([SIZES, -SIZES])
@@ -31,6 +31,7 @@ def check(name, reference, dtype, arguments, units):
     np.testing.assert_allclose(ours, exact, rtol=units * info.eps, atol=info.tiny, err_msg=name)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_real_functions(dtype):
     for name, reference in OF_ONE.items():
@@ -43,6 +44,7 @@ def test_real_functions(dtype):
     check("pow", np.power, dtype, np.meshgrid([-0.0, *few], few), 16)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("dtype", ["int32", "uint32", "int64"])
 def test_whole_numbers_behave_as_in_xla(dtype):
     info = np.iinfo(dtype)

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from ekf_jax.executor.deadlock import one_matrix_at_a_time
-from ekf_jax.executor.fast.fusion import is_arithmetic
-from ekf_jax.executor.fast.lanes import in_lanes
-from ekf_jax.executor.fast.linalg import MAX_SMALL, small_in_line
-from ekf_jax.executor.fast.traced import Traced
+from ekf_jax.executor.cpu.deadlock import one_matrix_at_a_time
+from ekf_jax.executor.cpu.lanes import in_lanes
+from ekf_jax.executor.cpu.linalg import MAX_SMALL, small_in_line
+from ekf_jax.executor.jaxpr.operations import is_arithmetic
+from ekf_jax.executor.jaxpr.traced import Traced
 from tests.support import close, finish, start_python
 
 
@@ -96,7 +96,7 @@ def test_batches_of_factorisations_become_loops():
 def test_factorisations_on_every_core_do_not_deadlock():
     script = """
 import numpy as np, ekf_jax as ej
-from ekf_jax.numerics.limits import cores
+from ekf_jax.core.limits import cores
 stream, trials = ej.streams.logistic(ej.streams.WS2), 64 * min(cores(), 8)
 for fast in (True, False):
     result = ej.study({"ftal": ej.ftal()}, stream, key=0, trials=trials, steps=200, fast=fast)

@@ -9,7 +9,8 @@ import pytest
 
 import ekf_jax as ej
 from ekf_jax.cli import main
-from ekf_jax.executor import POOL_SIZES, Path, Team, program, spread, threads
+from ekf_jax.executor import POOL_SIZES, Path, WorkerPool, program
+from ekf_jax.executor.parallel import spread, threads
 from tests.support import close, data, set_cores, study
 
 
@@ -47,8 +48,8 @@ def test_a_limit_on_threads_changes_no_number(limit, workers):
 def test_the_spare_thread_counts_towards_the_limit(limit, planned, monkeypatch):
     set_cores(monkeypatch, 4)
     survey = mock.Mock(trial=data()[0], path=Path("serial", ""))
-    team, _ = Team.plan(lambda *_: survey, 1000, 10**6, fast=True, most_threads=limit)
-    assert team.threads == planned
+    pool, _ = WorkerPool.plan(lambda *_: survey, 1000, 10**6, fast=True, most_threads=limit)
+    assert pool.threads == planned
 
 
 @pytest.mark.default_jax
@@ -70,7 +71,7 @@ def test_the_commands_limit_also_sizes_the_pools_of_its_own_process(workers, cli
 @pytest.mark.parametrize(("limit", "here"), [(1, True), (None, False)])
 def test_reading_ahead_takes_a_second_thread_only_if_allowed(limit, here):
     seen = []
-    threads.one_behind(lambda n: seen.append((n, threading.current_thread())), range(3), limit)
+    threads.pipelined(lambda n: seen.append((n, threading.current_thread())), range(3), limit)
     assert [(n, own is threading.current_thread()) for n, own in seen] == [
         (n, here) for n in range(3)
     ]

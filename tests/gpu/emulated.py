@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from ekf_jax.executor.fast.gpu import back_ends
-from ekf_jax.executor.threads import in_fresh_thread
+from ekf_jax.executor.gpu import back_ends
+from ekf_jax.executor.parallel.threads import in_fresh_thread
 from ekf_jax.tracing import setting
 from experiments.gpu.compiler import compiled_for
 from tests.gpu.emulator import Kernel

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 import ekf_jax as ej
+from ekf_jax.core.pytree import repeated
 from ekf_jax.drivers.study import programs, trial
-from ekf_jax.executor import Destination, Outlook, program, sharding
-from ekf_jax.numerics.pytree import repeated
+from ekf_jax.executor import Destination, StepPlan, program
+from ekf_jax.executor.parallel import sharding
 from ekf_jax.streams.protocol import as_source
 from experiments.gpu import compiler
 from experiments.gpu.cases import Case
@@ -58,7 +59,7 @@ def test_the_plain_path_waits_for_the_device_at_every_step():
     assert (found["path"], found["waits"]) == ("plain: fast=False", 1)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.exhaustive_after_first
 @pytest.mark.parametrize("learner", [ej.ekf(), ej.bayes()], ids=["hindsight", "bayes"])
 def test_the_yardsticks_need_no_cpu(learner):
     def study(key):
@@ -93,7 +94,7 @@ def test_a_wave_on_two_gpus(gpu):
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
         destination = Destination.of("gpu", sharding.Split(mesh, jax.P("device")), fast=True)
     setup, root = trial.Setup(ej.ekf(), as_source(Odd()), None, False), np.zeros(2, "uint32")
-    static = (False,) * len(jax.tree.leaves(setup)), Outlook()
+    static = (False,) * len(jax.tree.leaves(setup)), StepPlan()
     trials = jax.eval_shape(lambda s: repeated(trial.start(s, root, 0, 9, "float32"), 300), setup)
     trials = jax.tree.map(
         lambda a: a.update(sharding=jax.NamedSharding(mesh, jax.P("device"))), trials
@@ -117,7 +118,6 @@ def test_a_study_in_shard_map(gpu):
     assert compiler.compiled(jax.jit(divided).lower(keys)).ptx
 
 
-@pytest.mark.exhaustive
 def test_the_command(tmp_path):
     finish(start_python("-m", "experiments.gpu", "--quick", "--out", tmp_path))
     assert "| registers | spills | instructions |" in (tmp_path / "gpu-kernels.md").read_text()

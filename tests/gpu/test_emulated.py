@@ -12,9 +12,9 @@ import pytest
 from jax import lax
 
 import ekf_jax as ej
-from ekf_jax.executor import capability
-from ekf_jax.executor.fast.gpu import back_ends, function_check, functions
-from ekf_jax.executor.fast.gpu.thread import Use
+from ekf_jax.executor.gpu import back_ends, function_check, functions
+from ekf_jax.executor.gpu.thread import Use
+from ekf_jax.executor.parallel import capability
 from tests.executor import composed
 from tests.executor.test_kernel import EVERY_KIND_OF_OPERATION, OwnStream
 from tests.gpu.emulated import BACK_ENDS, on_an_emulated
@@ -102,7 +102,7 @@ def test_a_sweep_in_float64_after_its_functions_are_tried(gpu, monkeypatch):
 
 
 @on_each_gpu
-@pytest.mark.exhaustive
+@pytest.mark.exhaustive_after_first
 def test_the_operations_of_composed_programs(gpu):
     stream = composed.Stream(EVERY_KIND_OF_OPERATION)
     with jax.enable_x64(True):

@@ -52,6 +52,7 @@ def test_square_root_in_float32_on_years_and_incomes(duplicate):
     close(single, exact, 1e-3)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "make", [ej.ekf, ej.sos, lambda p: ej.moment_matching(p, form="square_root")]
 )
@@ -68,6 +69,7 @@ def test_compensated_float32_over_ten_million_steps(form):
     assert np.sum(np.asarray(losses), dtype=float) == pytest.approx(3233.27, rel=0.01)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "learner",
     [

@@ -8,7 +8,7 @@ from scipy.special import expit, logsumexp
 from sklearn.datasets import load_breast_cancer
 
 import ekf_jax as ej
-from ekf_jax.learners.first_values import FirstValues
+from ekf_jax.learners.auto.first_values import FirstValues
 from tests.support import close, data
 
 
@@ -128,6 +128,7 @@ def test_the_probability_of_a_wild_row_is_the_predicted_one():
     close(ej.uncertainty.probability(state, wild), expit(logits))
 
 
+@pytest.mark.slow
 def test_a_unit_is_final_once_many_rows_depend_on_it():
     """The sparse column's origin is not its usual value, so every row has a feature there."""
     X, y = awkward_rows(0)
@@ -175,6 +176,7 @@ def test_auto_on_the_constant_stream():
     assert ej.run(ej.auto(), np.ones((10**6, 1)), np.ones(10**6)).losses.sum() <= 5
 
 
+@pytest.mark.slow
 def test_auto_on_raw_data_whatever_the_units():
     X, y = load_breast_cancer(return_X_y=True)
     order = np.random.default_rng(0).permutation(len(y))
@@ -187,6 +189,7 @@ def test_auto_on_raw_data_whatever_the_units():
         close(ej.run(ej.auto(), changed, y).logits, fit.logits, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constant", [[], [2.0]])
 def test_autos_coefficients_are_in_the_callers_units(constant):
     X, y = data(2000, 2)

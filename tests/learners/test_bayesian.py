@@ -30,6 +30,7 @@ def posterior(mean, variance):
         return float(log), float(peak + m1 / m0), float(m2 / m0 - (m1 / m0) ** 2)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("mean", "variance"),
     [
@@ -54,6 +55,7 @@ def test_moment_matching_against_quadrature(mean, variance):
     assert fit.state.covariance[0, 0] == pytest.approx(new_variance, rel=5e-4)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize(
     "members", [[ej.ekf(p) for p in (0.01, 1, 100)], [ej.sos(), ej.ogd(), Descent(0.5)]]
@@ -67,6 +69,7 @@ def test_mixture_loses_at_most_ln_k_more_than_its_best_member(members, seed):
     close(total, np.log(3) - logsumexp(-totals))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "learner", [ej.ekf(), ej.ekf(form="diagonal"), ej.ekf(form="low_rank", rank=1), ej.auto()]
 )

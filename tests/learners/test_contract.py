@@ -79,6 +79,7 @@ def test_single_steps_equal_run(learner):
     assert fit.ok
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.float64
 def test_trials_under_jit_and_vmap_keep_float32(learner):
     Xs, ys = data(24, trials=(13,))
@@ -122,6 +123,7 @@ def test_label_codings(learner):
         run(learner, X, np.resize([-1.0, 0, 1], 24))
 
 
+@pytest.mark.slow_after_first
 def test_gradient_with_nan_padding_equals_finite_differences(make):
     keep, direction = np.arange(24) < 20, np.random.default_rng(1).normal(size=X.shape)
 
@@ -172,6 +174,7 @@ def test_save_load_and_go_on(learner, tmp_path):
     close(run(loaded, X, y, ~half, state).state, run(learner, X, y).state, 1e-8)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.float64
 def test_no_state_is_kept_for_each_step(learner):
     rows = jax.ShapeDtypeStruct((10_000, 500), "float32"), jax.ShapeDtypeStruct((10_000,), bool)

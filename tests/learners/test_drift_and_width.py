@@ -16,6 +16,7 @@ def test_drift_equals_the_literal_filter(form):
     close((fit.logits, fit.state.theta, fit.state.covariance), expected)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("form", [*FORMS, {"form": "diagonal"}])
 def test_forgetting_is_bounded_without_data(form):
     features, labels = data(5000)
@@ -53,6 +54,7 @@ def test_auto_picks_its_rate_of_forgetting():
         )
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("rank", [0, 1, 2, 3])
 def test_low_rank_equals_a_literal_svd_truncation(rank):
     theta, u, W = np.zeros(3), np.ones(3), np.zeros((3, rank))
@@ -69,6 +71,7 @@ def test_low_rank_equals_a_literal_svd_truncation(rank):
     close((state.theta, state.covariance), (theta, np.linalg.inv(np.diag(u) + W @ W.T)), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [{"form": "diagonal"}, {"form": "low_rank", "rank": 4}])
 def test_memory_is_linear_in_the_dimension(form):
     fit = ej.run(ej.ekf(**form), *data(10, 100_000))

@@ -74,6 +74,7 @@ def test_digits(make):
     assert (fit.logits.argmax(1) == labels[order])[400:].mean() > 0.9
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("family", "theta", "free"),
     [

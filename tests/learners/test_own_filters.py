@@ -11,13 +11,12 @@ from jax.tree_util import Partial
 from scipy.special import expit
 
 import ekf_jax as ej
-from ekf_jax.drivers.run.counts import call_for_a_refit
-from ekf_jax.executor.outlook import MIN_BLOCK_DIM
+from ekf_jax.executor.path import forcing
 from tests.support import STREAM, close, compilations, data, study, with_path
 
 pytestmark = pytest.mark.usefixtures("one_core")
 X, y = data()
-exhaustive = pytest.mark.exhaustive
+slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
 
 
 def flattened(scale, logit, variance):
@@ -94,10 +93,8 @@ def test_other_numbers_in_its_terms_need_no_compilation():
     close(outcome(fit), by_numpy(X, y, 3.0))
 
 
-@pytest.mark.parametrize("dim", [3, pytest.param(MIN_BLOCK_DIM, marks=exhaustive)])
-def test_its_derivatives_have_the_closed_form(dim):
-    X, y = data(dim=dim)
-
+@pytest.mark.parametrize("strategy", ["tangent", pytest.param("blocks", marks=slow)])
+def test_its_derivatives_have_the_closed_form(strategy):
     def printed(scale, prior, noise):
         return np.logaddexp(0, -y * by_numpy(X, y, scale, prior, noise)[0]).sum()
 
@@ -105,7 +102,8 @@ def test_its_derivatives_have_the_closed_form(dim):
         return ej.run(own(scale, prior, process_noise=noise), X, y).losses.sum()
 
     point = np.array([0.4, 2.0, 0.01])
-    slopes, path = with_path(jax.jit(jax.grad(ours, (0, 1, 2))), *point)
+    with forcing(strategy):
+        slopes, path = with_path(jax.jit(jax.grad(ours, (0, 1, 2))), *point)
     assert path.name == "tangent"
     differences = [(printed(*point + h) - printed(*point - h)) / 2e-6 for h in 1e-6 * np.eye(3)]
     close(slopes, differences, 1e-6)
@@ -120,24 +118,23 @@ def with_terms(read):
 
 
 @pytest.mark.parametrize("make", [with_terms, pytest.param(gaussian_family, marks=exhaustive)])
-def test_blocks_take_the_code_as_it_was_at_the_call(make):
+def test_blocks_take_the_code_as_it_was_at_the_call(make, in_blocks):
     """JAX compiles them after the loop, when the function reads its last value."""
-    (X, y), setting = data(dim=MIN_BLOCK_DIM), {}
-    y = (y + 1) / 2
+    targets, setting = (y + 1) / 2, {}
 
     @jax.jit
     def first_of_two(X):
         setting["curvature"] = 0.5
-        theta = ej.run(make(lambda: setting["curvature"]), X, y).state.theta
+        theta = ej.run(make(lambda: setting["curvature"]), X, targets).state.theta
         setting["curvature"] = 3.0
         return theta
 
     theta, path = with_path(first_of_two, X)
     assert path.name == "blocks"
-    close(theta, np.linalg.solve(np.eye(MIN_BLOCK_DIM) + 0.5 * X.T @ X, X.T @ y), 1e-8)
+    close(theta, np.linalg.solve(np.eye(3) + 0.5 * X.T @ X, X.T @ targets), 1e-8)
 
 
-@exhaustive
+@slow
 def test_a_number_that_its_terms_close_over_has_a_derivative():
     def loss(scale):
         terms, predict = (functools.partial(f, scale) for f in (rvga, flattened))
@@ -147,16 +144,16 @@ def test_a_number_that_its_terms_close_over_has_a_derivative():
     close(jax.grad(loss)(0.4), (above - below) / 2e-6, 1e-6)
 
 
-@pytest.mark.parametrize("dim", [3, pytest.param(MIN_BLOCK_DIM, marks=exhaustive)])
-def test_padding_is_skipped_and_a_negative_w_is_reported(dim):
-    X, y = data(dim=dim)
+@pytest.mark.parametrize("strategy", ["serial", pytest.param("blocks", marks=slow)])
+def test_padding_is_skipped_and_a_negative_w_is_reported(strategy):
     mask = np.arange(40) % 3 != 0
 
     def run(X, w):
         terms = Partial(lambda w, logit, variance, target: (w / variance, target), w)
-        return ej.run(ej.custom_filter(terms), np.where(mask[:, None], X, np.nan), y, mask=mask)
+        with forcing(strategy):
+            return ej.run(ej.custom_filter(terms), np.where(mask[:, None], X, np.nan), y, mask=mask)
 
-    precision = np.eye(dim)
+    precision = np.eye(3)
     for x in X[mask]:
         precision += np.outer(x, x) * 0.1 / (x @ np.linalg.solve(precision, x))
     close(run(X, 0.1).state.covariance, np.linalg.inv(precision), 1e-9)
@@ -164,7 +161,7 @@ def test_padding_is_skipped_and_a_negative_w_is_reported(dim):
         assert not run(X, -0.1).ok
 
 
-@exhaustive
+@slow
 def test_it_goes_with_times_sparse_rows_delays_mixtures_and_smoothing():
     from scipy.sparse import csr_array
 
@@ -183,15 +180,15 @@ def test_it_goes_with_times_sparse_rows_delays_mixtures_and_smoothing():
     close(mixed, -np.log(np.exp(-np.array(losses)).mean()))
 
 
-@pytest.mark.parametrize("dim", [3, MIN_BLOCK_DIM])
-@exhaustive
-def test_a_sweep_over_its_terms(dim):
-    stream, size = ej.streams.logistic(np.ones(dim) / dim), {"key": 0, "steps": 60}
-    with ej.paths_taken() as paths:
+@slow
+@pytest.mark.parametrize("strategy", ["lanes", "blocks"])
+def test_a_sweep_over_its_terms(strategy):
+    stream, size = ej.streams.logistic(np.ones(3) / 3), {"key": 0, "steps": 60}
+    with ej.paths_taken() as paths, forcing(strategy):
         result = ej.sweep(
             {"it": own}, stream, {"scale": [0.4, 3]}, trials=2, checkpoints=[], **size
         )
-    assert (paths[0].name == "blocks") == (dim == MIN_BLOCK_DIM)
+    assert paths[0].name == strategy
     X, y = map(np.asarray, ej.rows(stream, trial=1, **size))
     lost = np.logaddexp(0, -y * by_numpy(X, y, 3)[0]) - np.logaddexp(0, -y * X.mean(1))
     close(result.regret["it"][1, 1, -1], lost.sum(), 1e-8)
@@ -203,8 +200,8 @@ def test_it_is_saved_with_its_numbers(tmp_path):
 
 
 def test_counts_never_replace_it_by_a_logistic_fit():
-    assert call_for_a_refit(ej.ekf(), None, 100)
-    assert not call_for_a_refit(own(), None, 100)
+    assert ej.ekf().refit_rule(None) is not None
+    assert own().refit_rule(None) is None
 
 
 def test_a_wrapper_with_features_of_its_own_has_no_squared_error():

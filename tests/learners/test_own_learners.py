@@ -55,6 +55,7 @@ class Counting(ej.Learner):
         return super().is_sound(state) & (abs(state[0]) < 100).all()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("wrap", [lambda it: it, lambda it: ej.mixture([it, ej.ogd()])])
 def test_drivers_ask_the_optional_questions(wrap):
     learner, Xs, ys = wrap(Counting()), *data(trials=(13,))
@@ -82,6 +83,7 @@ def test_what_the_whole_contract_needs_is_named():
         ej.run(NoFamily(1.0), X, y)
 
 
+@pytest.mark.slow
 def test_dataclasses_with_the_same_fields_are_told_apart():
     @jax.tree_util.register_dataclass
     @dataclasses.dataclass
@@ -101,6 +103,7 @@ def test_dataclasses_with_the_same_fields_are_told_apart():
     close(ej.run(ej.mixture(both), X, y).logits, ej.run(ej.mixture(expected), X, y).logits)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "learner", [ej.ekf(), ej.ekf(form="square_root", compensated=True), ej.auto()]
 )

@@ -30,6 +30,7 @@ def test_equals_the_literal_algorithm(name, prior):
     )
 
 
+@pytest.mark.slow
 def test_sos_across_blocks_of_its_history():
     X, y = data(530, 2)
     close(ej.run(ej.sos(), X, y).logits, literal(X, y, np.zeros(2), np.eye(2), sos=True)[0])

@@ -28,6 +28,7 @@ def loss(logits, y):
     return -log_softmax(np.asarray(logits), 1)[np.arange(len(y)), y.astype(int)].mean()
 
 
+@pytest.mark.slow
 def test_its_posterior_is_that_of_statsmodels():
     state, peer = run(X, y).state, sm.MNLogit(y, sm.add_constant(X)).fit(disp=0)
     against_first = np.kron(np.eye(4)[1:] - np.eye(4)[0], np.eye(3))
@@ -57,12 +58,14 @@ def test_it_is_sure_of_a_middle_class(dtype):
     )
 
 
+@pytest.mark.slow
 def test_units_and_the_names_of_the_classes_do_not_matter():
     fit = run(X, y)
     close(run((X + np.array([50, -3, 0])) * [1e6, -1e-6, 3], y).logits, fit.logits, 1e-7)
     close(run(X, 3 - y).logits, fit.logits[:, ::-1], 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", [1, 5, 300])
 @pytest.mark.parametrize("value", [1e9, -100])
 def test_an_odd_value_costs_little_whatever_its_label(row, value):
@@ -81,6 +84,7 @@ def test_skipped_rows_saving_and_going_on(tmp_path):
     close(ej.run(learner, X, second, state=state).state, run(X, y).state)
 
 
+@pytest.mark.slow
 def test_a_state_that_gains_features_is_as_if_they_had_been_0():
     narrow = X * [1, 1, 0]
     state = LEARNER.with_features(ej.run(LEARNER, X[:, :2], y).state, 3)
@@ -123,6 +127,7 @@ def test_in_a_checkpoint_trials_of_each_class_against_the_rest_start_again(tmp_p
     assert (new.regret["it"] != old.regret["it"]).any()
 
 
+@pytest.mark.slow
 def test_a_blank_of_today_opens_a_users_class_of_an_earlier_release():
     saved = ej.load(FIXTURES / "autos-v1.npz")
     like = {name: Holder(*saved[name][:2], 0.0) for name in ("plain", "mixed")}

@@ -1,11 +1,14 @@
 """Limits on memory and cores, from made-up trees of control groups."""
 
 import os
+import sys
+from pathlib import Path
 
+import numpy as np
 import pytest
 
 import ekf_jax as ej
-from ekf_jax.numerics import limits
+from ekf_jax.core import limits
 from tests.support import study
 
 VERSION_2 = "30 20 0:26 {root} {top} rw,nosuid shared:4 - cgroup2 cgroup2 rw\n"
@@ -72,3 +75,20 @@ def test_a_container_sees_its_own_group_at_the_top(machine, group, root):
 def test_without_limits_or_without_linux(machine):
     assert limits.memory() == 10**12
     assert machine("0::/user", VERSION_2, {"user/cpu.max": "9900000 100000"}) == (10**12, 64)
+
+
+def test_a_record_that_cannot_fit_is_refused_at_once():
+    X = np.broadcast_to(np.float32(1), (10**6, 1))
+    with pytest.raises(ej.TooLargeError, match=r"the record would need about 8,000\.0 GB"):
+        ej.run(ej.ekf(), X, X[:, 0], record=lambda state: state.theta.repeat(2 * 10**6))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_ulimit_counts_less_what_is_mapped_already(monkeypatch):
+    resource = pytest.importorskip("resource")
+    mapped = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    given = {resource.RLIMIT_AS: mapped + 10**9, resource.RLIMIT_DATA: resource.RLIM_INFINITY}
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (given[kind],) * 2)
+    assert 0.7e9 < limits.memory() < 1.3e9
+    with pytest.raises(ej.TooLargeError, match="the learner's state"):
+        ej.ekf().init(20_000)

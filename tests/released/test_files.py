@@ -24,12 +24,14 @@ def goes_on(saved, X):
         np.testing.assert_allclose(after, logit, tolerance, tolerance, err_msg=name)
 
 
+@pytest.mark.slow
 def test_learners_and_states_go_on():
     saved = ej.load(FIXTURES / "learners-v1.npz")
     assert len(saved) == 20
     goes_on(saved, data(12)[0])
 
 
+@pytest.mark.slow
 def test_states_with_drift_other_families_and_outside_code_go_on():
     like = {
         name: (learner, jax.eval_shape(lambda one=learner: one.init(3, horizon=12)), 0, 0)
@@ -72,6 +74,7 @@ def test_a_key_gives_each_stream_the_same_rows():
         assert result.settings | {"versions": None} == released.settings | {"versions": None}
 
 
+@pytest.mark.slow
 def test_float32_and_diagnostics_give_the_same_numbers():
     saved = ej.load(FIXTURES / "studies-v1.npz")
     stream, watch = saved["streams"]["logistic"], saved["diagnostics"]
@@ -82,6 +85,7 @@ def test_float32_and_diagnostics_give_the_same_numbers():
     close(ej.run(ej.ekf(), cases.X, cases.LABELS, diagnostics=watch), saved["fit"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cores", [1, 2])
 def test_a_half_finished_checkpoint_resumes(cores, tmp_path, monkeypatch):
     """It was written on one core. On two, the wave in flight keeps its width and goes on."""
@@ -99,6 +103,7 @@ def test_a_half_finished_checkpoint_resumes(cores, tmp_path, monkeypatch):
     assert resumed.ok["auto"].all()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.version_info >= (3, 12), reason="the file names Python 3.11's byte code")
 def test_a_checkpoint_of_a_users_learner_resumes_unless_it_was_edited(tmp_path, monkeypatch):
     path = shutil.copy(FIXTURES / "checkpoint-own-code-v1.npz", tmp_path)

@@ -13,6 +13,7 @@ from tests.released import cases, cases_v2
 from tests.support import FIXTURES, close
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-5), ("float64", 1e-12)])
 def test_a_key_gives_each_stream_the_same_rows(dtype, tolerance):
     saved = ej.load(FIXTURES / "rows-v2.npz")
@@ -24,6 +25,7 @@ def test_a_key_gives_each_stream_the_same_rows(dtype, tolerance):
             close(rows, saved[name][dtype], 1e-5 if name == "own" else tolerance)
 
 
+@pytest.mark.slow
 def test_learners_and_states_go_on():
     def blank_state(learner):
         shapes = jax.eval_shape(lambda: learner.init(3, horizon=12))
@@ -36,6 +38,7 @@ def test_learners_and_states_go_on():
         np.testing.assert_allclose(cases_v2.next_logit(learner, state), logit, 1e-8, 1e-8, name)
 
 
+@pytest.mark.slow
 def test_states_inside_users_classes():
     blank, memory = ej.auto().init(3), cases.optimiser_step()[1]
     like = [cases.Holder(ej.auto(), blank, 0.0), cases_v2.Snapshot(blank, 0.0, "a"), memory]
@@ -46,6 +49,7 @@ def test_states_inside_users_classes():
     close((held, snapshot, saved_memory), ((ej.auto(), state, 0.5), (state, 0.25), memory), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_result_opens_and_takes_further_trials():
     old = ej.load(FIXTURES / "result-v2.npz")
     with pytest.warns(UserWarning, match=r"cannot be checked .*\(record: ekf, grid: ekf\)"):
@@ -55,6 +59,7 @@ def test_a_result_opens_and_takes_further_trials():
     close((joined.regret, joined.recorded), (whole.regret, whole.recorded), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_half_finished_checkpoint_resumes(tmp_path):
     path = shutil.copy(FIXTURES / "checkpoint-v2.npz", tmp_path)
     saved, whole = ej.load(path), ej.load(FIXTURES / "checkpoint-finished-v2.npz")
@@ -83,6 +88,7 @@ def test_a_sweep_that_does_not_say_which_setting_varies_is_checked(tmp_path):
     close(resumed.regret, ej.load(FIXTURES / "result-sweep-v2.npz").regret, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("classes", ["two", "three"])
 def test_a_table_model_predicts_the_same_and_goes_on(classes, cli, tmp_path):
     (tmp_path / "table.csv").write_text(cases_v2.table())

@@ -18,6 +18,7 @@ def shapes(tree):
     return jax.tree.structure(tree), [np.shape(leaf) for leaf in jax.tree.leaves(tree)]
 
 
+@pytest.mark.slow
 def test_the_same_answers_even_for_wild_rows(tmp_path):
     saved = ej.load(FIXTURES / "autos-v1.npz")
     ej.save(tmp_path / "again", saved)
@@ -28,6 +29,7 @@ def test_the_same_answers_even_for_wild_rows(tmp_path):
         close(cases.auto_answers(learner, state), answers, 1e-4 if name == "float32" else 1e-9)
 
 
+@pytest.mark.slow
 def test_float64_keeps_its_digits_where_jax_is_in_32_bit_mode():
     with jax.enable_x64(False):
         narrow = ej.load(FIXTURES / "autos-v1.npz")["classes"]
@@ -54,6 +56,7 @@ def test_inside_a_users_own_container():
         close((learner, state, rate), (*saved[name][:2], 0.5), 0)
 
 
+@pytest.mark.slow
 def test_in_a_checkpoint_only_its_trials_start_again(tmp_path):
     path = shutil.copy(FIXTURES / "checkpoint-with-auto-v1.npz", tmp_path)
     saved = ej.load(path)

@@ -14,7 +14,6 @@ from tests.support import STREAM, Descent, close, data, interrupted_after, study
 
 X, y = data(24)
 LATE = ej.delayed(ej.ekf(), 5)
-extra = pytest.mark.exhaustive
 
 
 def known(labels, delay=0, batch=1):
@@ -32,7 +31,7 @@ def late_logits(X, y, gaps=None, noise=0.0, **lateness):
 @pytest.mark.parametrize(
     "lateness",
     [{"delay": 5}, {"batch": 4}]
-    + [pytest.param(own, marks=extra) for own in ({"delay": 1}, {"delay": 30})],
+    + [pytest.param(own, marks=pytest.mark.exhaustive) for own in ({"delay": 1}, {"delay": 30})],
     ids=str,
 )
 def test_a_row_is_predicted_from_the_labels_that_have_arrived(lateness):
@@ -78,7 +77,7 @@ def test_a_drifting_filter_meets_the_gaps_late_and_predicts_for_the_present():
         close(fit.logits[t], ej.run(plain, X, hidden, times=TIMES, fast=False).logits[t])
 
 
-@extra
+@pytest.mark.slow
 def test_several_classes_with_weights_and_a_learner_that_keeps_rows():
     labels, weights = np.arange(24) % 3, np.linspace(0.5, 2, 24)
     learner = ej.sos(family=ej.families.multinomial(3))
@@ -168,7 +167,7 @@ class Stretched(NamedTuple):
         return jnp.zeros(3)
 
 
-@extra
+@pytest.mark.slow
 @pytest.mark.parametrize("moves_the_rows", [False, True])
 def test_the_derivative_of_a_study(moves_the_rows):
     def regret(a):

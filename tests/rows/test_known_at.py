@@ -15,7 +15,6 @@ from tests.support import ROOT, Descent, close, data, with_path
 
 X, y = data(24)
 y[[4, 15]] = np.nan
-extra = pytest.mark.exhaustive
 
 
 def schedule(seed):
@@ -65,10 +64,11 @@ def test_float32_keeps_the_order_of_times_and_of_datetimes():
     expected = by_a_queue(X, y, TIMES, KNOWN_AT)
     close(numbers(run()), expected, 1e-5)
     dates = [pd.to_datetime(np.where(np.isinf(a), np.nan, a), unit="s") for a in (TIMES, KNOWN_AT)]
+    in_utc = dates[0].tz_localize("UTC")
     elsewhere = pd.Series(dates[1]).dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")
     with_none = [None if date is pd.NaT else date.to_pydatetime() for date in dates[1]]
-    for known_at in dates[1].as_unit("ms"), elsewhere, with_none:
-        close(numbers(run(X, y, dates[0], known_at, time_unit="second")), expected, 1e-5)
+    for pair in (dates[0], dates[1].as_unit("ms")), (in_utc, elsewhere), (dates[0], with_none):
+        close(numbers(run(X, y, *pair, time_unit="second")), expected, 1e-5)
     assert not run(X, y, dates[0], [None] * 24, time_unit="second").logits.any()
 
 
@@ -123,7 +123,7 @@ def test_under_jit_and_grad():
     assert too_early[0] == -1
 
 
-@extra
+@pytest.mark.slow
 def test_tuning():
     tuned = ej.tune(ej.ekf, {"process_noise": 0.1}, X, y, times=TIMES, known_at=KNOWN_AT, steps=3)
     close(tuned.losses[0], np.nanmean(np.log1p(np.exp(-y * by_a_queue(X, y, TIMES, KNOWN_AT)[0]))))
@@ -139,7 +139,7 @@ def test_sparse_rows_still_cost_by_their_non_zeros():
     assert path.name == "sparse"
 
 
-@extra
+@pytest.mark.slow
 def test_the_kind_of_rows_may_change_between_calls():
     listed = ej.sparse(np.tile([2, 0, 1], (24, 1)), X[:, [2, 0, 1]], 3)
     kinds = X, listed, scipy.sparse.csr_array(X)
@@ -149,7 +149,7 @@ def test_the_kind_of_rows_may_change_between_calls():
         close(rest.logits, by_a_queue(X, y, TIMES, KNOWN_AT)[0][12:])
 
 
-@extra
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", [ej.sos(), ej.auto(), Descent(0.3)], ids=["sos", "auto", "own"])
 def test_a_fixed_wait_is_a_delay(learner):
     labels, times = np.nan_to_num(y, nan=1), np.arange(24)
@@ -157,12 +157,60 @@ def test_a_fixed_wait_is_a_delay(learner):
     close(run(X, labels, times, times + 4, learner).logits, delayed.logits, 1e-8)
 
 
-@extra
-def test_in_blocks():
-    rows = data(24, 111)[0]
-    fit, path = with_path(run, rows)
-    close(numbers(fit), by_a_queue(rows, y, TIMES, KNOWN_AT))
+@pytest.mark.slow
+def test_in_blocks(in_blocks):
+    fit, path = with_path(run, X)
+    close(numbers(fit), by_a_queue(X, y, TIMES, KNOWN_AT))
     assert path.name == "blocks"
+
+
+@pytest.mark.default_jax
+def test_arrivals_that_float32_has_rounded_are_refused_or_clear_ok():
+    days = 1_700_000_000 + 86400 * np.arange(24)
+    with pytest.raises(ValueError, match="too large for float32"):
+        run(X, y, days, (days + 86400).astype(np.float32))
+    ok = jax.jit(lambda known_at: run(X, y, days, known_at, fast=False).ok)
+    assert not ok(days + 86400.0)
+
+
+def test_a_single_step_never_passes_over_labels_that_are_due():
+    policy, times = ej.bandits.greedy(ej.ekf()), np.arange(24)
+    state = run(X, y > 0, times, times + 500, policy).state
+    calls = (
+        lambda time: policy.predict(state, X[0], time=time),
+        lambda time: policy.choose(state, X[:2], 0, time=time).arm,
+    )
+    for call, failure in zip(calls, (np.nan, -1), strict=True):
+        assert call(499) == jax.jit(call)(499) == 0
+        with pytest.raises(ValueError, match="labels that are due"):
+            call(500)
+        np.testing.assert_equal(np.asarray(jax.jit(call)(500)), failure)
+
+
+@pytest.mark.slow
+def test_awaited_sparse_rows_cost_by_their_non_zeros(tmp_path):
+    rows = scipy.sparse.vstack([scipy.sparse.eye_array(399, 2000), np.ones((1, 2000))], "csr")
+    times, learner = np.arange(400), ej.ekf(form="diagonal")
+    state = run(rows, times % 2, times, times + 400, learner).state
+    assert sum(np.asarray(a).nbytes for a in jax.tree.leaves(state.awaited)) < 50_000
+    ej.save(tmp_path / "state", state)
+    last = run(rows[:1], [np.nan], [900], None, learner, state=ej.load(tmp_path / "state"))
+    close(last.state.theta, ej.run(learner, rows, times % 2).state.theta)
+
+
+@pytest.mark.slow
+def test_equal_chunks_of_late_rows_share_a_program(caplog):
+    rng, learner, times = np.random.default_rng(0), ej.ekf(form="diagonal"), np.arange(600)
+    rows = ej.sparse(rng.integers(0, 50, (600, 4)), 1.0, 50), times % 2, times
+    rows += (times + rng.integers(0, 200, 600),)
+    state, logits = None, []
+    for start in range(0, 600, 100):
+        part = [jax.tree.map(lambda a, at=start: np.asarray(a)[at : at + 100], a) for a in rows]
+        with jax.log_compiles(start >= 200):
+            fit = run(*part, learner, state=state)
+        state, logits = fit.state, [*logits, *np.asarray(fit.logits)]
+    assert "Compiling" not in caplog.text
+    close(np.array(logits), run(rows[0].todense(), *rows[1:], learner).logits)
 
 
 def test_bad_input():

@@ -12,7 +12,7 @@ from jax.experimental.sparse import BCOO, BCSR
 from scipy.special import expit
 
 import ekf_jax as ej
-from ekf_jax.numerics.sparse_input import as_features
+from ekf_jax.inputs.sparse_input import as_features
 from tests.support import Belief, Descent, close, compilations, with_path
 
 STEPS, DIM = 40, 12
@@ -79,6 +79,7 @@ def test_a_short_gap_late_in_a_run_keeps_its_digits_in_float32():
     close(fit.state.variances[0], 1 / (1e-9 + 0.25) + 0.25, 1e-6)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("learner", "path"),
     [
@@ -171,6 +172,7 @@ def test_derivatives_under_vmap_and_jit_without_a_copy_of_the_table():
     assert path.name == "sparse"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", [0, pytest.param(1, marks=extra)])
 def test_a_traced_bcoo(batch):
     matrix = BCOO.fromdense(X, n_batch=batch)
@@ -288,3 +290,10 @@ def test_a_replay_draws_the_dense_rows():
     streams = (ej.streams.replay(own, y) for own in (CSR, PADDED, X))
     *drawn, dense = (ej.rows(own, key=0, trial=1, steps=STEPS)[0] for own in streams)
     close(drawn, [dense] * 2)
+
+
+@pytest.mark.default_jax
+def test_a_bcoo_of_trials_may_have_more_cells_than_int32_can_number():
+    places = np.array([[0, 0, 5], [1, 1499, 900_000], [2, 0, 0]], np.int32)  # The last is padding.
+    rows = as_features("X", BCOO((np.array([1.0, 2, 0]), places), shape=(2, 1500, 2**20)))
+    assert (rows.indices[1, 1499, 0], rows.values[1, 1499, 0], rows.values.sum()) == (900_000, 2, 3)

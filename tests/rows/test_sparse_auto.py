@@ -6,8 +6,11 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import log_loss
 
 import ekf_jax as ej
+from ekf_jax.sklearn import KalmanClassifier
 from tests.support import ROOT, close
 
 DIM, AUTO = 400, ej.auto(sparse=True)
@@ -32,7 +35,7 @@ def run(X, y, learner=AUTO, **options):
 
 
 def by_hand(X, y):
-    """As the manual describes it, with the intercept as a last column."""
+    """As the manual describes it, with the intercept as a last column, if none is centred."""
     variance, tail, noise, caution, boldness = np.transpose(
         [(0.01, 10, 0, 0.1, 0), (0.6, 3, 0, 0.4, 1), (10, 0, 0.01, 0.6, 0)]
     )
@@ -42,8 +45,10 @@ def by_hand(X, y):
     for x, label in zip(np.column_stack([X, np.ones(len(X))]), y, strict=True):
         own = np.flatnonzero(x)
         is_far = (abs(x[own]) > 20 * size[own]) | (abs(x[own]) < size[own] / 20)
-        count[own] = np.where(is_far & (count[own] < 3), 1, count[own] + 1)
-        seen = np.where(count[own] == 1, abs(x[own]), np.minimum(abs(x[own]), 20 * size[own]))
+        is_tiny = abs(x[own]) < size[own] / 400
+        count[own] = np.where(is_far & (count[own] < 3), 1, count[own] + 1 - 2 * is_tiny)
+        seen = np.where(is_tiny, size[own], np.minimum(abs(x[own]), 20 * size[own]))
+        seen = np.where(count[own] == 1, abs(x[own]), seen)
         size[own] += (seen - size[own]) * 2 / (count[own] + 1)
         u = np.clip(x[own] / size[own], -20, 20)[:, None]
         prior = np.where(own[:, None] == DIM, 4, variance[None]) + tail * theta[own] ** 2
@@ -96,6 +101,86 @@ def test_it_fits_an_intercept_and_survives_odd_values():
         assert run(odd, y).losses[500:].mean() < usual + 0.03, (row, factor)
 
 
+@pytest.mark.parametrize("codes", [3, 20])
+def test_far_codes_at_the_start_cost_little(codes):
+    coded = X.copy()
+    coded[:codes, -3] = 2**32 - 1
+    assert run(coded, y).losses[500:].mean() < run(X, y).losses[500:].mean() + 0.01
+
+
+@pytest.mark.parametrize("kind", ["years", "sorted", "gaps", "longitudes", "after codes"])
+def test_a_common_column_far_from_zero_is_learnt_as_if_it_were_centred(kind):
+    rng, rows = np.random.default_rng(1), X.copy()
+    steps = rng.integers(-7, 8, 1000)
+    steps = np.sort(steps) if kind == "sorted" else steps
+    labels = steps / 2 > rng.logistic(size=1000)
+    origin, unit = (-74, 0.01) if kind == "longitudes" else (2017, 1)
+    rows[:, -1] = (origin + unit * steps) * (rng.random(1000) > 0.05 * (kind == "gaps"))
+    rows[: 3 * (kind == "after codes"), -1] = 2**32
+    state, used = AUTO.without_trend(run(rows, labels).state), (abs(rows[:, -1] - origin) < 9)
+    assert 0.4 < state.theta[-1] * unit < 0.6
+    logits = AUTO.predict(state, scipy.sparse.csr_array(rows))[used]
+    best = log_loss(labels[used], expit(steps[used] / 2))
+    assert log_loss(labels[used], expit(logits)) < best + 0.02
+    assert abs(logits - rows[used] @ state.theta - state.intercept).mean() < 0.15
+    close(ej.run(AUTO, rows, labels).logits, run(rows, labels).logits, 1e-8)
+
+
+@pytest.mark.optimised
+@pytest.mark.default_jax
+def test_a_long_stream_of_rising_seconds_gives_their_slope():
+    steps = np.linspace(-2, 2, 300_000)
+    labels = steps > np.random.default_rng(0).logistic(size=len(steps))
+    rows = ej.sparse(np.zeros((len(steps), 1), int), (1.7e9 + 1e7 * steps)[:, None], 1)
+    assert 0.9 < 1e7 * AUTO.without_trend(ej.run(AUTO, rows, labels).state).theta[0] < 1.1
+
+
+def test_a_column_that_stops_being_common_tells_by_its_presence_again():
+    rng, rows = np.random.default_rng(1), X.copy()
+    is_present = (np.arange(1000) < 50) | (rng.random(1000) < 0.3)
+    rows[:, -1] = is_present * rng.normal(5, 0.1, 1000)
+    assert run(rows, is_present).losses[500:].mean() < 0.1
+
+
+@pytest.mark.exhaustive_after_first
+@pytest.mark.parametrize("length", [8, 1, 50])
+def test_a_fitted_model_does_not_depend_on_its_last_rows(length):
+    rng = np.random.default_rng(0)
+    labels = np.repeat(rng.random(16000 // length) < 0.3, length)
+    telling = rng.integers(0, 150, 16000) + 150 * labels
+    levels = np.where(rng.random(16000) < 0.5, telling, rng.integers(0, 300, 16000))
+    rows = scipy.sparse.eye_array(DIM, format="csr")[levels]
+    for end in (np.flatnonzero(labels[:8000] == label)[-1] + 1 for label in (0, 1)):
+        ours, theirs = (
+            model.fit(rows[:end], labels[:end])
+            for model in (KalmanClassifier(shuffle=False), LogisticRegression())
+        )
+        losses = [log_loss(labels[8000:], m.predict_proba(rows[8000:])) for m in (ours, theirs)]
+        assert losses[0] < losses[1] + 0.03
+        line = rows @ ours.coef_[0] + ours.intercept_
+        assert abs(ours.decision_function(rows) - line).mean() < 0.05
+
+
+@pytest.mark.slow
+def test_wrappers_leave_out_the_trend_too_and_drift_keeps_it():
+    state = run(X, y).state
+    for wrapped in ej.mixture([AUTO, ej.ogd()]), ej.mixture([AUTO, AUTO]), ej.averaged(AUTO):
+        leaves = jax.tree.leaves_with_path(wrapped.without_trend(run(X, y, wrapped).state))
+        trends = [leaf for path, leaf in leaves if jax.tree_util.keystr(path).endswith("trend")]
+        assert {bool(trend.any()) for trend in trends} == {False}
+    assert ej.auto(sparse=True, drift=True).without_trend(state).model.trend.all()
+
+
+@pytest.mark.slow
+def test_thompson_sampling_tries_an_arm_that_it_has_never_seen():
+    rng, policy = np.random.default_rng(0), ej.bandits.thompson(AUTO)
+    arms, played = np.eye(4), rng.integers(0, 3, 900)
+    state = ej.run(policy, arms[played], 1.0 * (rng.random(900) < (played + 1) / 8)).state
+    close(state.variances[3], 0.6)
+    keys = jax.random.split(jax.random.key(0), 1000)
+    assert (jax.vmap(lambda key: policy.choose(state, arms, key).arm)(keys) == 3).mean() > 0.2
+
+
 def test_weights_move_the_odds_and_a_skipped_row_changes_nothing():
     rows, labels = stream(intercept=-4.0)
     weights = np.where(labels, 9.0, 1)
@@ -112,7 +197,7 @@ def test_weights_move_the_odds_and_a_skipped_row_changes_nothing():
     )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_with_drift_the_trend_fades_by_time():
     learner, times = ej.auto(sparse=True, drift=True), np.arange(1000.0)
     close(run(X, y, learner).logits, run(X, y).logits)
@@ -122,7 +207,7 @@ def test_with_drift_the_trend_fades_by_time():
     assert abs(later.model.trend).max() < 0.2 * abs(first.state.model.trend).max()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_its_derivative_in_the_values():
     indices = np.argsort(X[:50] == 0, axis=1, kind="stable")[:, :8]
     values = np.take_along_axis(X[:50], indices, 1)

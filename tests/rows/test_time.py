@@ -8,11 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from scipy.special import expit
 
 import ekf_jax as ej
-from ekf_jax.numerics import clock
+from ekf_jax.executor.path import forcing
+from ekf_jax.inputs import clock
 from tests.support import OwnEKF, close, data, with_path
 
 X, y = data(24)
@@ -21,7 +24,6 @@ y[[4, 15]] = np.nan
 GAPS = np.random.default_rng(0).integers(0, 4, 24) / 4 * (np.arange(24) > 0)
 TIMES = 1.7e9 + GAPS.cumsum()
 LEARNER = ej.ekf(process_noise=0.1)
-extra = pytest.mark.exhaustive
 
 
 def by_hand(X, y, gaps, noise=0.1, forgetting=1.0, waits=False):
@@ -49,7 +51,9 @@ def numbers(fit):
     return fit.logits, fit.state.theta, fit.state.covariance
 
 
-@pytest.mark.parametrize("form", ["covariance", pytest.param("square_root", marks=extra)])
+@pytest.mark.parametrize(
+    "form", ["covariance", pytest.param("square_root", marks=pytest.mark.exhaustive)]
+)
 def test_noise_and_forgetting_go_by_the_gaps(form):
     close(
         numbers(ej.run(ej.ekf(process_noise=0.1, form=form), X, y, times=TIMES)), ends(X, y, GAPS)
@@ -133,6 +137,71 @@ def test_datetimes_of_every_kind():
             ej.run(LEARNER, X, y, **options)
 
 
+def gaps_of(*pieces):
+    """The gaps of times that come in several calls."""
+    after, found = None, []
+    for times in pieces:
+        gaps, after = clock.read(times, None, after, (len(times),), needs_unit=False)
+        found += gaps.time.tolist()
+    return found[1:]
+
+
+def test_whole_numbers_keep_their_digits_beside_a_gap():
+    given, mask = [2**60 + 1, None, 2**60 + 4], np.array([True, False, True])
+    hidden = np.ma.array([2**60 + 1, 0, 2**60 + 4], mask=~mask)
+    columns = pd.Series(given, dtype="Int64"), pd.array(given, "int64[pyarrow]"), pl.Series(given)
+    for times in given, [given[0], np.nan, given[2]], hidden, pa.array(given), *columns:
+        assert clock.read(times, None, None, (3,), mask)[0].time.tolist() == [0, 0, 3]
+    with pytest.raises(ValueError, match="too large for float64"):
+        gaps_of(2.0**60 + np.arange(1000))
+    with pytest.raises(ValueError, match="fit in int64"):
+        gaps_of([2**70, 2**70 + 1])
+
+
+@pytest.mark.parametrize("zone", [None, "America/New_York"])
+def test_datetimes_keep_their_digits_in_any_year(zone):
+    far = [datetime.datetime(year, 1, 1, tzinfo=zone and datetime.UTC) for year in (2, 9999)]
+    series = pd.Series(far, dtype=f"datetime64[us{', UTC' if zone else ''}]")
+    for times in far, series, pa.array(far), pl.Series(far), pd.Series(far, dtype=object):
+        assert gaps_of(times) == [(far[1] - far[0]).total_seconds()]
+    near = pd.Timestamp("2024-01-01 00:00:00.123456789", tz=zone) + pd.to_timedelta([0, 1, 1, 4])
+    close(
+        np.array(gaps_of([near[0]], near[1:2], [near[2]], pa.array(near[3:]))) * 1e9,
+        np.array([1, 0, 3]),
+        1e-3,
+    )
+    assert gaps_of([np.datetime64(0, "ns"), np.datetime64("9999")]) == [253370764800]
+
+
+def test_times_with_and_without_a_zone_never_mix(tmp_path):
+    naive = pd.date_range("2024", periods=24, freq="h")
+    zoned = naive.tz_localize("UTC")
+    for first, second in (naive, zoned), (zoned, naive), (naive - naive[0], naive):
+        ej.save(tmp_path / "state", ej.run(LEARNER, X, y, times=first, time_unit="day").state)
+        with pytest.raises(ValueError, match="earlier times were d"):
+            LEARNER.update(ej.load(tmp_path / "state"), X[0], 1, time=second[-1])
+        with pytest.raises(ValueError, match="same kind"):
+            ej.run(LEARNER, X, y, times=first, known_at=second, time_unit="day")
+    with pytest.raises(ValueError, match="mixes datetimes with a zone"):
+        gaps_of([naive[0], zoned[1]])
+
+
+@pytest.mark.default_jax
+def test_single_steps_under_jit_notice_rounded_times():
+    update = jax.jit(LEARNER.update)
+
+    def variances(times):
+        state = update(LEARNER.init(3), X[0], np.nan, time=times[0])
+        return update(state, X[0], np.nan, time=times[1]).variances
+
+    assert np.isnan(variances([1.7e9, 1.7e9 + 10])).all()
+    assert np.isnan(variances([1.7e9, 1.7e9 + 1000])).all()
+    close(variances([1e6, 1e6 + 10]), np.full(3, 2), 1e-6)
+    close(variances([1.7e9, 1.7e9 + 86400]), np.full(3, 8641), 1e-6)
+    with pytest.raises(ValueError, match="too large for float32"):  # Days since 1970, by minutes.
+        gaps_of((19700 + np.arange(99) / 1440).astype(np.float32))
+
+
 def test_times_that_go_back_name_the_row_or_clear_ok():
     times = np.stack([TIMES, np.where(np.arange(24) == 15, TIMES[0], TIMES)])
     both = np.stack([X, X]), np.stack([y, y])
@@ -201,9 +270,10 @@ def test_the_smoother():
     close(ej.smooth(LEARNER, X, y, times=TIMES)[:2], (thetas, covariances))
 
 
-@pytest.mark.parametrize(("dim", "path"), [(3, "closed form"), (111, "in blocks")])
-def test_blocks_and_derivatives(dim, path):
-    rows = data(24, dim)[0] * (np.arange(24)[:, None] >= np.arange(dim) % 20)
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("strategy", ["tangent", "blocks"])
+def test_blocks_and_derivatives(strategy):
+    rows = data(24, 4)[0] * (np.arange(24)[:, None] >= np.array([0, 1, 2, 19]))
     gaps = GAPS + (np.arange(24) > 0)
 
     def loss(noise, stretch):
@@ -216,10 +286,11 @@ def test_blocks_and_derivatives(dim, path):
         ).sum()
 
     slope = (literal(0.1 + 1e-6) - literal(0.1 - 1e-6)) / 2e-6
-    found, taken = with_path(jax.jit(jax.value_and_grad(lambda noise: loss(noise, 1.0))), 0.1)
+    with forcing(strategy):
+        found, path = with_path(jax.jit(jax.value_and_grad(lambda noise: loss(noise, 1.0))), 0.1)
     close(found, (literal(0.1), slope), 1e-7)
-    assert taken.reason.endswith(path)
-    if dim == 3:  # Stretching time is the same as adding noise.
+    assert (path.name, "in blocks" in path.reason) == ("tangent", strategy == "blocks")
+    if strategy == "tangent":  # Stretching time is the same as adding noise.
         close(jax.jit(jax.grad(loss, 1))(0.1, 1.0), 0.1 * slope, 1e-7)
 
 
@@ -239,9 +310,9 @@ def test_auto_goes_by_time_in_any_unit_and_survives_long_silences():
     assert ej.run(learner, rows, np.where(season == 0, labels, silent), times=times**3).ok
 
 
-@extra
-def test_auto_in_blocks():
-    rows, learner = data(24, 222)[0], ej.auto(drift=True)
+@pytest.mark.slow
+def test_auto_in_blocks(in_blocks):
+    rows, learner = data(24, 4)[0], ej.auto(drift=True)
     fit, path = with_path(ej.run, learner, rows, y, times=TIMES)
     close(fit.logits, ej.run(learner, rows, y, times=TIMES, fast=False).logits, 1e-9)
     assert path.name == "blocks"

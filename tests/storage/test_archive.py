@@ -19,6 +19,24 @@ from ekf_jax.sklearn import KalmanClassifier
 from tests.support import Descent, close, data
 
 
+@pytest.mark.parametrize("stride", [7, pytest.param(1, marks=pytest.mark.exhaustive)])
+def test_no_flipped_bit_goes_unnoticed(tmp_path, stride):
+    path, matrix = tmp_path / "file", np.random.default_rng(0).normal(size=(50, 50))
+    ej.save(path, matrix)
+    raw, refused = path.read_bytes(), 0
+    start = raw.index(matrix.tobytes())  # Of the numbers, a few stand for all.
+    bits = [*range(8 * start + 64), *range(8 * (start + 19990), 8 * len(raw))][::stride]
+    for bit in bits:
+        damaged = bytearray(raw)
+        damaged[bit // 8] ^= 1 << bit % 8
+        path.write_bytes(damaged)
+        try:  # Some bits, such as those of a date, mean nothing.
+            np.testing.assert_array_equal(ej.load(path), matrix)
+        except ej.FormatError:
+            refused += 1
+    assert refused > len(bits) / 2
+
+
 def test_round_trip_of_containers(tmp_path):
     value = {"a": [1, 2.5, None, ("x", True)], 3: np.arange(4), "key": jax.random.key(5)}
     ej.save(tmp_path / "file", value)

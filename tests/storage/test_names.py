@@ -8,25 +8,25 @@ import jax
 import numpy as np
 
 import ekf_jax as ej
-from ekf_jax.numerics.pytree import node
+from ekf_jax.core.pytree import node
 from ekf_jax.storage import names
 from tests.support import FIXTURES
 
 # Bases, and records that never leave a driver.
-NEVER_SAVED = {"Bounded", "Choices", "Drawn", "Filter", "InCallersUnits", "Packed", "Setup"}
+NEVER_SAVED = {"Bounded", "ChosenPaths", "Drawn", "Filter", "InCallersUnits", "Packed", "Setup"}
 NEVER_SAVED |= {
     "ClassesInCallersUnits",
     "Estimate",
     "InBall",
     "Pinned",
     "Policy",
-    "Ragged",
     "Recorder",
     "Replayed",
     "Run",
-    "Source",
+    "SparseColumns",
+    "StreamSource",
     "Stored",
-    "Survey",
+    "TrialOutline",
     "Task",
     "Unlabelled",
     "Wrapper",

@@ -9,7 +9,7 @@ from ekf_jax.tables import delimited, sample, table
 from ekf_jax.tables.chunk import Notices
 from ekf_jax.tables.dataset import Dataset
 from ekf_jax.tables.options import Reading, Request
-from ekf_jax.tables.source import Source
+from ekf_jax.tables.source import ByteSource
 from ekf_jax.tables.table import Table
 
 
@@ -67,7 +67,7 @@ def read(write):
             Request(Reading(**reading), target=target, **options),
             Notices(said.append),
         )
-        with Source(str(path)) as source:
+        with ByteSource(str(path)) as source:
             dataset = Dataset(Table.open(source, [target], request, notice), request, notice)
             dataset.look_through(lambda: Table.open(source, [target], request, notice))
             X, y = dataset.whole()

@@ -189,6 +189,7 @@ def test_a_few_rows_need_a_telling_name(read):
     assert list(read(with_target(ID=[101, 102, 103, 103], x=[1, 2, 3, 4])).columns) == ["x"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["", "a, b", "-n"])
 def test_the_advice_on_a_column_that_is_left_out_works(fit, cli, name):
     table = pd.DataFrame({name: range(20), "bought": [0, 1] * 10})
@@ -211,6 +212,7 @@ def test_many_categories_are_pooled_to_fit_the_limit(read, monkeypatch):
     assert len(found.columns) == 20
 
 
+@pytest.mark.slow
 def test_a_saved_model_pools_the_levels_that_it_has_no_room_for(fit, cli, frame, monkeypatch):
     monkeypatch.setattr(schema, "MAX_CATEGORIES", 4)
     fit(frame, "--model", "model")

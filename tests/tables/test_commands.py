@@ -13,7 +13,7 @@ from sklearn.datasets import load_breast_cancer, load_iris
 from sklearn.metrics import log_loss
 
 import ekf_jax as ej
-from ekf_jax.tables.model import TableModel
+from ekf_jax.fitting.model import TableModel
 from tests.support import FIXTURES, finish, start_python
 
 pytestmark = pytest.mark.default_jax
@@ -47,6 +47,7 @@ def test_fit_and_predict_equal_the_functional_core(fit, cli, frame, tmp_path):
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.slow
 def test_resuming_equals_one_pass(fit, frame):
     frame.loc[100:, "city"] = "Rome"
     fit(frame[:50], "--model", "model")
@@ -95,6 +96,7 @@ def test_three_classes(fit, cli):
     assert (out.prediction == table.bought.to_numpy()).mean() > 0.9
 
 
+@pytest.mark.slow
 def test_standard_input(fit, frame):
     process = start_python("-m", "ekf_jax", "fit", "-", "--target", "bought", "--json")
     assert json.loads(finish(process, frame.to_csv(index=False))) == fit(frame)
@@ -144,7 +146,7 @@ def test_predict_gives_a_line_for_each_row(fit, cli):
     clean = predictions(cli, "x,z\n1,1\nNA,NA\n3,2\n").probability.tolist()
     assert predictions(cli, "x,z\n1,1\n\n,\n3,2\n,\n").probability.tolist() == [*clean, clean[1]]
     laid_out = predictions(cli, "x,z\nkg,m\n1,1\n,\nx,z\n3,2\nTotal,3\n,\n,\n").probability
-    np.testing.assert_array_equal(laid_out, [np.nan, *clean[:2], np.nan, clean[2], np.nan])
+    np.testing.assert_array_equal(laid_out, [np.nan, *clean[:2], np.nan, clean[2], *[np.nan] * 3])
     assert all(kind in cli.said for kind in ("units row", "repeated header", "total", "2 empty"))
     fit("x,bought\n1,1\n,0\n3,1\n", "--model", "model")
     assert predictions(cli, "x\n1\n\n3\n").probability.notna().tolist() == [True] * 3

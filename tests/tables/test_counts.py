@@ -13,7 +13,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
 import ekf_jax as ej
-from ekf_jax.learners import several_classes, softmax
+from ekf_jax.learners.auto import several_classes, softmax
 from ekf_jax.numerics import laplace
 from ekf_jax.sklearn import KalmanClassifier
 from tests.support import close
@@ -74,6 +74,7 @@ def titanic():
     return cells.to_frame(index=False).assign(n=TITANIC)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("times", [1, 10**4])
 def test_the_titanic(titanic, fit, cli, times):
     report = fit(titanic.assign(n=titanic.n * times), "--weight", "n")
@@ -125,6 +126,7 @@ def test_left_out_logits_against_fits_without_each_row():
     )
 
 
+@pytest.mark.slow
 def test_the_loss_of_noise_under_survey_weights_does_not_flatter(fit):
     rng, losses = np.random.default_rng(0), []
     for _ in range(8):

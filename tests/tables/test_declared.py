@@ -36,6 +36,7 @@ def test_declared_levels_are_neither_merged_nor_missing(library):
     assert model.encoded_features_[6:] == ["c is missing"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("convert", [pl.from_pandas, pa.table, pa.record_batch])
 @pytest.mark.parametrize("columns", [["age", "income", "member"], ["age", "city", "gaps"]])
 def test_other_frames_are_read_as_those_of_pandas(frame, convert, columns):
@@ -101,6 +102,7 @@ def late_table():
     return pd.DataFrame({"year": year, "kind": kind})[100:].reindex(range(400)), labels
 
 
+@pytest.mark.slow
 def test_columns_that_begin_empty_are_learnt_once_they_have_values():
     table, labels = late_table()
     table["z"] = np.cos(np.arange(400))
@@ -118,6 +120,7 @@ def test_columns_that_begin_empty_are_learnt_once_they_have_values():
     )
 
 
+@pytest.mark.slow
 def test_the_command_learns_them_too(fit, cli, small_chunks):
     table, labels = late_table()
     table = table.assign(bought=labels)

@@ -15,11 +15,9 @@ from sklearn.feature_extraction.text import HashingVectorizer
 from sklearn.pipeline import make_pipeline
 
 import ekf_jax as ej
+from ekf_jax.fitting.model import TableModel
 from ekf_jax.sklearn import KalmanClassifier
-from ekf_jax.tables import cells, hashing
-from ekf_jax.tables.chunk import Notices, TableError
-from ekf_jax.tables.model import TableModel
-from ekf_jax.tables.times import TimeColumn
+from ekf_jax.tables import hashing
 from tests.support import close
 
 pytestmark = pytest.mark.default_jax
@@ -43,6 +41,7 @@ TABLE = pd.DataFrame(
 TABLE["liked"] = 2 * (mood - 1) + (TABLE.year.fillna(2000) - 2000) / 5 > rng.logistic(size=ROWS)
 
 
+@pytest.mark.slow
 def test_a_pipeline_of_hashed_words_takes_the_sparse_learner():
     model = make_pipeline(HashingVectorizer(n_features=2**16), KalmanClassifier())
     order = np.argsort(mood[:600], kind="stable")  # Sorted by class, and so shuffled.
@@ -64,6 +63,31 @@ def test_the_hash_and_the_words_are_fixed():
     found, positions, rows = hashing.words(pa.array(["Ça va? ÇA, ﬁne_x2", None, "…", "नमस्ते va"]))
     assert [found[k] for k in positions] == ["ça", "va", "ça", "fine", "x2", "नमस्ते", "va"]
     assert rows.tolist() == [0, 0, 0, 0, 0, 3, 3]
+
+
+def test_scripts_without_spaces_and_emoji_give_words():
+    def split(text, *splitting):
+        return set(hashing.words(pa.array([text, "x"]), *splitting)[0]) - {"x"}
+
+    assert split("面包很好，ok了") == {*"面包很好了", "面包", "包很", "很好", "ok"}
+    assert split("ดีมาก") == {"ดี", "ม", "า", "ก", "ดีม", "มา", "าก"}
+    assert split("ケーキ") == {*"ケーキ", "ケー", "ーキ"}
+    assert split("wow😍❤️🇫🇷 20°") == {"wow", "😍", "❤", "🇫🇷", "20"}
+    assert split("面包很好，ok😍", 1) == {"面包很好", "ok"}
+
+
+@pytest.mark.slow
+def test_unspaced_text_is_found_and_a_saved_model_keeps_its_splitting(cli):
+    fillers = ["".join(rng.choice(list("今天昨晚这家店的面包朋友说"), 6)) for _ in mood]
+    texts = [filler + ["很差", "一般", "很好"][m] for filler, m in zip(fillers, mood, strict=True)]
+    pd.DataFrame({"text": texts, "y": mood == 2}).to_csv("all.csv", index=False)
+    options = "--target", "y", "--learner", "auto-sparse", "--bits", 12, "--model", "model"
+    assert json.loads(cli("fit", "all.csv", *options, "--json"))["log_loss"] < 0.1
+    saved = ej.load("model")
+    del saved["schema"]["splitting"]  # As release 0.3.0 wrote it. No whole cell is a known word.
+    ej.save("model", saved)
+    cli("predict", "all.csv", "--model", "model", "--out", "out.csv")
+    assert pd.read_csv("out.csv").probability.std() < 0.05
 
 
 def test_fit_hashes_words_and_levels_goes_on_in_time_and_predicts(cli):
@@ -127,35 +151,3 @@ def test_times_keep_the_order_of_sorted_rows(cli):
     assert not report["shuffled"]
     assert [row["feature"] for row in report["coefficients"]] == ["(intercept)", "x"]
     assert "does not drift" in cli.said
-
-
-@pytest.mark.parametrize(
-    "texts",
-    [
-        ["2024-02-01", "2024-02-13 06:30"],
-        ["2024-02-01T01:00:00+01:00", "2024-02-13T06:30:00Z"],
-        ["2024-02-01", "2024-02-13T06:30:00.000Z"],
-        ["2024/2/1", "2024/2/13 6:30"],
-        ["01/02/2024", "13/02/2024 06:30:00"],
-        ["2/1/24 12:00 AM", "2/13/24 6:30 AM"],
-        ["1.2.2024", "13.2.2024 06:30"],
-        ["1 Feb 2024", "13-Feb-2024 06:30"],
-        ["Feb 1, 2024", "February 13, 2024 6:30 am"],
-    ],
-)
-def test_dates_as_people_write_them(texts):
-    column = pa.array(texts)
-    seconds = TimeColumn.infer("t", column, Notices(print)).read(column, cells.Conventions())
-    assert seconds.tolist() == [1706745600, 1706745600 + 12 * 86400 + 23400]
-
-
-def test_dates_that_need_care():
-    def read(*texts):
-        column = pa.array(texts)
-        return TimeColumn.infer("t", column, Notices(print)).read(column, cells.Conventions())
-
-    assert np.diff(read(20240131, 20240201)) == 86400
-    assert np.diff(read("9:59", "10:00:30")) == 90
-    assert np.isnan(read("2024-02-01", "2024-02-30", "2024-03-01")[1])
-    with pytest.raises(TableError, match="day or the month first"):
-        read("01/02/2024", "03/04/2024")

@@ -34,6 +34,7 @@ def spelt(value, rng, decimal):
     return sign.format(unit.format(digits))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", range(60))
 def test_a_table_in_a_random_dialect_is_read_back(read, seed, request):
     rng, count = np.random.default_rng(seed), 90
@@ -115,15 +116,58 @@ def test_a_category_may_be_called_total_or_average(read):
     ("content", "cells"),
     [
         ('x\tc\ty\n1\t"big\t1\n2\tb\t0\n3\t"small\t0\n', ['"big', "b", '"small']),
-        ('x,c,y\n1,"big,1\n2,b,0\n3,small",0\n', ['"big', "b", 'small"']),
+        ('x,c,y\n1,"big,1\n2,b",0\n3,"small,0\n', ['"big', 'b"', '"small']),
+        ('x,y,c,d\n1,1,"big,k\n2,0,b,k\n3,0,small,k"\n', None),
         ('x,c,y\n1,"a" b,1\n2,5" nail,0\n3,"c,1\nd",0\n', ['"a" b', '5" nail', "c,1\nd"]),
         ('x,y,c\n1,1,"a\nb,c,d"\n2,0, "e" \n3,0,"""f"', ["a\nb,c,d", "e", '"f']),
     ],
 )
 def test_no_quote_swallows_a_row(read, content, cells):
-    found = read(content)
-    assert list(found.columns) == ["x", *(f"c = {cell}" for cell in cells)]
+    found = read(content)  # Read as written, the one without cells would have a short row.
+    assert cells is None or list(found.columns) == ["x", *(f"c = {cell}" for cell in cells)]
     assert found.columns["x"] == [1, 2, 3]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_valid_csv_is_read_as_written(read, seed, request):
+    rng = np.random.default_rng(seed)
+    if seed % 2:
+        request.getfixturevalue("small_chunks")
+    parts = ["a,1", "b, c, d", "\n", "\n\n", "\r", '"', "2", "Total", "mean", "# "]
+    texts = [f"{''.join(rng.choice(parts, 4))}." for _ in range(8)]
+    texts += ["Hello, box came, torn\n\nThanks", "big,1\n2,b,0\n3,small", "box came\rawful"]
+    rows = [(i % 7, text, i % 2) for i, text in enumerate(rng.choice(texts, 300).tolist())]
+    lines = [f'{x},"{text.replace(chr(34), 2 * chr(34))}",{y}' for x, text, y in rows]
+    content = "\n".join(["x,c,y", *lines]).replace('"box came\rawful"', "box came\rawful")
+    found = read(content, categorical=["c"], exact=["c"], missing=[])
+    assert found.columns["x"] == [row[0] for row in rows]
+    assert "look like rows" in found.said
+    for text in set(texts) & {row[1] for row in rows}:
+        name = text.replace("\r\n", "\n").replace("\r", "\n").strip()
+        assert all(np.compress([row[1] == text for row in rows], found.columns[f"c = {name}"]))
+
+
+@pytest.mark.parametrize(
+    ("footer", "kept"),
+    [
+        ("Just average,3,Oslo,0\nTotal rubbish,1,Rome,0", 2),
+        ("Total,4,Oslo,1", 1),
+        ("so mean,,Oslo,1", 1),
+        ("Total,60,Oslo,10\nMedian,3,Oslo,1", 0),
+        ("Average,3,Oslo,0.5", 0),
+        ("Median,3,,1", 0),
+        ("Total,,20,", 0),
+        ("Total,3", 0),
+    ],
+)
+def test_a_total_needs_more_than_its_words(read, footer, kept):
+    rows = "".join(f"fine,{i % 5 + 1},{['Oslo', 'Rome'][i // 10]},{i % 2}\n" for i in range(20))
+    found = read(f"text,stars,city,y\n{rows}{footer}\n")
+    assert (len(found.labels), "totals row" in found.said) == (20 + kept, not kept)
+
+
+def test_lone_carriage_returns_between_whole_rows_are_line_breaks(read):
+    assert read("x,y\n1,0\r5,1\r2,1\r\r\n3\r,0\n").columns["x"] == [1, 5, 2, 3]
 
 
 def test_an_inch_mark_before_cells_of_several_lines(read, small_chunks):

@@ -76,6 +76,7 @@ def test_a_sorted_file_is_learnt_in_a_seeded_order(fit, cli, table, small_chunks
     assert fit(table.sample(frac=1, random_state=0), "--shuffle")["shuffled"]
 
 
+@pytest.mark.slow
 def test_drift_keeps_the_order(fit, cli, table):
     assert not fit(table, "--learner", "auto-drift")["shuffled"]
     assert "Warning: the rows are sorted" in cli.said

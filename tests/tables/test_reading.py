@@ -51,6 +51,7 @@ def test_same_result(fit, frame, name):
     )
 
 
+@pytest.mark.slow
 def test_small_chunks_and_late_categories_change_nothing(fit, frame, request):
     frame.loc[90:, "city"] = np.resize([f'5" town\n{i}' for i in range(9)], 30)
     frame.loc[100, "income"] = np.nan

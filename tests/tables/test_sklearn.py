@@ -53,6 +53,7 @@ def test_batches_of_any_size_and_pickling_equal_one_pass():
         model.partial_fit(X[:1], [5])
 
 
+@pytest.mark.slow
 def test_pipeline_grid_search_and_feature_names():
     features, labels = load_breast_cancer(return_X_y=True, as_frame=True)
     pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), KalmanClassifier())
@@ -63,6 +64,7 @@ def test_pipeline_grid_search_and_feature_names():
     assert search.best_estimator_[-1].feature_names_in_.tolist() == features.columns.tolist()
 
 
+@pytest.mark.slow
 def test_fit_shuffles_sorted_rows_and_partial_fit_never_does():
     features, labels = load_iris(return_X_y=True)
     assert cross_val_score(KalmanClassifier(), features, labels).mean() > 0.92
@@ -115,6 +117,7 @@ def test_a_frame_is_encoded_and_ordered_as_its_file_is(frame, fit, cli, is_sorte
         model.predict(np.ones((1, 6)))
 
 
+@pytest.mark.slow
 def test_a_frame_may_bring_new_levels_and_gaps_later(frame):
     features, labels = frame[["age", "city"]].astype({"age": float}), frame.bought
     features.loc[100:, "city"], features.loc[110, "age"] = "Rome", np.nan

@@ -18,6 +18,7 @@ def single_step(learner):
     learner.update(learner.init(3), X[0], y[0])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "call",
     [
@@ -29,7 +30,7 @@ def single_step(learner):
 )
 def test_the_programs_of_earlier_optimisers_are_freed(call, monkeypatch):
     monkeypatch.setattr(cache, "CAPACITY", 3)
-    monkeypatch.setattr(cache, "_records", {})
+    monkeypatch.setattr(cache, "_entries", {})
 
     def programs_after(*rates):
         for rate in rates:
@@ -38,15 +39,15 @@ def test_the_programs_of_earlier_optimisers_are_freed(call, monkeypatch):
         return len(jax.devices()[0].client.live_executables())
 
     assert programs_after(0.1, 0.2, 0.3) >= programs_after(0.4, 0.5)
-    assert len(cache._records) == 3
+    assert len(cache._entries) == 3
 
 
 def test_the_program_that_was_used_longest_ago_goes(monkeypatch):
     monkeypatch.setattr(cache, "CAPACITY", 2)
-    monkeypatch.setattr(cache, "_records", {})
+    monkeypatch.setattr(cache, "_entries", {})
 
     def record(name):
-        return cache.record_of(name, abs, (X,))
+        return cache.cache_entry(name, abs, (X,))
 
     first, second = record("first"), record("second")
     assert record("first") is first

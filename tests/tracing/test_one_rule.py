@@ -86,6 +86,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("kind", "call"), [(InASlot, "run"), (InAnArray, "run"), *((InAGlobal, call) for call in CALLS)]
 )
@@ -158,6 +159,7 @@ def test_an_edited_rule_for_a_derivative():
         close(slope, rate, 1e-6)
 
 
+@pytest.mark.slow
 def test_code_that_closes_over_a_traced_value_in_a_study():
     def regret(make, rate):
         return study(learner=make(rate), checkpoints=[]).mean("it")[-1]
@@ -177,6 +179,7 @@ def test_a_learner_may_close_over_a_key():
     close(*(study(learner=own, fast=False).regret for own in (RandomRate(0.0), fixed)))
 
 
+@pytest.mark.slow
 def test_jaxs_way_of_drawing_is_part_of_what_a_learner_computes():
     def of(first_trial):
         learner = ej.from_optax(optax.noisy_sgd(0.1, key=0))

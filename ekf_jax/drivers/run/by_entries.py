@@ -14,25 +14,27 @@ import numpy as np
 from jax import Array
 
 from ekf_jax import executor
+from ekf_jax.core.pytree import cast, repeated
 from ekf_jax.drivers.run.fit import Fit, Run, finish, step
-from ekf_jax.learners.contract import Learner, State
-from ekf_jax.numerics import narrow
+from ekf_jax.inputs import narrow
+from ekf_jax.inputs.clock import Gap
+from ekf_jax.inputs.rows import Rows
+from ekf_jax.inputs.sparse import Ragged, Sparse
+from ekf_jax.learners.contract import Learner
+from ekf_jax.learners.driver_hooks import State
 from ekf_jax.numerics.arithmetic import Sum
-from ekf_jax.numerics.clock import Gap
-from ekf_jax.numerics.pytree import cast, repeated
-from ekf_jax.numerics.rows import Rows
-from ekf_jax.numerics.sparse import Ragged, Sparse
 
 
 def can_take(learner: Learner[State], shapes: State, run: Run, rows: Rows) -> bool:
     """A record and the diagnostics read the whole state at each row."""
-    is_watched = run.record is not None or run.watch is not None
+    is_watched = run.record is not None or run.diagnostics is not None
     is_local = rows.is_sparse and learner.coefficient_arrays(shapes) is not None
     return is_local and not is_watched and bool(rows.X.size)
 
 
 class _Carry(NamedTuple):
-    """
+    """What the loop carries from one sparse row to the next.
+
     Attributes:
         table: A line for each feature, and a spare one for the entries that pad a row. If the
             learner drifts, a line ends with the time up to which it has.
@@ -51,19 +53,22 @@ class _Layout(NamedTuple):
     Attributes:
         tabled: For the numbers of their leaves that are in it, their shapes.
         settings: How many of the leaves are the learner's.
+        is_timed: Whether the rows have times. If not, time is counted in rows that are learnt.
     """
 
     structure: Any
     tabled: dict[int, jax.ShapeDtypeStruct]
     settings: int
     dim: int
+    is_timed: bool
 
     @classmethod
-    def of(cls, learner: Learner[State], state: State, dim: int) -> "_Layout":
+    def of(cls, learner: Learner[State], state: State, dim: int, *, is_timed: bool) -> "_Layout":
         tree = jax.eval_shape(lambda *both: both, learner, state)
         leaves, structure = jax.tree.flatten(tree)
         places = narrow.places(tree, tree[0].coefficient_arrays(tree[1]))
-        return cls(structure, {i: leaves[i] for i in places}, len(jax.tree.leaves(learner)), dim)
+        tabled = {i: leaves[i] for i in places}
+        return cls(structure, tabled, len(jax.tree.leaves(learner)), dim, is_timed)
 
     def heights(self, carry: _Carry) -> tuple[int, ...]:
         """How many of a line's numbers each part takes."""
@@ -73,7 +78,7 @@ class _Layout(NamedTuple):
     def apart(
         self, learner: Learner, state: object, now: Sum | None, width: int
     ) -> tuple[list[Array], list[Array]]:
-        """The parts of `width` lines, with a column for each line; and the other leaves."""
+        """Take a state apart: the parts of `width` lines, with a column for each; and the rest."""
         leaves = jax.tree.leaves((learner, state))
         parts = [narrow.by_feature(leaves[i], width) for i in self.tabled]
         parts += [jnp.broadcast_to(a, (1, width)) for a in jax.tree.leaves(now)]
@@ -83,22 +88,25 @@ class _Layout(NamedTuple):
     def together(self, learner: Learner, parts: list[Array], carry: _Carry) -> tuple[Learner, Any]:
         """The learner and the state for the features of some lines, brought up to date."""
         others, found = iter(carry.others), dict(zip(self.tabled, parts, strict=False))
-        own = jax.tree.leaves(learner)
+        settings = jax.tree.leaves(learner)
 
         def leaf(i: int) -> Array:
             if i in found:
                 return narrow.shaped_like(found[i], self.tabled[i])
-            return own[i] if i < self.settings else next(others)
+            return settings[i] if i < self.settings else next(others)
 
         learner, state = self.structure.unflatten(map(leaf, range(self.structure.num_leaves)))
         if (now := carry.now) is None:
             return learner, state
         behind = (now.value - parts[-2][0]) - (now.error - parts[-1][0])  # type: ignore[operator]
+        if not self.is_timed:
+            return learner, learner.elapse_rows(state, behind)
         return learner, learner.elapse(state, Gap(behind, jnp.zeros_like(now.value)))
 
 
 def _enter(layout: _Layout, learner: Learner[State], dtype: np.dtype, state: State) -> _Carry:
-    now = Sum.of(jnp.zeros((), dtype)) if learner.drifts else None
+    keeps_time = learner.drifts if layout.is_timed else learner.drifts_by_rows
+    now = Sum.of(jnp.zeros((), dtype)) if keeps_time else None
     parts, others = layout.apart(learner, state, now, layout.dim)
     table = executor.as_lines([jnp.pad(a, ((0, 0), (0, 1))) for a in parts], dtype)
     first = executor.as_lines([a[:, :1] for a in parts], dtype)
@@ -127,17 +135,20 @@ def _step(
     (state, _), (logit, _) = step(Run(learner), (state, None), row)
     if now is not None and row.gaps is not None:
         now = now.add(row.gaps.time)
-    elif now is not None and learner.without_drift() is not learner:  # A step takes time itself.
-        now = now.add((row.taught(learner.family)[1] != 0).astype(logit.dtype))
+    elif now is not None:
+        now = now.add((row.targets_and_weights(learner.family)[1] != 0).astype(logit.dtype))
     new, others = layout.apart(learner, state, now, width)
     table = executor.write_back(carry.table, x.indices, count, parts, new)
     return _Carry(table, others, now), logit
 
 
 def sparse_fit(
-    share: executor.Share, shared: tuple[Run, Array | None], data: tuple[State | None, Rows]
+    shard: executor.Shard, shared: tuple[Run, Array | None], data: tuple[State | None, Rows]
 ) -> Fit[State]:
-    """As `fast_fit`. Without a state, the learner's first is written straight into the table."""
+    """Run a shard's trials on sparse rows.
+
+    Without a state, the learner's first is written straight into the table.
+    """
     used, rows = shared[1], data[1].floating()
     run, state = cast((shared[0], data[0]), rows.X.dtype)
     X, learner = rows.X, run.learner
@@ -151,16 +162,17 @@ def sparse_fit(
         stepped = rows._replace(X=X.checked().merged())
     if is_alone := X.ndim == 2:
         state, stepped = jax.tree.map(lambda a: a[None], (state, stepped))
-    state, labels = share.of((state, stepped.y))
+    state, labels = shard.of((state, stepped.y))
     if state is None:
         state = repeated(learner.start(X.dim, None, X.dtype), len(labels))
-    layout = _Layout.of(learner, jax.tree.map(lambda a: a[0], state), X.dim)
+    one_trial = jax.tree.map(lambda a: a[0], state)
+    layout = _Layout.of(learner, one_trial, X.dim, is_timed=rows.gaps is not None)
     steps = tuple((width, functools.partial(_step, layout, width)) for width in widths)
     first = jax.vmap(functools.partial(_enter, layout, learner, X.dtype))(state)
     task: executor.Task = executor.Task(
         (learner, entries),
         first,
-        executor.Stored(stepped, share.offset, used),
+        executor.Stored(stepped, shard.offset, used),
         steps[-1][1],
         len(first.table),
         varying=(False,) * len(jax.tree.leaves((learner, entries))),
@@ -168,10 +180,12 @@ def sparse_fit(
         lookups=executor.Lookups(widths[-1] / X.dim, steps[:-1]),
     )
 
-    def end(carry: _Carry, logits: Array, own: Rows) -> Fit[State]:
-        return finish(run, (_leave(layout, learner, carry), None), (logits, None), own, used)[0]
+    def end(carry: _Carry, logits: Array, trial_rows: Rows) -> Fit[State]:
+        return finish(
+            run, (_leave(layout, learner, carry), None), (logits, None), trial_rows, used
+        )[0]
 
-    last, logits = share.take_steps(task)
+    last, logits = shard.take_steps(task)
     if is_alone:
         return end(jax.tree.map(lambda a: a[0], last), logits[0], rows)
-    return jax.vmap(end)(last, logits, share.of(rows))
+    return jax.vmap(end)(last, logits, shard.of(rows))

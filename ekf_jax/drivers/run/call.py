@@ -10,29 +10,24 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ekf_jax import executor, tracing
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import nbytes, repeated, size
+from ekf_jax.core.transfers import transfers_deliberately
 from ekf_jax.drivers.diagnostics import Diagnostics, resolve
-from ekf_jax.drivers.run import by_entries, counts, late, pieces
+from ekf_jax.drivers.run import by_entries, late, pieces
 from ekf_jax.drivers.run.fast import fast_fit
-from ekf_jax.drivers.run.fit import Fit, Record, Run, plain_fit
-from ekf_jax.learners.adaptor import as_learner
-from ekf_jax.learners.contract import (
-    REMEDY,
-    Learner,
-    State,
-    awaited_by,
-    check_horizon,
-    first_state,
-    read_times,
-    state_shapes,
-    with_clock,
-)
-from ekf_jax.numerics import checks
-from ekf_jax.numerics.clock import Unit, without_clock
-from ekf_jax.numerics.pytree import repeated, size
-from ekf_jax.numerics.rows import Rows
-from ekf_jax.numerics.sparse import Ragged
-from ekf_jax.numerics.transfers import transfers_deliberately
-from ekf_jax.numerics.weights import ALWAYS_SAFE, too_heavy
+from ekf_jax.drivers.run.fit import Fit, RecordFunction, Run, plain_fit
+from ekf_jax.inputs.clock import Unit, without_clock
+from ekf_jax.inputs.rows import Rows
+from ekf_jax.inputs.sparse import Ragged
+from ekf_jax.inputs.weights import ALWAYS_SAFE, too_heavy
+from ekf_jax.learners.contract import Learner
+from ekf_jax.learners.driver_hooks import State
+from ekf_jax.learners.single_steps import REMEDY
+from ekf_jax.learners.sizes import check_horizon
+from ekf_jax.learners.states import ALWAYS_FITS, first_state, state_shapes
+from ekf_jax.learners.timing import awaited_by, read_times, with_clock
+from ekf_jax.learners.wrappers.adaptor import as_learner
 
 
 def _horizon_of(learner: Learner[State], state: State, default: int) -> int:
@@ -55,6 +50,14 @@ def _check_state(state: State, expected: State, leading: tuple[int, ...]) -> Sta
         "state does not fit this learner and X: it must come from the same kind of learner, "
         f"with as many features and trials. Its arrays have shapes {shapes[0]}, not {shapes[1]}"
     )
+
+
+def _check_record_fits(work: Run, rows: Rows, trials: int) -> None:
+    if work.recorded is None or jax.export.is_symbolic_dim(steps := rows.y.shape[-1]):
+        return
+    if (needed := trials * steps * nbytes(work.recorded)) > ALWAYS_FITS:
+        remedy = "record less of the state, or run fewer rows or trials at a time"
+        checks.fits_in_memory("the record", needed, remedy, executor.memory_for(rows))
 
 
 def check_input(learner: Learner, rows: Rows, fit: Fit) -> None:
@@ -83,7 +86,7 @@ def _warn_of_weights(learner: Learner, rows: Rows) -> None:
     is_at_hand = all(
         getattr(array, "is_fully_addressable", True) for array in jax.tree.leaves(rows)
     )
-    if counts.takes_any_weight(learner) or not is_at_hand:
+    if learner.takes_any_weight or not is_at_hand:
         return
     y, weights, mask = jax.device_get((rows.y, rows.weights, rows.mask))
     if weights.max(initial=0) <= ALWAYS_SAFE:
@@ -92,6 +95,14 @@ def _warn_of_weights(learner: Learner, rows: Rows) -> None:
     if problem := too_heavy(np.where(is_used, weights, 0)):
         remedy = "Rescale weights that are not counts, and fit counts with KalmanClassifier.fit"
         warnings.warn(f"{problem}. {remedy}", stacklevel=5)
+
+
+def _warn_if_no_constants(learner: Learner, work: Run, fit: Fit) -> None:
+    """The user has asked for m1 and m2 by `samples=`."""
+    if fit.diagnostics is not None and "m1" not in fit.diagnostics and fit.logits.size:
+        name = type(learner).__name__
+        cause = f"{name} is no Kalman filter" if work.from_prior else "it goes on from a state"
+        warnings.warn(f"this run's diagnostics have no m1 and m2, since {cause}", stacklevel=5)
 
 
 @transfers_deliberately
@@ -107,7 +118,7 @@ def run(
     time_unit: Unit | None = None,
     known_at: Any = None,
     horizon: int | None = None,
-    record: Record | None = None,
+    record: RecordFunction | None = None,
     diagnostics: Diagnostics | bool | None = None,
     fast: bool = True,
     threads: int | None = None,
@@ -157,7 +168,7 @@ def run(
         raise TypeError("record must be a function of the state, such as lambda state: state.theta")
     work = Run(learner, record, resolve(diagnostics))
     schedule = late.schedule(rows, times, known_at, clock, awaited)
-    if schedule is not None and work.watch is not None:
+    if schedule is not None and work.diagnostics is not None:
         raise ValueError("diagnostics= is for labels that come at once, and not for known_at=")
     fit = run_on(work, rows, state, horizon, schedule, fast=fast, threads=threads)
     state = with_clock(learner, fit.state, clock, schedule and schedule.awaited)
@@ -174,7 +185,7 @@ def run_on(
     fast: bool = True,
     threads: int | None = None,
 ) -> Fit:
-    """`run`, for arguments that are checked, and a state without its clock."""
+    """Do the work of `run`, for arguments that are checked, and a state without its clock."""
     learner, (*leading, steps, dim) = work.learner, rows.X.shape
     dtype, room = checks.float_dtype(rows.X.dtype), horizon or steps or 1
     copies = leading[0] if leading and not jax.export.is_symbolic_dim(leading[0]) else 1
@@ -184,7 +195,8 @@ def run_on(
     shapes = state_shapes(learner, dim, room, dtype, copies, lambda: executor.memory_for(rows))
     if state is not None:
         state = _check_state(state, shapes, tuple(leading))
-    work = Run(learner, work.record, work.watch, state is None).pinned(shapes, dim, dtype)
+    work = Run(learner, work.record, work.diagnostics, state is None).pinned(shapes, dim, dtype)
+    _check_record_fits(work, (rows if schedule is None else schedule.events), copies)
 
     def first(horizon: int = room) -> object:
         if state is not None:
@@ -198,13 +210,15 @@ def run_on(
     def over(rows: Rows) -> Fit:
         if by_entries.can_take(learner, shapes, work, rows):
             is_shared = isinstance(rows.X, Ragged) and executor.is_on_the_host((work, state, rows))
-            own = first() if tracing.holds_code(learner) else state  # Users' `start` is not pinned.
+            start = (
+                first() if tracing.holds_code(learner) else state
+            )  # Users' `start` is not pinned.
             if fast and is_shared:
-                return pieces.in_one_piece(work, own, rows)
-            return whole(by_entries.sparse_fit, own, rows)
+                return pieces.in_one_piece(work, start, rows)
+            return whole(by_entries.sparse_fit, start, rows)
         if not fast or not rows.X.size:
             rows = rows.aligned()
-            return executor.plainly(plain_fit, work, (first(), rows), X=rows.placed)
+            return executor.on_plain_path(plain_fit, work, (first(), rows), X=rows.placed)
         if pieces.can_take(work, state, rows):
             return pieces.by_shared_programs(work, learner, first, rows, room, shapes, threads)
         return whole(fast_fit, first(), rows.aligned())[0]
@@ -215,5 +229,7 @@ def run_on(
         _warn_of_breakdown(rows, fit)
     if rows.weights is not None and not tracing.is_transformed():
         _warn_of_weights(learner, rows)
+    if work.diagnostics is not None and work.diagnostics.samples:
+        _warn_if_no_constants(learner, work, fit)
     logits, losses = (executor.sharded_like_rows(a, rows.placed) for a in (fit.logits, fit.losses))
     return dataclasses.replace(fit, logits=logits, losses=losses)

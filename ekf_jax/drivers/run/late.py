@@ -13,15 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import array_module, is_traced
 from ekf_jax.drivers.run.fit import Fit
-from ekf_jax.numerics import checks, clock, stacking
-from ekf_jax.numerics.clock import Awaited, Clock
-from ekf_jax.numerics.pytree import array_module, is_traced
-from ekf_jax.numerics.rows import Rows
+from ekf_jax.inputs import clock, stacking
+from ekf_jax.inputs.clock import Awaited, Clock
+from ekf_jax.inputs.rows import Rows
+from ekf_jax.inputs.sparse import Ragged, rounded_up
+from ekf_jax.inputs.times import never_unless
 
 
 class Schedule(NamedTuple):
-    """The events of some rows.
+    """The predictions and the arrivals of some rows' labels, as events in order.
 
     Attributes:
         events: In order.
@@ -34,22 +37,31 @@ class Schedule(NamedTuple):
     awaited: Awaited | None
 
     def by_row(self, fit: Fit) -> Fit:
-        """From the fit of the events. A row's record is of the state that predicts the next."""
+        """Turn the fit of the events into that of the rows.
+
+        A row's record is of the state that predicts the next.
+        """
         places, count = self.predictions, self.events.y.shape[-1]
         xp = array_module(places)
         ends = xp.concatenate([places[..., 1:], xp.full_like(places[..., :1], count)], -1) - 1
-        own = stacking.taken((fit.logits, fit.losses), places), stacking.taken(fit.recorded, ends)
-        (logits, losses), recorded = jax.tree.map(jnp.asarray, own)
+        picked = (
+            stacking.taken((fit.logits, fit.losses), places),
+            stacking.taken(fit.recorded, ends),
+        )
+        (logits, losses), recorded = jax.tree.map(jnp.asarray, picked)
         return dataclasses.replace(fit, logits=logits, losses=losses, recorded=recorded)
 
 
 def _ranks(*keys: Any) -> Any:
-    """Each entry's place, once the last axis is sorted by the keys. Equals keep their order."""
+    """The place of each entry, once the last axis is sorted by the keys.
+
+    Equals keep their order.
+    """
     return _inverse(array_module(keys).lexsort(keys[::-1]))
 
 
 def _inverse(order: Any) -> Any:
-    """Of a permutation. A stable sort is quickest on what is nearly in order."""
+    """Invert a permutation. A stable sort is quickest on what is nearly in order."""
     return array_module(order).argsort(order, axis=-1, stable=True).astype(np.int32)
 
 
@@ -75,7 +87,9 @@ def _in_time(now: Any, due: Any, last: Any, is_used: Any) -> tuple[Any, Any, Any
 def schedule(
     rows: Rows, times: object, known_at: object, after: Clock | None, before: Awaited | None = None
 ) -> Schedule | None:
-    """For rows that have their gaps, with the clock after them, and the earlier rows that wait.
+    """Order the events of rows that have their gaps.
+
+    `after` is the clock after them, and `before` the earlier rows that wait.
 
     There is none if all the labels come at once.
     """
@@ -83,11 +97,13 @@ def schedule(
         return None
     if after is None:
         raise ValueError("known_at needs times=. To count in rows, pass np.arange(steps)")
+    assert rows.gaps is not None
     shape = rows.y.shape
-    now, due = clock.read_arrivals(times, known_at, shape)
-    xp = array_module((now, due, rows.mask, after, before and before.due))
-    is_used = xp.ones(shape, bool) if rows.mask is None else xp.asarray(rows.mask).astype(bool)
-    pool = Awaited(rows.X, rows.y, rows.weights, clock.never_unless(is_used, due))
+    is_used = np.ones(shape, bool) if rows.mask is None else rows.mask.astype(bool)
+    is_used = array_module(is_used).asarray(is_used)
+    now, due, is_blurred = clock.read_arrivals(times, known_at, rows.gaps, is_used)
+    xp = array_module((now, due, is_used, after, before and before.due))
+    pool = Awaited(rows.X, rows.y, rows.weights, never_unless(is_used, due))
     pool = pool if before is None else _joined(before, pool)
     steps, earlier = shape[-1], pool.y.shape[-1] - shape[-1]
     asked, arrivals, end = _in_time(now, pool.due, after.last, is_used)
@@ -98,7 +114,9 @@ def schedule(
 
     # From here on, the predictions are numbered first, and then the labels of the pool.
     places = _ranks(xp.concatenate([asked, arrivals], -1))
-    order = _inverse(places)[..., : steps + _most(has_arrived)]
+    count = steps + _most(has_arrived)
+    room = count if xp is not np else _room(rows.X, count, earlier)
+    order = _inverse(places)[..., np.minimum(np.arange(room), count - 1)]
     is_label = order >= steps
 
     def by_event(of_predictions: Any, of_labels: Any) -> Any:
@@ -109,45 +127,63 @@ def schedule(
     source = xp.where(is_label, order - steps, order + earlier)
     X, y, weights = stacking.taken((pool.X, pool.y, pool.weights), source)
     if xp is not np:  # Nothing can be raised, so an invalid label clears `ok`.
-        is_wrong = by_event(is_early, jnp.zeros_like(has_arrived))
+        is_wrong = by_event(is_early | is_blurred[..., None], jnp.zeros_like(has_arrived))
         y = jnp.where(is_wrong, jnp.inf, y.astype(checks.float_dtype(y.dtype)))
     gaps = jax.tree.map(lambda a: by_event(a, np.zeros(arrivals.shape, a.dtype)), rows.gaps)
-    events = Rows(X, y, weights, by_event(is_used, has_arrived), gaps, is_label)
+    mask = by_event(is_used, has_arrived)
+    if room > count:  # The spare events are masked, and take no time.
+        for array in jax.tree.leaves((mask, gaps)):
+            array[..., count:] = 0
+    events = Rows(X, y, weights, mask, gaps, is_label)
     return Schedule(events, places[..., :steps], _still_awaited(pool, has_arrived))
 
 
+def _room(X: Any, count: int, earlier: int) -> int:
+    """Round a count of events up, so that calls with equally many rows share a program.
+
+    About as many labels arrive as there are rows, and more only if `earlier` ones were awaited.
+    """
+    steps = X.shape[-2]
+    if isinstance(X, Ragged) or not steps:  # Such rows share programs at any length.
+        return count
+    return rounded_up(count, 5 * steps // 2 + 16, factor=2) if earlier else 2 * steps
+
+
 def _most(flags: Any) -> int:
-    """The most that a trial may have set."""
+    """The largest number of flags that one trial may have set."""
     return flags.shape[-1] if is_traced(flags) else int(flags.sum(-1).max(initial=0))
 
 
 def _still_awaited(pool: Awaited, has_arrived: Any) -> Awaited | None:
     xp = array_module(has_arrived)
-    due = clock.never_unless(~has_arrived, pool.due)
+    due = never_unless(~has_arrived, pool.due)
     is_awaited = xp.isfinite(due[..., 0])
     if not (count := _most(is_awaited)):
         return None
     first = xp.argsort(~is_awaited, axis=-1, stable=True)[..., :count]
-    kept = stacking.taken(dataclasses.replace(pool, due=due), first)
-    return dataclasses.replace(kept, X=stacking.aligned(kept.X))
+    return stacking.taken(dataclasses.replace(pool, due=due), first)
 
 
-def _joined(before: Awaited, own: Awaited) -> Awaited:
-    axis = own.y.ndim - 1
-    if before.X.shape[-1] != own.X.shape[-1] or before.y.shape[:-1] not in ((), own.y.shape[:-1]):
+def _joined(before: Awaited, present: Awaited) -> Awaited:
+    axis = present.y.ndim - 1
+    if before.X.shape[-1] != present.X.shape[-1] or before.y.shape[:-1] not in (
+        (),
+        present.y.shape[:-1],
+    ):
         raise ValueError(
             "state does not fit X: the rows whose labels it awaits have the shape "
-            f"{before.X.shape}, and X has {own.X.shape}"
+            f"{before.X.shape}, and X has {present.X.shape}"
         )
-    if before.y.ndim < own.y.ndim:  # One state for all the trials.
-        before = jax.tree.map(lambda a: a[None][np.zeros(len(own.y), int)], before)
+    if before.y.ndim < present.y.ndim:  # One state for all the trials.
+        before = dataclasses.replace(before, X=stacking.aligned(before.X))
+        before = jax.tree.map(lambda a: a[None][np.zeros(len(present.y), int)], before)
     weights = None
-    if before.weights is not None or own.weights is not None:
+    if before.weights is not None or present.weights is not None:
         pair = (
             np.ones(a.y.shape, np.float32) if a.weights is None else a.weights
-            for a in (before, own)
+            for a in (before, present)
         )
         weights = stacking.joined(*pair, axis=axis)
-    pairs = zip((before.X, before.y, before.due), (own.X, own.y, own.due), strict=True)
+    pairs = zip((before.X, before.y, before.due), (present.X, present.y, present.due), strict=True)
     X, y, due = (stacking.joined(*pair, axis=axis) for pair in pairs)
     return Awaited(X, y, weights, due)

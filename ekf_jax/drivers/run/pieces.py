@@ -11,15 +11,16 @@ import numpy as np
 from jax import Array
 
 from ekf_jax import executor
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import is_key, size
 from ekf_jax.drivers.run.by_entries import sparse_fit
 from ekf_jax.drivers.run.fast import fast_fit
 from ekf_jax.drivers.run.fit import Fit, Run
-from ekf_jax.learners.contract import Learner, State
+from ekf_jax.inputs.rows import Rows, is_clean
+from ekf_jax.inputs.sparse import Ragged, rounded_up
+from ekf_jax.learners.contract import Learner
+from ekf_jax.learners.driver_hooks import State
 from ekf_jax.learners.horizons import shared_horizon, with_horizon
-from ekf_jax.numerics import checks
-from ekf_jax.numerics.pytree import is_key, size
-from ekf_jax.numerics.rows import Rows, is_clean
-from ekf_jax.numerics.sparse import Ragged, rounded_up
 
 # The longest piece holds about this many numbers, within these limits on its rows.
 _NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 2**20, 64, 2**16
@@ -36,7 +37,10 @@ _LARGE_STATE = 2**17
 
 
 def _piece_length(rows: Rows, outputs: int) -> int:
-    """One of up to three powers of two, for steps that each give `outputs` numbers a trial."""
+    """Choose a piece's length, for steps that each give `outputs` numbers a trial.
+
+    It is one of up to three powers of two.
+    """
     *trials, steps, dim = rows.X.shape  # A row also has a label and a loss.
     fitting = _NUMBERS // ((trials[0] if trials else 1) * (dim + outputs + 2))
     length = 2 ** (min(max(fitting, _FEWEST_ROWS), _MOST_ROWS).bit_length() - 1)
@@ -46,7 +50,9 @@ def _piece_length(rows: Rows, outputs: int) -> int:
 
 
 def _piece(rows: Rows, start: int, length: int, features: Callable[..., Any]) -> Rows:
-    """In the dtype to compute in. Rows beyond the last have no label, and so teach nothing.
+    """Cut `length` rows from `start` on, in the dtype to compute in.
+
+    Rows beyond the last have no label, and so teach nothing.
 
     `features` gives the piece of sparse rows.
     """
@@ -83,7 +89,7 @@ def _made_dense(X: Ragged, start: int, length: int, dtype: np.dtype) -> np.ndarr
 
 
 def _with_room(X: Ragged, start: int, length: int, dtype: np.dtype) -> Ragged:
-    """All the rows, in arrays of one of a few sizes. What is never written takes no memory."""
+    """Copy all the rows to arrays of one of a few sizes. What is never written takes no memory."""
     room = rounded_up(len(X.values) + X.widths[-1], _FEWEST_ENTRIES)
     indices, values = _aligned((room,), np.dtype(np.int32)), _aligned((room,), dtype)
     indices[: len(X.values)], values[: len(X.values)] = X.indices, X.values
@@ -102,7 +108,10 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 def in_pieces(
     run: Run, state: State, rows: Rows, length: int, threads: int | None = None
 ) -> Fit[State]:
-    """A pinned run, by one program for `length` rows. The state must have any axis of trials."""
+    """Take a pinned run by one program for `length` rows.
+
+    The state must have any axis of trials.
+    """
     rows, (*leading, steps, _) = jax.tree.map(np.asarray, rows), rows.X.shape
     trials, carried = [slice(None)] * len(leading), size(state) // math.prod(leading)
     if carried > _LARGE_STATE and steps < executor.MIN_SHORTCUT_STEPS:
@@ -146,7 +155,7 @@ def in_pieces(
 
 
 def in_one_piece(run: Run, state: State | None, rows: Rows) -> Fit[State]:
-    """A pinned run on ragged rows that cost by their entries. Each piece would copy the state."""
+    """Take a pinned run on ragged rows in one call, since each piece would copy the state."""
     rows, steps = jax.tree.map(np.asarray, rows), len(rows.y)
     length = rounded_up(steps, _FEWEST_SPARSE_ROWS, 4 if steps <= _MOST_ROWS else 2)
     piece = _piece(rows, 0, length, _with_room)
@@ -159,7 +168,7 @@ def in_one_piece(run: Run, state: State | None, rows: Rows) -> Fit[State]:
 
 def can_take(run: Run, state: object, rows: Rows) -> bool:
     """Whether the rows of a pinned run may go in pieces, and not whole."""
-    if run.watch is not None or not executor.is_on_the_host((run, state, rows)):
+    if run.diagnostics is not None or not executor.is_on_the_host((run, state, rows)):
         return False
     if rows.is_sparse and not (isinstance(rows.X, Ragged) and rows.X.dim <= _WIDEST):
         return False
@@ -176,7 +185,10 @@ def by_shared_programs(
     shapes: State,
     threads: int | None,
 ) -> Fit[State]:
-    """From the state `first(horizon)`, which has these shapes for one trial."""
+    """Take a pinned run in pieces, from the state `first(horizon)`.
+
+    That has these `shapes` for one trial.
+    """
     # A record could show the spare room, and another horizon is the caller's own choice.
     is_free = run.from_prior and run.record is None and horizon == rows.X.shape[-2]
     roomy = shared_horizon(learner, shapes, horizon) if is_free else horizon

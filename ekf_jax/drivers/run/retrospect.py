@@ -7,35 +7,35 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from ekf_jax import executor, tracing
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import cast
+from ekf_jax.core.transfers import transfers_deliberately
 from ekf_jax.drivers.run.call import run_on
 from ekf_jax.drivers.run.fit import Run
+from ekf_jax.inputs.clock import Unit
+from ekf_jax.inputs.rows import Rows
 from ekf_jax.learners.answers import family_answers
-from ekf_jax.learners.contract import FOR_MANY_FEATURES
-from ekf_jax.learners.filter import Filter
-from ekf_jax.numerics import checks
-from ekf_jax.numerics.clock import Gap, Unit
-from ekf_jax.numerics.covariance import EXACT_FORMS
+from ekf_jax.learners.kalman.filter import Filter
+from ekf_jax.learners.kalman.smoother import as_smoothable, smoothed_path
+from ekf_jax.learners.sizes import FOR_MANY_FEATURES
 from ekf_jax.numerics.families import resolve
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.history import History
 from ekf_jax.numerics.newton import BestFit, best_fit
-from ekf_jax.numerics.pytree import cast
-from ekf_jax.numerics.rows import Rows
-from ekf_jax.numerics.transfers import transfers_deliberately
 
 
 def _label_shape(rows: Rows) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((), checks.float_dtype(rows.X.dtype))
 
 
-def _hindsight(share: executor.Share, family: Family, rows: Rows) -> BestFit:
+def _hindsight(shard: executor.Shard, family: Family, rows: Rows) -> BestFit:
     if rows.X.ndim == 3:
-        return share.map(lambda own: _hindsight(share, family, own), rows)
+        return shard.map(lambda trial: _hindsight(shard, family, trial), rows)
     rows = rows.floating()
     family = cast(family, rows.X.dtype)
     history = History.of(*rows.observed(family))
@@ -93,32 +93,16 @@ def _whole(state: Gaussian) -> Gaussian:
 
 
 def _backward(
-    share: executor.Share, learner: Filter, data: tuple[Gaussian, Rows]
+    shard: executor.Shard, learner: Filter, data: tuple[Gaussian, Rows]
 ) -> tuple[Array, Array]:
     filtered, rows = data
     if rows.X.ndim == 3:
-        return jax.vmap(lambda own: _backward(share, learner, own))(data)
+        return jax.vmap(lambda trial: _backward(shard, learner, trial))(data)
     learner = cast(learner, filtered.theta.dtype)
     rows = rows.floating()
-    weights = rows.taught(learner.family)[1]
+    weights = rows.targets_and_weights(learner.family)[1]
 
-    def step(
-        later: tuple[Array, Array], now: tuple[Gaussian, tuple[Array, Gap | None]]
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        state, (weight, gap) = now
-        drifted = learner.drift(state, weight) if gap is None else learner.elapse(state, gap)
-        P, predicted = state.covariance, drifted.covariance
-        gain = jax.scipy.linalg.solve(predicted, P, assume_a="pos").T
-        theta = state.theta + (gain @ (later[0] - state.theta).ravel()).reshape(state.theta.shape)
-        covariance = P + gain @ (later[1] - predicted) @ gain.T
-        smoothed = theta, (covariance + covariance.T) / 2
-        return smoothed, smoothed
-
-    last = jax.tree.map(lambda a: a[-1], filtered)
-    end, earlier = (last.theta, last.covariance), jax.tree.map(lambda a: a[:-1], filtered)
-    between = jax.tree.map(lambda a: a[1:], (weights, rows.gaps))
-    path = lax.scan(step, end, (earlier, between), reverse=True)[1]
-    return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), path, end)
+    return smoothed_path(learner, filtered, weights, rows.gaps)
 
 
 @transfers_deliberately
@@ -136,10 +120,7 @@ def smooth(
 
     It keeps a covariance for every step. The arguments are those of `ej.run`.
     """
-    if not isinstance(learner, Filter) or learner.prior.form not in EXACT_FORMS:
-        raise ValueError(
-            'smooth needs a Kalman filter, such as ej.ekf, in "covariance" or "square_root" form'
-        )
+    learner = as_smoothable(learner)
     rows = Rows.of(X, y, weights, mask).timed(times, time_unit)[0]
     if not rows.X.size:
         raise ValueError("smoothing needs at least one row")

@@ -10,15 +10,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import select
+from ekf_jax.core.transfers import transfers_deliberately
 from ekf_jax.drivers.run import late
 from ekf_jax.drivers.run.call import run_on
 from ekf_jax.drivers.run.fit import Fit, Run
-from ekf_jax.learners.adaptor import as_learner
-from ekf_jax.numerics import checks
-from ekf_jax.numerics.clock import Unit
-from ekf_jax.numerics.pytree import select
-from ekf_jax.numerics.rows import Rows
-from ekf_jax.numerics.transfers import transfers_deliberately
+from ekf_jax.inputs.clock import Unit
+from ekf_jax.inputs.rows import Rows
+from ekf_jax.learners.wrappers.adaptor import as_learner
 
 
 def _log_cholesky(matrix: Array) -> Array:

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import Numbers, array_module
 from ekf_jax.drivers.study import padding, record
 from ekf_jax.drivers.study.cells import Cells
 from ekf_jax.drivers.study.grid import Axes
@@ -15,10 +17,8 @@ from ekf_jax.drivers.study.options import Design
 from ekf_jax.drivers.study.plan import SHARED_FIT, Work
 from ekf_jax.drivers.study.result import CURVES, Result, settings_of_cells
 from ekf_jax.drivers.study.summary import BEST_ARM, METRICS
-from ekf_jax.learners.contract import REMEDY
-from ekf_jax.learners.policy import NO_CHOICE
-from ekf_jax.numerics import checks
-from ekf_jax.numerics.pytree import Numbers, array_module
+from ekf_jax.learners.single_steps import REMEDY
+from ekf_jax.learners.wrappers.policy import NO_CHOICE
 
 Outputs = dict[str, Numbers]
 
@@ -29,7 +29,7 @@ _UNTRUSTED = (
 
 
 def common_settings(learners: Work, design: Design) -> Settings:
-    """Those that are known even inside the caller's transformations."""
+    """The settings of a study that are known even inside the caller's transformations."""
     cells: dict[int, Settings] = {}
     for name, groups in learners.items():
         for group in groups:
@@ -47,15 +47,19 @@ def common_settings(learners: Work, design: Design) -> Settings:
     return settings | settings_of_cells([cells[number] for number in sorted(cells)])
 
 
-def _finished(own: Outputs, dtype: np.dtype) -> Outputs:
-    """With the regret whole, and NaN for the metrics of a trial that failed."""
-    xp, own = array_module(own), dict(own)
-    regret, rounding = own["regret"], own.pop("rounding")
-    if "best" in own or "mixture" in own:
-        whole = regret + own.pop("mixture", 0) - own.pop("best", 0) - rounding
-        own["regret"] = whole.astype(dtype)
-        own["ok"] = own["ok"] & own.pop("trusted", True) & own.get("converged", True)
-    return own | {m: xp.where(own["ok"], own[m], xp.nan) for m in METRICS if m in own}
+def _finished(outputs: Outputs, dtype: np.dtype) -> Outputs:
+    """Complete the regret, and put NaN for the metrics of a trial that failed."""
+    xp, outputs = array_module(outputs), dict(outputs)
+    regret, rounding = outputs["regret"], outputs.pop("rounding")
+    if "best" in outputs or "mixture" in outputs:
+        whole = regret + outputs.pop("mixture", 0) - outputs.pop("best", 0) - rounding
+        outputs["regret"] = whole.astype(dtype)
+        outputs["ok"] = (
+            outputs["ok"] & outputs.pop("trusted", True) & outputs.get("converged", True)
+        )
+    return outputs | {
+        m: xp.where(outputs["ok"], outputs[m], xp.nan) for m in METRICS if m in outputs
+    }
 
 
 def _over_the_grid(groups: list[Cells], parts: list[Outputs]) -> Outputs:
@@ -78,16 +82,28 @@ def _recorded(groups: list[Cells], arrays: Outputs) -> Any:
 def assemble(
     work: Work, outputs: Mapping[str, list[Outputs]], design: Design, axes: Axes, settings: Settings
 ) -> Result:
-    """Each group's outputs have a row for each trial of each of its cells in turn."""
+    """Make the result.
+
+    Each group's outputs have a row for each trial of each of its cells in turn.
+    """
 
     def by_cell(name: str) -> list[tuple[Cells, Outputs]]:
         return [
-            (c, {k: a.reshape(len(c.numbers), design.trials, *a.shape[1:]) for k, a in own.items()})
-            for c, own in zip(work.get(name, []), outputs.get(name, []), strict=True)
+            (
+                c,
+                {
+                    k: a.reshape(len(c.numbers), design.trials, *a.shape[1:])
+                    for k, a in of_group.items()
+                },
+            )
+            for c, of_group in zip(work.get(name, []), outputs.get(name, []), strict=True)
         ]
 
     def shared_fit(cells: Cells) -> Outputs:
-        """Cells of one group have streams of one build, and so lie in one group of the fit."""
+        """The fit in hindsight for these cells.
+
+        They have streams of one build, and so lie in one group of that fit.
+        """
         for fitted, fit in by_cell(SHARED_FIT):
             if cells.numbers[0] in fitted.numbers:
                 return {
@@ -97,7 +113,10 @@ def assemble(
 
     fields: dict[str, Any] = {field: {} for field in CURVES}
     for name in (name for name in work if name != SHARED_FIT):
-        parts = [_finished(shared_fit(cells) | own, design.dtype) for cells, own in by_cell(name)]
+        parts = [
+            _finished(shared_fit(cells) | of_cells, design.dtype)
+            for cells, of_cells in by_cell(name)
+        ]
         kept = {
             key: a.reshape(*map(len, axes.values()), *a.shape[1:])
             for key, a in _over_the_grid(work[name], parts).items()

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ekf_jax.core.pytree import Numbers, array_module, build_of, is_traced
 from ekf_jax.drivers.study.options import Design
 from ekf_jax.drivers.study.trial import Setup
 from ekf_jax.executor import Varying
-from ekf_jax.numerics.pytree import Numbers, array_module, build_of, is_traced
 
 
 def _are_equal(a: Numbers, b: Numbers) -> bool:

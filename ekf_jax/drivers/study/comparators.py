@@ -8,13 +8,13 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from ekf_jax import tracing
+from ekf_jax.core.packed import Packed
+from ekf_jax.core.pytree import cast
+from ekf_jax.core.varying import varying_like
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.history import History
 from ekf_jax.numerics.newton import best_fit
-from ekf_jax.numerics.packed import Packed
-from ekf_jax.numerics.pytree import cast
-from ekf_jax.numerics.varying import varying_like
-from ekf_jax.streams.protocol import Source
+from ekf_jax.streams.protocol import StreamSource
 
 # What `best_losses` gives at each checkpoint.
 DTYPES = {"best": float, "converged": bool}
@@ -22,11 +22,11 @@ DTYPES = {"best": float, "converged": bool}
 
 @tracing.Jitted
 def _comparator(packed: Packed, *, dtype: DTypeLike) -> Array | None:
-    source: Source = cast(Source(packed), dtype)
+    source: StreamSource = cast(StreamSource(packed), dtype)
     return source.comparator(source.init(jax.random.key(0), dtype), dtype)
 
 
-def has_comparator(source: Source, dtype: DTypeLike) -> bool:
+def has_comparator(source: StreamSource, dtype: DTypeLike) -> bool:
     return _comparator.eval_shape(source.packed, dtype=dtype) is not None
 
 

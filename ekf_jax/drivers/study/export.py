@@ -17,7 +17,7 @@ def _optional(name: str) -> Any:
 
 
 def _labels(coordinates: Axes, variables: dict[str, np.ndarray]) -> Axes:
-    """A value of an axis that is not a number becomes text."""
+    """The coordinates' labels. A value of an axis that is not a number becomes text."""
     if clash := coordinates.keys() & variables.keys():
         raise ValueError(f"the axis {min(clash)!r} has the name of a result: rename it")
     return {
@@ -27,7 +27,10 @@ def _labels(coordinates: Axes, variables: dict[str, np.ndarray]) -> Axes:
 
 
 def to_pandas(coordinates: Axes, variables: dict[str, np.ndarray]) -> Any:
-    """Each variable has an axis for each coordinate. Any further axes are spread over columns."""
+    """Make a data frame of variables that have an axis for each coordinate.
+
+    Any further axes are spread over columns.
+    """
     pandas, labels = _optional("pandas"), _labels(coordinates, variables)
     index = pandas.MultiIndex.from_product(labels.values(), names=list(labels))
     columns = {name: index.get_level_values(name) for name in labels}

@@ -26,7 +26,7 @@ def as_text(value: object) -> str:
 
 
 def cells_of(axes: Axes) -> Iterator[tuple[tuple[int, ...], dict[str, Any]]]:
-    """Each cell's index, and its value on each axis."""
+    """Yield each cell's index, and its value on each axis."""
     for index in np.ndindex(*map(len, axes.values())):
         yield index, {axis: axes[axis][i] for axis, i in zip(axes, index, strict=True)}
 
@@ -55,10 +55,13 @@ def checked(grid: Mapping[str, Any], things: Sequence[object]) -> Axes:
 
 
 def in_each_cell(thing: Any, axes: Axes) -> list[Any]:
-    """A function is called once for each combination of the axes that it takes."""
+    """The learner or the stream of each cell.
+
+    A function is called once for each combination of the axes that it takes.
+    """
     if not _is_factory(thing):
         return [thing for _ in itertools.product(*axes.values())]
-    own = {axis: axes[axis] for axis in _axes_taken(thing, axes)}
-    made = {index: thing(**cell) for index, cell in cells_of(own)}
-    is_taken = [axis in own for axis in axes]
+    taken = {axis: axes[axis] for axis in _axes_taken(thing, axes)}
+    made = {index: thing(**cell) for index, cell in cells_of(taken)}
+    is_taken = [axis in taken for axis in axes]
     return [made[tuple(itertools.compress(index, is_taken))] for index, _ in cells_of(axes)]

@@ -28,13 +28,16 @@ DOUBTS = "another release made one of them, or your code calls back into Python"
 
 @functools.cache
 def _installation() -> str:
-    """A trace holds JAX's and the library's own code too, and a checkout has no new version."""
+    """A label of this JAX and of the library's source.
+
+    A trace holds their code too, and a checkout has no new version.
+    """
     files = sorted(Path(__file__).parents[2].rglob("*.py"))
     return f"jax {jax.__version__}, ekf_jax {digest(b''.join(map(Path.read_bytes, files)))}"
 
 
 def _fingerprint(parts: Sequence[object], numbers: object) -> Settings | None:
-    """Of one part, in each group of cells. None unless it holds users' code in some."""
+    """Identify one part of a study in each group of cells; None if it has no users' code."""
     traces = [part.digest if isinstance(part, Pinned) else None for part in parts]
     if not any(traces):
         return None
@@ -55,7 +58,9 @@ def _layout(groups: list[Cells]) -> Settings:
 
     def has_one_reading(cells: Cells) -> bool:
         leaves = jax.tree.leaves(cells.shared)
-        return all(sum(np.array_equal(a, own[0]) for a in leaves) == 1 for own in cells.columns)
+        return all(
+            sum(np.array_equal(a, column[0]) for a in leaves) == 1 for column in cells.columns
+        )
 
     has_one_division = len(groups) == 1 or all(len(cells.numbers) == 1 for cells in groups)
     return {
@@ -91,14 +96,18 @@ def settings_of(learners: Mapping[str, list[Cells]], design: Design) -> Settings
     # The first stream of each group. The numbers of the others are in the learners' columns.
     firsts = {cells.numbers[0]: cells for groups in learners.values() for cells in groups}
     streams = [(c.shared.source.packed, c.pinned.source.packed) for _, c in sorted(firsts.items())]
-    settings["stream"] = one_or_all([own.unpack() for own, _ in streams])
+    settings["stream"] = one_or_all([packed.unpack() for packed, _ in streams])
     code["stream"] = _fingerprint([pinned for _, pinned in streams], [numbers(*s) for s in streams])
     code = {part: fingerprint for part, fingerprint in code.items() if fingerprint is not None}
-    return settings | {key: own for key, own in {"code": code, "layout": layout}.items() if own}
+    return settings | {
+        key: entry for key, entry in {"code": code, "layout": layout}.items() if entry
+    }
 
 
 class Comparison(NamedTuple):
-    """The names of settings. Each learner has "learners: NAME", "record: NAME" and "grid: NAME".
+    """The names of the settings in which two studies may differ.
+
+    Each learner has "learners: NAME", "record: NAME" and "grid: NAME".
 
     Attributes:
         different: Those that are known to differ.
@@ -110,7 +119,10 @@ class Comparison(NamedTuple):
 
 
 def compare(ours: Settings, theirs: Settings, ignored: Sequence[str] = ()) -> Comparison:
-    """Unless "order" is ignored, the learners must come in one order."""
+    """Compare two studies' settings.
+
+    Unless "order" is ignored, the learners must come in one order.
+    """
 
     def parts(settings: Settings) -> dict[str, str]:
         flat = {f"learners: {name}": part for name, part in settings["learners"].items()}
@@ -132,7 +144,11 @@ def compare(ours: Settings, theirs: Settings, ignored: Sequence[str] = ()) -> Co
         if differs or not is_certain:
             (found.different if differs else found.doubtful).append(key)
     for name in ours["learners"]:
-        match [own["layout"][name] for own in (ours, theirs) if name in own.get("layout", ())]:
+        match [
+            settings["layout"][name]
+            for settings in (ours, theirs)
+            if name in settings.get("layout", ())
+        ]:
             case [first, second] if first != second and not found.different:
                 found.different.append(f"grid: {name}")
             case [only] if not only["is_implied"]:

@@ -10,14 +10,14 @@ import jax
 import numpy as np
 
 from ekf_jax import executor
+from ekf_jax.core.pytree import nbytes, size
 from ekf_jax.drivers.study import comparators, programs, yardstick
 from ekf_jax.drivers.study.cells import Cells
 from ekf_jax.drivers.study.options import Design
 from ekf_jax.drivers.study.record import labelled
 from ekf_jax.drivers.study.trial import Setup, Trial
-from ekf_jax.learners.contract import first_state
 from ekf_jax.learners.horizons import room_for, shared_horizon
-from ekf_jax.numerics.pytree import nbytes, size
+from ekf_jax.learners.states import first_state
 from ekf_jax.storage import names
 
 # A call stops at up to this many checkpoints, so that its program does not depend on their number.
@@ -31,7 +31,7 @@ _GROWTH = 16
 
 
 def _horizon(setup: Setup, design: Design) -> int:
-    """One that other numbers of steps share, unless it could show in the results."""
+    """A horizon that other numbers of steps share, unless that could show in the results."""
     if setup.recorder is not None or setup.diagnostics_keep_rows:
         return design.steps
     horizon = 1
@@ -44,7 +44,10 @@ def _horizon(setup: Setup, design: Design) -> int:
 
 
 class Job:
-    """One learner's trials in a group of cells. Outputs have a row for each, cell after cell."""
+    """The work on one learner's trials in a group of cells.
+
+    Outputs have a row for each trial, cell after cell.
+    """
 
     def __init__(self, cells: Cells, design: Design) -> None:
         self.cells, self.design = executor.gathered(cells), design
@@ -60,7 +63,7 @@ class Job:
             scratch += yardstick.scratch_bytes(setup.bayes, setup.source.dim)
             concluded = yardstick.DTYPES
         self._horizon = _horizon(setup, design)
-        self.team, self.shapes = executor.Team.plan(
+        self.pool, self.shapes = executor.WorkerPool.plan(
             functools.partial(programs.survey, self.cells.pinned, self._horizon, design.dtype),
             int(np.bincount(hosts).max()),
             design.steps,
@@ -76,13 +79,15 @@ class Job:
         self.done = np.zeros(total, bool)
         # By the first row of each wave that has begun: its step, and its trials.
         self.flying: dict[int, tuple[int, Trial]] = {}
-        self._first_steps = self.team.first_steps(size(self.shapes.trial))
+        self._first_steps = self.pool.first_steps(size(self.shapes.trial))
         equal = self.shapes.equal_at_first
-        self._outlook = self.team.destination.outlook(design.checkpoints, setup.source.dim, equal)
+        self._step_plan = self.pool.destination.step_plan(
+            design.checkpoints, setup.source.dim, equal
+        )
 
     @property
     def width(self) -> int:
-        return self.team.width
+        return self.pool.width
 
     def waves(self) -> list[np.ndarray]:
         """The rows of each wave that is not finished."""
@@ -97,7 +102,7 @@ class Job:
 
     def run(self, tick: Callable[[], None]) -> None:
         """Finish this host's trials, and call `tick` several times a second meanwhile."""
-        self.team.run(self._run_wave, self.waves(), tick)
+        self.pool.run(self._run_wave, self.waves(), tick)
 
     def _run_wave(self, rows: np.ndarray, stop: threading.Event) -> None:
         design, setup = self.design, self.cells.pinned
@@ -109,14 +114,17 @@ class Job:
                 padded = np.pad(design.checkpoints, (0, -count % self._stops))
                 points = setup, padded.astype(np.int32)
                 kept = self._wave(rows)[0], trials.history, trials.seed
-                found = self.team.call(programs.conclude, (self.cells.varying,), points, kept)
+                found = self.pool.call(programs.conclude, (self.cells.varying,), points, kept)
                 for name, values in found.items():
                     self.outputs[name][rows] = np.asarray(values)[: len(rows), :count]
         self.done[rows] = True
         self.flying.pop(int(rows[0]), None)
 
     def _wave(self, rows: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-        """A short wave repeats its trials, so that all waves share one program."""
+        """The settings and the numbers of a wave's trials.
+
+        A short wave repeats its trials, so that all waves share one program.
+        """
         return self.cells.of_trials(self.design, np.resize(rows, self.width))
 
     def advance(self, rows: np.ndarray, until: int, stop: threading.Event) -> Trial | None:
@@ -127,20 +135,20 @@ class Job:
         if trials is None:
             static = (*varying, self._horizon, design.dtype)
             root = executor.gathered(design.root)
-            trials = self.team.call(programs.begin, static, (setup, root), (columns, index))
+            trials = self.pool.call(programs.begin, static, (setup, root), (columns, index))
         while step < until:
             if stop.is_set():
                 return None
-            end = min(self._without_cutting_a_leap(step + length), until)
+            end = min(self._without_cutting_a_block(step + length), until)
             low, high = np.searchsorted(design.checkpoints, [step, end], "right")
             high = min(high, low + self._stops - 1)
             stops = [step, *design.checkpoints[low:high]]
             if stops[-1] < end < design.checkpoints[high]:
                 stops.append(end)
             padded, began = np.resize(np.array(stops, np.int32), self._stops + 1), time.monotonic()
-            shared, fixed = (setup, padded, np.int32(len(stops) - 1)), (*varying, self._outlook)
+            shared, fixed = (setup, padded, np.int32(len(stops) - 1)), (*varying, self._step_plan)
             trials, shots = jax.block_until_ready(
-                self.team.call(programs.advance, fixed, shared, (columns, trials))
+                self.pool.call(programs.advance, fixed, shared, (columns, trials))
             )
             growth = min(_SLICE / (time.monotonic() - began + 1e-9), _GROWTH)
             length = int((stops[-1] - step) * growth) + 1
@@ -152,19 +160,24 @@ class Job:
             self.flying[first] = step, trials
         return trials
 
-    def _without_cutting_a_leap(self, end: int) -> int:
-        """Leaps are counted from a checkpoint. To cut one would let timing change the rounding."""
-        if not self._outlook.leaps or self.team.destination.platform != "cpu":
+    def _without_cutting_a_block(self, end: int) -> int:
+        """Move the end of a call on to the end of a block.
+
+        Blocks are counted from a checkpoint. To cut one would let timing change the rounding.
+        """
+        if not self._step_plan.allows_blocks or self.pool.destination.platform != "cpu":
             return end
         stops = np.append(0, self.design.checkpoints)
         if (following := int(np.searchsorted(stops, end))) == len(stops):
             return end
         return int(
-            min(end + (stops[following - 1] - end) % executor.LONGEST_LEAP, stops[following])
+            min(end + (stops[following - 1] - end) % executor.LONGEST_STUDY_BLOCK, stops[following])
         )
 
     def saved(self) -> dict[str, Any]:
-        """The progress so far. Threads go on meanwhile, so the outputs are copied last.
+        """The job's progress, for a checkpoint.
+
+        Threads go on meanwhile, so the outputs are copied last.
 
         They then hold at least what `flying` and `done` say has been computed.
         """
@@ -174,19 +187,28 @@ class Job:
         return {"width": self.width, "flying": flying, "done": done, "outputs": outputs}
 
     def restore(self, saved: dict[str, Any]) -> None:
-        """Waves in flight start again if they are too wide for this machine."""
-        self.done, self.outputs, self.flying = saved["done"], saved["outputs"], {}
+        """Go on from what `saved` gave. An output that an earlier release did not keep is NaN.
+
+        A wave in flight starts again if it is too wide for this machine, or has other arrays.
+        """
+        lacking = {
+            name: a * np.nan for name, a in self.outputs.items() if name not in saved["outputs"]
+        }
+        self.done, self.outputs, self.flying = saved["done"], saved["outputs"] | lacking, {}
         shapes = self.shapes.trial
-        if saved["flying"] and self.team.adopt(saved["width"], nbytes(shapes)):
+        if saved["flying"] and self.pool.adopt(saved["width"], nbytes(shapes)):
             self.flying = {
                 first: (step, _wave_of(leaves, shapes))
                 for first, (step, leaves) in saved["flying"].items()
-                if not self.done[first]
+                if not self.done[first] and len(leaves) == len(names.leaves(shapes))
             }
 
 
 def _wave_of(saved: list[Any], shapes: Trial) -> Trial:
-    """From a checkpoint's arrays. Those of format 1 have no spare room in their buffers of rows."""
+    """Rebuild a wave's trials from a checkpoint's arrays.
+
+    Those of format 1 have no spare room in their buffers of rows.
+    """
 
     def roomy(a: Any, like: Any) -> Any:
         spare = np.subtract(like.shape, a.shape[1:]).astype(int)

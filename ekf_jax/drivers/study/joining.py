@@ -12,7 +12,7 @@ _OWN = ("trials", "trial_ranges", "order")
 
 def trial_numbers(settings: Settings) -> np.ndarray:
     ranges = settings.get("trial_ranges", [[0, settings["trials"]]])
-    return np.concatenate([np.arange(*own) for own in ranges])
+    return np.concatenate([np.arange(*bounds) for bounds in ranges])
 
 
 def _ranges(numbers: np.ndarray) -> list[list[int]]:
@@ -49,7 +49,7 @@ def joined(parts: Sequence[Settings]) -> tuple[Settings, np.ndarray]:
         raise ValueError("a study made inside jit, vmap or grad keeps no settings to be joined by")
     model = max(parts, key=lambda settings: "layout" in settings)  # One that says all.
     found = [compare(model, settings, _OWN) for settings in parts if settings is not model]
-    if different := dict.fromkeys(key for own in found for key in own.different):
+    if different := dict.fromkeys(key for comparison in found for key in comparison.different):
         raise ValueError(
             f"these studies have other settings (they differ in: {', '.join(different)}), "
             "so they are not parts of one"
@@ -61,7 +61,7 @@ def joined(parts: Sequence[Settings]) -> tuple[Settings, np.ndarray]:
             f"the trials overlap: {as_text(unique[counts > 1])} would count twice. "
             f"A study with first_trial={unique[-1] + 1} would go on from these"
         )
-    if doubtful := dict.fromkeys(key for own in found for key in own.doubtful):
+    if doubtful := dict.fromkeys(key for comparison in found for key in comparison.doubtful):
         warnings.warn(
             f"it cannot be checked that these studies compute the same ({', '.join(doubtful)}): "
             f"{DOUBTS}",

@@ -7,10 +7,10 @@ from typing import Any, TypedDict
 import numpy as np
 from jax.typing import DTypeLike
 
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import Numbers
 from ekf_jax.drivers.diagnostics import Diagnostics
-from ekf_jax.numerics import checks
 from ekf_jax.numerics.noise import Key, seed_of
-from ekf_jax.numerics.pytree import Numbers
 from ekf_jax.storage.atomic import PathLike
 
 # Steps and trials are counted in 32 bits.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ekf_jax.numerics.pytree import array_module
+from ekf_jax.core.pytree import array_module
 
 
 def largest(shapes: Iterable[Sequence[int]]) -> tuple[int, ...]:
@@ -15,18 +15,21 @@ def largest(shapes: Iterable[Sequence[int]]) -> tuple[int, ...]:
 
 
 def resized(a: Any, shape: tuple[int, ...]) -> Any:
-    """Cut or padded along each axis."""
+    """Cut an array to a shape, or pad it with NaN, along each axis."""
     rank = max(a.ndim, len(shape))
     wanted = (*shape, *[1] * (rank - len(shape)))
     a = a.reshape(*a.shape, *[1] * (rank - a.ndim))[tuple(map(slice, wanted))]
     if a.shape != wanted:
-        room = [(0, length - own) for length, own in zip(wanted, a.shape, strict=True)]
+        room = [(0, length - present) for length, present in zip(wanted, a.shape, strict=True)]
         a = array_module(a).pad(a * 1.0, room, constant_values=np.nan)
     return a.reshape(shape)
 
 
 def concatenated(parts: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """Each name's arrays along their first axis. A part may lack some names, but not all."""
+    """Concatenate each name's arrays along their first axis.
+
+    A part may lack some names, but not all.
+    """
 
     def whole(name: str) -> Any:
         xp, shape = array_module(parts), largest(p[name].shape[1:] for p in parts if name in p)

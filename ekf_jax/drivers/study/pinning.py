@@ -9,16 +9,17 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ekf_jax import tracing
+from ekf_jax.core.packed import Packed
+from ekf_jax.core.pytree import cast
 from ekf_jax.drivers.study import yardstick
 from ekf_jax.drivers.study.options import Design
 from ekf_jax.drivers.study.trial import Setup
 from ekf_jax.learners.answers import answers, family_answers, row_shapes
-from ekf_jax.learners.contract import Learner, first_state
-from ekf_jax.learners.policy import Policy, answers_to_an_offer
+from ekf_jax.learners.contract import Learner
+from ekf_jax.learners.states import first_state
+from ekf_jax.learners.wrappers.policy import Policy, answers_to_an_offer
 from ekf_jax.numerics.noise import Noise, as_key
-from ekf_jax.numerics.packed import Packed
-from ekf_jax.numerics.pytree import cast
-from ekf_jax.streams.protocol import Source
+from ekf_jax.streams.protocol import StreamSource
 
 
 def _noise(draws: int, dtype: DTypeLike) -> Noise:
@@ -26,9 +27,9 @@ def _noise(draws: int, dtype: DTypeLike) -> Noise:
     return Noise(of((draws,), dtype), of((), jnp.int32), of((2,), jnp.uint32))
 
 
-def pinned_source(source: Source, dtype: DTypeLike) -> Source:
+def pinned_source(source: StreamSource, dtype: DTypeLike) -> StreamSource:
     def draw(packed: Packed, noise: Noise, logit: Array) -> object:
-        source: Source = cast(Source(packed), dtype)
+        source: StreamSource = cast(StreamSource(packed), dtype)
         first = source.init(as_key(noise.seed), dtype)
         if source.is_bandit:
             state, *offer = source.offer(first, noise)
@@ -40,10 +41,10 @@ def pinned_source(source: Source, dtype: DTypeLike) -> Source:
         return first, state, source.respond(row, logit), judged, has_parts
 
     examples = _noise(source.draws, dtype), jax.ShapeDtypeStruct(source.family.shape, dtype)
-    return Source(tracing.pin_code(source.packed, draw, *examples))
+    return StreamSource(tracing.pin_code(source.packed, draw, *examples))
 
 
-def pinned(name: str, setup: Setup, source: Source, design: Design) -> Setup:
+def pinned(name: str, setup: Setup, source: StreamSource, design: Design) -> Setup:
     """The setup of the entry of this name, with a source that is pinned already."""
     dim, dtype = setup.source.dim, design.dtype
     learner, bayes, row = setup.learner, setup.bayes, row_shapes(dim, dtype)
@@ -56,11 +57,13 @@ def pinned(name: str, setup: Setup, source: Source, design: Design) -> Setup:
         first = cast(learner, dtype).start(dim, design.steps, dtype)
         if isinstance(learner, Policy):
             return first, answers_to_an_offer(cast(learner, dtype), first, row, *offer)
-        return first, answers(learner, first, *row, reads_theta=True)
+        return first, answers(learner, first, *row, uses=["reads θ"])
 
     def state_shapes() -> object:
         if bayes is not None:
-            return jax.eval_shape(lambda own: yardstick.first_belief(cast(own, dtype), dim), bayes)
+            return jax.eval_shape(
+                lambda traced: yardstick.first_belief(cast(traced, dtype), dim), bayes
+            )
         return first_state.eval_shape(learner, dim=dim, horizon=design.steps, dtype=dtype)
 
     recorder: Any = setup.recorder and setup.recorder.pinned(name, state_shapes())
@@ -68,6 +71,6 @@ def pinned(name: str, setup: Setup, source: Source, design: Design) -> Setup:
         setup,
         learner=tracing.pin_code(learner, learn, row, offer),
         source=source,
-        bayes=tracing.pin_code(bayes, lambda own, y: family_answers(own.family, y), row[1]),
+        bayes=tracing.pin_code(bayes, lambda traced, y: family_answers(traced.family, y), row[1]),
         recorder=recorder,
     )

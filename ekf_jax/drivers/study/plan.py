@@ -4,19 +4,19 @@ import dataclasses
 import functools
 from collections.abc import Hashable, Mapping, Sequence
 
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import alike, build_of, is_traced, nbytes
 from ekf_jax.drivers.diagnostics import Diagnostics, resolve
 from ekf_jax.drivers.study import pinning, record
 from ekf_jax.drivers.study.cells import Cells, grouped
 from ekf_jax.drivers.study.comparators import has_comparator
 from ekf_jax.drivers.study.options import Design, Options
 from ekf_jax.drivers.study.trial import Setup
-from ekf_jax.learners.adaptor import as_entrant
-from ekf_jax.learners.bayes import Bayes, has_one_loss
-from ekf_jax.learners.contract import check_hessian_fits
-from ekf_jax.learners.policy import Policy
-from ekf_jax.numerics import checks
-from ekf_jax.numerics.pytree import alike, build_of, is_traced, nbytes
-from ekf_jax.streams.protocol import Source, Stream, as_source
+from ekf_jax.learners.baselines.bayes import Bayes, has_one_loss
+from ekf_jax.learners.sizes import check_hessian_fits
+from ekf_jax.learners.wrappers.adaptor import as_learner_or_policy
+from ekf_jax.learners.wrappers.policy import Policy
+from ekf_jax.streams.protocol import Stream, StreamSource, as_source
 
 # By the learners' names. The groups under `SHARED_FIT`, which come last, are for the fit in
 # hindsight that all the learners share.
@@ -35,14 +35,17 @@ def plan(
     design: Design,
     options: Options,
 ) -> Work:
-    """`streams`, and each learner's list, have an entry for each cell."""
+    """Check a study and group its cells.
+
+    `streams`, and each learner's list, have an entry for each cell.
+    """
     watch = resolve(options.get("diagnostics"))
     records = record.by_learner(options.get("record"), list(learners))
     asked = checks.choice("comparator", options.get("comparator", "auto"), ("auto", "hindsight"))
     bare = _without_learners(streams, design, in_hindsight=asked == "hindsight")
 
     @functools.cache
-    def source_of(cell: int) -> Source:
+    def source_of(cell: int) -> StreamSource:
         return pinning.pinned_source(bare[cell].source, design.dtype)
 
     def pin(name: str, cell: int, setup: Setup) -> Setup:
@@ -56,7 +59,9 @@ def plan(
         for setup in setups:
             _check_one_loss(name, setup)
         work[name] = grouped(dict(enumerate(setups)), functools.partial(pin, name))
-    shared = {n: own for n, own in enumerate(bare) if own.hindsight and not own.source.is_adaptive}
+    shared = {
+        n: setup for n, setup in enumerate(bare) if setup.hindsight and not setup.source.is_adaptive
+    }
     if shared:
         work[SHARED_FIT] = grouped(shared, functools.partial(pin, SHARED_FIT))
     _check_memory([cells for name in learners for cells in work[name]], design)
@@ -69,7 +74,7 @@ def _without_learners(
     """A setup for each cell. Streams of one build are asked only once for a comparator."""
     found: dict[Hashable, bool] = {}
 
-    def setup(source: Source) -> Setup:
+    def setup(source: StreamSource) -> Setup:
         if (build := build_of(source)) not in found:
             found[build] = in_hindsight or not (
                 source.is_bandit or has_comparator(source, design.dtype)
@@ -84,24 +89,27 @@ def _with_entry(
 ) -> Setup:
     if isinstance(entry, Bayes):
         return dataclasses.replace(setup, bayes=entry, recorder=recorder)
-    learner = as_entrant(entry, as_policy=setup.source.is_bandit)
+    learner = as_learner_or_policy(entry, as_policy=setup.source.is_bandit)
     return dataclasses.replace(setup, learner=learner, diagnostics=watch, recorder=recorder)
 
 
 def _check_one_loss(name: str, setup: Setup) -> None:
-    """It depends on numbers, and so on the cell. Where they are traced, it clears `ok`."""
+    """Raise if `ej.bayes` and the stream have families with different numbers.
+
+    That depends on the cell. Where the numbers are traced, it clears `ok`.
+    """
     if setup.bayes is None or not alike(families := [setup.bayes.family, setup.source.family]):
         return
     if not is_traced(families) and not has_one_loss(*families):
-        own, theirs = (", ".join(f"{k} {v:g}" for k, v in vars(f).items()) for f in families)
+        ours, theirs = (", ".join(f"{k} {v:g}" for k, v in vars(f).items()) for f in families)
         raise ValueError(
-            f"{name!r} has a family of {own}, but the stream's has {theirs}. Its regret would be a "
-            "difference of two kinds of loss: give ej.bayes the stream's family"
+            f"{name!r} has a family of {ours}, but the stream's has {theirs}. Its regret would be "
+            "a difference of two kinds of loss: give ej.bayes the stream's family"
         )
 
 
 def check(name: str, setup: Setup, steps: int) -> None:
-    """What holds for all the setups of a structure, or for none."""
+    """Raise if a setup cannot be run. The verdict holds for all setups of a structure."""
     entry, source = setup.entry, setup.source
     if source.length is not None and steps > source.length:
         raise ValueError(

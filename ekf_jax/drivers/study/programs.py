@@ -10,15 +10,15 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ekf_jax import executor, tracing
-from ekf_jax.drivers.study import leaps, trial
+from ekf_jax.core.pytree import Numbers, cast, node, repeated, static
+from ekf_jax.drivers.study import blocks, trial
 from ekf_jax.drivers.study.cells import Cells
 from ekf_jax.drivers.study.comparators import best_losses
 from ekf_jax.drivers.study.options import Design
 from ekf_jax.drivers.study.trial import Setup, Trial
 from ekf_jax.drivers.study.yardstick import mixture_losses
-from ekf_jax.executor import Outlook, Share, Varying
+from ekf_jax.executor import Shard, StepPlan, Varying
 from ekf_jax.numerics.history import History
-from ekf_jax.numerics.pytree import Numbers, cast, node, repeated, static
 
 Columns = list[Array]  # The setup's varying leaves, with an axis of trials.
 Outputs = dict[str, Array]
@@ -26,35 +26,35 @@ Outputs = dict[str, Array]
 
 def _joined(varying: Varying, shared: Setup, columns: Columns, dtype: DTypeLike) -> Setup:
     """The setup with an axis of trials on its varying leaves."""
-    own = iter(columns)
-    return cast(executor.map_varying(lambda _: next(own), shared, varying), dtype)
+    remaining = iter(columns)
+    return cast(executor.map_varying(lambda _: next(remaining), shared, varying), dtype)
 
 
 def _task(
-    setup: Setup, varying: Varying, outlook: Outlook, trials: Trial, stops: Array, count: Array
+    setup: Setup, varying: Varying, step_plan: StepPlan, trials: Trial, stops: Array, count: Array
 ) -> executor.Task:
     learner_keeps_rows = setup.learner is not None and bool(setup.learner.kept_rows(trials.state))
     return executor.Task(
         setup,
         trials,
-        executor.Drawn(stops, count, trial.snapshot, outlook),
+        executor.Drawn(stops, count, trial.snapshot, step_plan),
         trial.step,
         len(trials.seed),
         varying,
         keeps_rows=setup.keeps_rows or learner_keeps_rows or setup.diagnostics_keep_rows,
-        shortcuts=leaps.shortcuts(setup),
+        shortcuts=blocks.shortcuts(setup, trials.state),
     )
 
 
 def begin(
-    share: Share,
+    shard: Shard,
     varying: Varying,
     horizon: int,
     dtype: DTypeLike,
     shared: tuple[Setup, Array],
-    own: tuple[Columns, Array],
+    batched: tuple[Columns, Array],
 ) -> Trial:
-    (setup, root), (columns, indices) = shared, own
+    (setup, root), (columns, indices) = shared, batched
 
     def start(setup: Setup, index: Array) -> Trial:
         return trial.start(setup, root, index, horizon, dtype)
@@ -63,37 +63,37 @@ def begin(
 
 
 def advance(
-    share: Share,
+    shard: Shard,
     varying: Varying,
-    outlook: Outlook,
+    step_plan: StepPlan,
     shared: tuple[Setup, Array, Array],
-    own: tuple[Columns, Trial],
+    batched: tuple[Columns, Trial],
 ) -> tuple[Trial, Outputs]:
-    (setup, stops, count), (columns, trials) = shared, own
+    (setup, stops, count), (columns, trials) = shared, batched
     setup = _joined(varying, setup, columns, trials.dtype)
-    return share.take_steps(_task(setup, varying, outlook, trials, stops, count))
+    return shard.take_steps(_task(setup, varying, step_plan, trials, stops, count))
 
 
 def conclude(
-    share: Share,
+    shard: Shard,
     varying: Varying,
     shared: tuple[Setup, Array],
-    own: tuple[Columns, History, Array],
+    batched: tuple[Columns, History, Array],
 ) -> Outputs:
-    """From each trial's rows and seed: the losses of the Bayesian mixture, or else in hindsight.
+    """Find the losses of the Bayesian mixture, or else in hindsight, from each trial's rows.
 
     Checkpoints of 0 are padding.
     """
     checkpoints = shared[1]
 
-    def one(own: tuple[Columns, History, Array]) -> Outputs:
-        columns, history, seed = own
+    def one(trial_parts: tuple[Columns, History, Array]) -> Outputs:
+        columns, history, seed = trial_parts
         setup = _joined(varying, shared[0], columns, float)
         if setup.bayes is not None:
             return mixture_losses(setup.bayes, setup.recorder, history, seed, checkpoints)
         return best_losses(setup.source.family, history, checkpoints)
 
-    return share.map(one, own)
+    return shard.map(one, batched)
 
 
 def _equal_at_first(
@@ -105,24 +105,24 @@ def _equal_at_first(
     return destination.equal_entries(start, setup, np.zeros(2, np.uint32), np.int32(0))
 
 
-def _all_three(
-    share: Share,
+def begin_advance_conclude(
+    shard: Shard,
     varying: Varying,
     checkpoints: tuple[int, ...],
     dtype: DTypeLike,
     shared: tuple[Setup, Array],
-    own: tuple[Columns, Array],
+    batched: tuple[Columns, Array],
 ) -> Outputs:
-    setup, columns, horizon = shared[0], own[0], checkpoints[-1]
-    trials = begin(share, varying, horizon, dtype, shared, own)
+    setup, columns, horizon = shared[0], batched[0], checkpoints[-1]
+    trials = begin(shard, varying, horizon, dtype, shared, batched)
     stops, count = jnp.array([0, *checkpoints], jnp.int32), jnp.int32(len(checkpoints))
-    equal = _equal_at_first(share.destination, setup, horizon, dtype)
-    outlook = share.destination.outlook(checkpoints, setup.source.dim, equal)
-    outlook = outlook._replace(stops=(0, *checkpoints))
-    trials, outputs = advance(share, varying, outlook, (setup, stops, count), (columns, trials))
+    equal = _equal_at_first(shard.destination, setup, horizon, dtype)
+    step_plan = shard.destination.step_plan(checkpoints, setup.source.dim, equal)
+    step_plan = step_plan._replace(stops=(0, *checkpoints))
+    trials, outputs = advance(shard, varying, step_plan, (setup, stops, count), (columns, trials))
     if trials.history is not None:
         kept = columns, trials.history, trials.seed
-        outputs |= conclude(share, varying, (setup, stops[1:]), kept)
+        outputs |= conclude(shard, varying, (setup, stops[1:]), kept)
     return outputs
 
 
@@ -139,15 +139,17 @@ def _refuse_derivative(*_: Any) -> Any:
     )
 
 
-def _whole(share: Share, *arguments: Any) -> Outputs:
-    *fixed, shared, own = arguments
+def _whole(shard: Shard, *arguments: Any) -> Outputs:
+    *fixed, shared, batched = arguments
     if shared[0].source.is_bandit:
-        shared, own = _without_derivative((shared, own))
-    return share.in_few_numbers(functools.partial(_all_three, share, *fixed), shared, own)
+        shared, batched = _without_derivative((shared, batched))
+    return shard.differentiably(
+        functools.partial(begin_advance_conclude, shard, *fixed), shared, batched
+    )
 
 
 def in_one_call(cells: Cells, design: Design) -> dict[str, Numbers]:
-    """All the trials at once, for a study inside the caller's transformations."""
+    """Run all the trials at once, for a study inside the caller's transformations."""
     outputs = executor.over_trials(
         _whole,
         (cells.varying, tuple(design.checkpoints.tolist()), design.dtype),
@@ -160,8 +162,8 @@ def in_one_call(cells: Cells, design: Design) -> dict[str, Numbers]:
 
 
 @node
-class Survey:
-    """The shapes of one trial and of its snapshot, and the path that its like would take."""
+class TrialOutline:
+    """The shapes of one trial and of its snapshot, and the path that such trials would take."""
 
     trial: Trial
     snapshot: Outputs
@@ -171,22 +173,24 @@ class Survey:
 
 def _survey(
     horizon: int, dtype: DTypeLike, destination: executor.Destination, trials: int, setup: Setup
-) -> Survey:
+) -> TrialOutline:
     setup, t = cast(setup, dtype), jnp.int32(0)
     first = trial.start(setup, jnp.zeros(2, jnp.uint32), t, horizon, dtype)
     varying = (False,) * len(jax.tree.leaves(setup))
     equal = _equal_at_first(destination, setup, horizon, dtype)
-    outlook = Outlook(equal_at_first=equal)
-    task = _task(setup, varying, outlook, repeated(first, trials), jnp.stack([t, t]), t)
-    return Survey(first, trial.snapshot(setup, first, t), executor.choose(task, destination), equal)
+    step_plan = StepPlan(equal_at_first=equal)
+    task = _task(setup, varying, step_plan, repeated(first, trials), jnp.stack([t, t]), t)
+    return TrialOutline(
+        first, trial.snapshot(setup, first, t), executor.choose(task, destination), equal
+    )
 
 
 def survey(
     setup: Setup, horizon: int, dtype: DTypeLike, destination: executor.Destination, trials: int
-) -> Survey:
-    """For a pinned setup. It traces once for each structure, and computes nothing."""
+) -> TrialOutline:
+    """Outline a pinned setup's trials. It traces once for each structure, and computes nothing."""
     # Beyond this many trials any width of tile wastes little, so one survey serves them all.
     fixed = horizon, np.dtype(dtype), destination, min(trials, 1024)
     function = functools.partial(_survey, *fixed)
-    record = tracing.record_of((_survey, *fixed), function, setup)
+    record = tracing.cache_entry((_survey, *fixed), function, setup)
     return record.code.eval_shape(setup)

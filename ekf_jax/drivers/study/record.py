@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from ekf_jax import tracing
+from ekf_jax.core.pytree import key_as_words, node, static
 from ekf_jax.drivers.study import padding
-from ekf_jax.numerics.pytree import key_as_words, node, static
 
-Record = Callable[[Any], Any]
+RecordFunction = Callable[[Any], Any]
 
 
 def labelled(tree: object) -> dict[str, Any]:
-    """Each array by its place in the tree: "recorded", or "recorded.mean.value" and so on."""
+    """Label each array by its place in the tree: "recorded", "recorded.mean.value" and so on."""
     return {
         f"recorded.{jax.tree_util.keystr(path, simple=True, separator='.')}".removesuffix("."): leaf
         for path, leaf in jax.tree.leaves_with_path(tree)
@@ -35,7 +35,7 @@ def by_place(arrays: Mapping[str, Any]) -> Any:
 
 
 def unpadded(tree: Any, leading: int, cells: Sequence[Mapping[str, list[int]]]) -> Any:
-    """Without what only pads it beyond these cells, whose shapes are given by label."""
+    """Cut a record to what these cells recorded, whose shapes are given by label."""
     arrays = labelled(tree)
     kept = {
         label: padding.resized(a, (*a.shape[:leading], *padding.largest(shapes)))
@@ -46,14 +46,14 @@ def unpadded(tree: Any, leading: int, cells: Sequence[Mapping[str, list[int]]]) 
 
 
 def _as_array(leaf: Any) -> Array:
-    """In a dtype that NumPy has: a random key as its words, and bfloat16 as float32."""
+    """Convert a leaf to a dtype that NumPy has: a random key to its words, bfloat16 to float32."""
     array = key_as_words(jnp.asarray(leaf))
     return array.astype(jnp.float32) if array.dtype == jnp.bfloat16 else array
 
 
 @node
 class Recorder:
-    function: Record = static()
+    function: RecordFunction = static()
 
     def arrays(self, state: object) -> Any:
         return jax.tree.map(_as_array, self.function(state))
@@ -62,7 +62,7 @@ class Recorder:
         return labelled(self.arrays(state))
 
     def pinned(self, name: str, state: object) -> tracing.Pinned:
-        """For the learner of this name, whose states have these shapes."""
+        """Pin the record of the learner of this name, whose states have these shapes."""
         try:
             return tracing.pin(self, Recorder.arrays, state)
         except Exception as error:
@@ -73,7 +73,7 @@ class Recorder:
             ) from error
 
 
-def by_learner(record: Any, names: list[str]) -> Mapping[str, Record]:
+def by_learner(record: Any, names: list[str]) -> Mapping[str, RecordFunction]:
     if record is None:
         return {}
     functions = record if isinstance(record, Mapping) else dict.fromkeys(names, record)

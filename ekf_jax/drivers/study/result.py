@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import is_traced, node, static
 from ekf_jax.drivers.study import export, grid, joining, padding, record, statistics, summary
 from ekf_jax.drivers.study.statistics import Estimate
 from ekf_jax.drivers.study.summary import METRICS
-from ekf_jax.numerics import checks
-from ekf_jax.numerics.pytree import is_traced, node, static
 from ekf_jax.storage import archive, names
 from ekf_jax.storage.atomic import PathLike
 
@@ -20,7 +20,10 @@ CURVES = (*METRICS, "ok", "converged", "diagnostics", "recorded")
 
 
 def settings_of_cells(cells: list[dict[str, Any]]) -> dict[str, Any]:
-    """From each cell's dimension, comparator and recorded shapes. They are kept if they differ."""
+    """Sum up the cells' dimensions, comparators and recorded shapes.
+
+    Each cell's are kept if they differ.
+    """
     dims, comparators = (sorted({cell[key] for cell in cells}) for key in ("dim", "comparator"))
     settings = {"dim": dims[0] if len(dims) == 1 else dims, "comparator": " or ".join(comparators)}
     return settings if all(cell == cells[0] for cell in cells) else settings | {"cells": cells}
@@ -66,7 +69,7 @@ class Result:
         return joining.trial_numbers(self.settings)
 
     def values(self, name: str, metric: str = "regret") -> np.ndarray:
-        """One learner's array of one metric, in float64 unless it is traced."""
+        """The array of one learner's metric, in float64 unless it is traced."""
         curves = getattr(self, checks.choice("metric", metric, METRICS))
         if checks.choice("the learner", name, self.regret) not in curves:
             raise ValueError(
@@ -96,7 +99,7 @@ class Result:
     def difference(
         self, name: str, other: str, metric: str = "regret", level: float = 0.95
     ) -> Estimate:
-        """One learner's metric less another's, over the trials in which neither failed.
+        """Estimate one learner's metric less another's, over the trials in which neither failed.
 
         Both saw the same rows, so the luck of the rows cancels, and the interval is narrower than
         their own bands suggest.
@@ -124,7 +127,7 @@ class Result:
 
     @property
     def failed(self) -> dict[str, np.ndarray]:
-        """For each learner, the number of trials that failed at any checkpoint."""
+        """The number of each learner's trials that failed at any checkpoint."""
         return {name: statistics.failures(ok) for name, ok in self.ok.items()}
 
     def sel(self, **values: Any) -> "Result":
@@ -135,7 +138,7 @@ class Result:
                 raise ValueError(f"{axis} has the values {self.axes[axis]}; got {value!r}")
             places[axis] = self.axes[axis].index(grid.plain(value))
         index = tuple(places.get(axis, slice(None)) for axis in self.axes)
-        axes = {axis: own for axis, own in self.axes.items() if axis not in places}
+        axes = {axis: options for axis, options in self.axes.items() if axis not in places}
         chosen = {axis: grid.as_text(self.axes[axis][i]) for axis, i in places.items()}
         settings = self.settings | {"selected": self.settings.get("selected", {}) | chosen}
         curves = self._curves(lambda _, part: jax.tree.map(lambda a: a[index], part))
@@ -149,7 +152,7 @@ class Result:
         return dataclasses.replace(self, axes=axes, settings=settings, **curves)
 
     def join(self, *others: "Result") -> "Result":
-        """One study of the trials of all, in the order of their numbers.
+        """Join studies into one that has all their trials, in the order of their numbers.
 
         Each must have its own trials, by `first_trial=`, and otherwise the same settings.
         """
@@ -157,27 +160,34 @@ class Result:
         if not all(isinstance(other, Result) for other in others):
             raise TypeError("join takes results, as in first.join(second, third)")
         settings, order = joining.joined([part.settings for part in parts])
+        parts = tuple(_with_all_diagnostics(part, parts) for part in parts)
 
         def whole(place: tuple[str, str], tree: Any) -> Any:
             # By label, since a record that has been saved has dicts in place of users' classes.
-            own = [record.labelled(getattr(part, place[0])[place[1]]) for part in parts]
+            by_label = [record.labelled(getattr(part, place[0])[place[1]]) for part in parts]
             axis = len(self.axes)
             arrays = {
-                k: np.concatenate([a[k] for a in own], axis).take(order, axis) for k in own[0]
+                label: np.concatenate([a[label] for a in by_label], axis).take(order, axis)
+                for label in by_label[0]
             }
             return record.relabelled(tree, arrays)
 
-        return dataclasses.replace(self, settings=settings, **self._curves(whole))
+        return dataclasses.replace(self, settings=settings, **parts[0]._curves(whole))
 
     def _curves(self, change: Callable[[tuple[str, str], Any], Any]) -> dict[str, Any]:
         """The fields of `CURVES`, with `change((field, name), part)` for each learner's part."""
         return {
-            field: {name: change((field, name), own) for name, own in getattr(self, field).items()}
+            field: {
+                name: change((field, name), part) for name, part in getattr(self, field).items()
+            }
             for field in CURVES
         }
 
     def table(self) -> list[dict[str, Any]]:
-        """One row for each learner, metric, cell and checkpoint. `pandas.DataFrame` takes it."""
+        """The statistics as rows: one for each learner, metric, cell and checkpoint.
+
+        `pandas.DataFrame` takes them.
+        """
         return summary.table(self)
 
     def summary(self) -> list[dict[str, str]]:
@@ -196,7 +206,10 @@ class Result:
         return export.to_pandas(*self._by_name())
 
     def to_xarray(self) -> Any:
-        """The same as a `Dataset`, over `learner`, the axes, `trial` and `step`. Needs xarray."""
+        """Every trial as a `Dataset`, over `learner`, the axes, `trial` and `step`.
+
+        Needs xarray.
+        """
         return export.to_xarray(*self._by_name(), self.settings)
 
     def _by_name(self) -> tuple[grid.Axes, dict[str, np.ndarray]]:
@@ -204,9 +217,9 @@ class Result:
 
         def variables(name: str) -> dict[str, np.ndarray]:
             fields = (f for f in (*METRICS, "ok", "converged") if name in getattr(self, f))
-            own = {field: getattr(self, field)[name] for field in fields}
-            own |= self.diagnostics.get(name, {}) | record.labelled(self.recorded.get(name))
-            return {key: np.asarray(a)[None] for key, a in own.items()}
+            found = {field: getattr(self, field)[name] for field in fields}
+            found |= self.diagnostics.get(name, {}) | record.labelled(self.recorded.get(name))
+            return {key: np.asarray(a)[None] for key, a in found.items()}
 
         if "trial" in self.axes:
             raise ValueError("the axis 'trial' has the name of the trials' own: rename it")
@@ -220,17 +233,35 @@ class Result:
 
     @property
     def _has_numbers(self) -> bool:
-        """One that the caller's transformations made may have only their shapes."""
+        """Whether the arrays are known. Inside the caller's transformations they may be tracers."""
         return isinstance(jax.tree.leaves(self.regret)[0], np.ndarray)
 
     def __repr__(self) -> str:
         return summary.as_text(self) if self._has_numbers else f"Result({self.regret})"
 
     def _repr_html_(self) -> str | None:
-        """For notebooks."""
+        """The summary as a table, which notebooks show."""
         return summary.as_html(self) if self._has_numbers else None
 
     def save(self, path: PathLike) -> None:
-        """Write it atomically; `ej.load` reads it. Your own classes in the record become dicts."""
-        recorded = {name: names.with_plain_containers(own) for name, own in self.recorded.items()}
+        """Write the result atomically, for `ej.load`.
+
+        Your own classes in the record become dicts.
+        """
+        recorded = {name: names.with_plain_containers(tree) for name, tree in self.recorded.items()}
         archive.save(path, dataclasses.replace(self, recorded=recorded))
+
+
+def _with_all_diagnostics(result: Result, parts: tuple[Result, ...]) -> Result:
+    """The result with NaN for the diagnostics that only other parts of its study have.
+
+    Up to release 0.3.0, a filter inside a wrapper had no m1 and m2.
+    """
+    diagnostics = {
+        name: {
+            key: np.nan * result.regret[name] for part in parts for key in part.diagnostics[name]
+        }
+        | found
+        for name, found in result.diagnostics.items()
+    }
+    return dataclasses.replace(result, diagnostics=diagnostics)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ekf_jax.drivers.study.identity import Settings, compare
 from ekf_jax.drivers.study.job import Job
-from ekf_jax.storage import archive, version1, version2
+from ekf_jax.storage import archive, version1, version2, version3
 from ekf_jax.storage.atomic import PathLike
 
 _INTERVAL = 2.0
@@ -44,6 +44,8 @@ def _repeats(job: Job, saved: dict[str, Any]) -> bool | None:
     tolerance, agrees = np.finfo(design.dtype).eps ** 0.4, np.ones(len(rows), bool)
     for name in job.shapes.snapshot.keys() - {"rounding"}:
         if name not in saved["outputs"]:
+            if name in ("m1", "m2"):  # Up to release 0.3.0, a filter inside a wrapper had none.
+                continue
             return False
         ours, theirs = (
             outputs[name][rows, : last + 1] for outputs in (job.outputs, saved["outputs"])
@@ -59,7 +61,7 @@ class Checkpoint:
     def __init__(
         self, path: PathLike | None, settings: Settings, jobs: dict[str, list[Job]]
     ) -> None:
-        self._jobs = [(name, job) for name, own in jobs.items() for job in own]
+        self._jobs = [(name, job) for name, group in jobs.items() for job in group]
         self._due = time.monotonic() + _INTERVAL
         self._path = None if path is None else Path(path)
         if self._path is None:
@@ -88,7 +90,9 @@ class Checkpoint:
                 outdated[name] = 1
             elif version2.describes_old_classes(old, ours.get(name)):
                 outdated[name] = 2
-        theirs["learners"] |= {name: ours[name] for name in outdated}
+            elif version3.MARK not in saved and version3.describes_a_corrected_learner(old):
+                outdated[name] = 3
+        theirs["learners"] |= {name: ours[name] for name in outdated if outdated[name] < 3}
         different, doubtful = compare(self._settings, theirs)
         if different:
             raise self._refusal(different)
@@ -96,8 +100,8 @@ class Checkpoint:
             raise self._refusal(["the structure of the cells"])
         lost = []
         for (name, job), progress in zip(self._jobs, saved["jobs"], strict=True):
-            own = ("stream", f"learners: {name}", f"record: {name}", f"grid: {name}")
-            doubts = [part for part in doubtful if part in own]
+            about_this_job = ("stream", f"learners: {name}", f"record: {name}", f"grid: {name}")
+            doubts = [part for part in doubtful if part in about_this_job]
             if name in outdated:
                 lost += [name] if progress["done"].any() or progress["flying"] else []
                 continue
@@ -105,12 +109,13 @@ class Checkpoint:
             if is_same is False:
                 raise self._refusal([f"what is computed by {' or '.join(doubts)}"])
             # Trials too short to check start again, unless the file only lacks the grid's layout.
-            if is_same or doubts == [own[-1]]:
+            if is_same or doubts == [about_this_job[-1]]:
                 job.restore(progress)
         if lost:
             copy = shutil.copy(str(self._path), f"{self._path}.format-{outdated[lost[0]]}")
+            changed = "ej.averaged or ej.auto" if outdated[lost[0]] == 3 else "ej.auto"
             warnings.warn(
-                f"the saved trials of {', '.join(map(repr, lost))} come from an earlier ej.auto, "
+                f"the saved trials of {', '.join(map(repr, lost))} come from an earlier {changed}, "
                 f"which gave other numbers, so they start again. The old checkpoint is now {copy}",
                 stacklevel=1,
             )
@@ -118,9 +123,8 @@ class Checkpoint:
     def save(self) -> None:
         if self._path is not None:
             began, jobs = time.monotonic(), [job.saved() for _, job in self._jobs]
-            archive.save(
-                self._path, {"kind": "checkpoint", "settings": self._settings, "jobs": jobs}
-            )
+            saved = {"kind": "checkpoint", "settings": self._settings, "jobs": jobs}
+            archive.save(self._path, saved | {version3.MARK: True})
             self._due = time.monotonic() + max(_INTERVAL, (time.monotonic() - began) / _SHARE)
 
     def save_if_due(self) -> None:

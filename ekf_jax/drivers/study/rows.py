@@ -11,21 +11,21 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from ekf_jax import executor
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import cast, is_traced
+from ekf_jax.core.transfers import transfers_deliberately
 from ekf_jax.drivers.study import pinning
 from ekf_jax.drivers.study import trial as trials
 from ekf_jax.drivers.study.options import Design, trial_number
 from ekf_jax.drivers.study.plan import check
 from ekf_jax.drivers.study.trial import Setup
-from ekf_jax.learners.adaptor import as_entrant
-from ekf_jax.numerics import checks
+from ekf_jax.learners.wrappers.adaptor import as_learner_or_policy
 from ekf_jax.numerics.noise import Key
-from ekf_jax.numerics.pytree import cast, is_traced
-from ekf_jax.numerics.transfers import transfers_deliberately
 from ekf_jax.streams.protocol import as_source
 
 
 def _rows(
-    _: executor.Share, steps: int, dtype: DTypeLike, shared: tuple[Setup, Array], numbers: Array
+    _: executor.Shard, steps: int, dtype: DTypeLike, shared: tuple[Setup, Array], numbers: Array
 ) -> tuple[Array, Array]:
     setup, root = cast(shared, dtype)
 
@@ -78,7 +78,9 @@ def rows(
         numbers = numbers if np.ndim(trial) else numbers[0]
     needed = np.size(numbers) * design.steps * (source.dim + 1) * design.dtype.itemsize
     checks.fits_in_memory("the rows", needed, "ask for fewer steps or trials")
-    facing = as_entrant(learner, as_policy=source.is_bandit) if source.is_adaptive else None
+    facing = (
+        as_learner_or_policy(learner, as_policy=source.is_bandit) if source.is_adaptive else None
+    )
     setup = Setup(facing, source, None, False)
     check("learner", setup, design.steps)
     setup = pinning.pinned("learner", setup, pinning.pinned_source(source, design.dtype), design)

@@ -13,6 +13,7 @@ import numpy as np
 
 from ekf_jax import executor, tracing
 from ekf_jax._version import __version__
+from ekf_jax.core.transfers import transfers_deliberately
 from ekf_jax.drivers.diagnostics import resolve
 from ekf_jax.drivers.study import grid as grids
 from ekf_jax.drivers.study.assemble import Outputs, assemble, common_settings, warn_of_failures
@@ -25,7 +26,6 @@ from ekf_jax.drivers.study.programs import in_one_call
 from ekf_jax.drivers.study.result import Result
 from ekf_jax.drivers.study.resume import Checkpoint
 from ekf_jax.numerics.noise import Key
-from ekf_jax.numerics.transfers import transfers_deliberately
 from ekf_jax.storage.fingerprint import describe
 from ekf_jax.streams.protocol import Stream
 
@@ -54,7 +54,7 @@ def _run_jobs(
         total = sum(len(job.done) for job in jobs[name])
         report(name, done / total, tracing.is_compiling())
 
-    with executor.before_meeting():
+    with executor.before_barrier():
         for name, groups in work.items():
             if hears_of_compiling:  # Making a job traces its step, which can take seconds.
                 report(name, 0.0, True)
@@ -63,15 +63,16 @@ def _run_jobs(
                 report(name, 0.0, False)
         checkpoint = Checkpoint(options.get("resume"), settings, jobs)
         try:
-            for name, own in jobs.items():
+            for name, group in jobs.items():
                 tick(name)
-                for job in own:
+                for job in group:
                     job.run(functools.partial(tick, name))
         finally:
             checkpoint.save()
-    executor.meet()
+    executor.barrier()
     return {
-        name: [dict(executor.merge_hosts(job.outputs)) for job in own] for name, own in jobs.items()
+        name: [dict(executor.merge_hosts(job.outputs)) for job in group]
+        for name, group in jobs.items()
     }
 
 
@@ -82,10 +83,13 @@ def _simulate(
     design: Design,
     options: Options,
 ) -> Result:
-    """`streams`, and each learner's list, have an entry for each cell of the axes."""
+    """Run a study or a sweep.
+
+    `streams`, and each learner's list, have an entry for each cell of the axes.
+    """
     # Inside the caller's transformations, each host computes all the trials by itself.
     is_alone = tracing.is_transformed()
-    with contextlib.nullcontext() if is_alone else executor.before_meeting():
+    with contextlib.nullcontext() if is_alone else executor.before_barrier():
         work = plan(learners, streams, design, options)
     named = {name: groups for name, groups in work.items() if name != SHARED_FIT}
     settings = common_settings(named, design)
@@ -94,7 +98,7 @@ def _simulate(
         return assemble(work, outputs, design, axes, settings)
     settings |= settings_of(named, design)
     settings |= describe({"axes": axes, "diagnostics": resolve(options.get("diagnostics"))})
-    check_hosts(executor.meet(settings))
+    check_hosts(executor.barrier(settings))
     releases = {"ekf_jax": __version__, "python": platform.python_version()}
     releases |= {library.__name__: library.__version__ for library in (jax, jaxlib, np)}
     outputs = _run_jobs(work, design, settings, options)

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import is_traced
 from ekf_jax.drivers.study.padding import array_module
-from ekf_jax.numerics import checks
-from ekf_jax.numerics.pytree import is_traced
 
 # Student's band falls short as skewness/√trials grows: beyond this, it is flagged. The limits come
 # from simulated regrets, and docs/studies.md has their rates of misses and of false alarms.
@@ -19,7 +19,10 @@ _CHANCE_SKEW = 1.2
 
 
 def over_trials(statistic: str, values: np.ndarray, **options: Any) -> np.ndarray:
-    """One of NumPy's that leave out NaN, or JAX's of that name. It is NaN if too few remain."""
+    """Apply a statistic of NumPy's that leaves out NaN, such as "nanmean", over the trials.
+
+    For traced values it is JAX's of that name. It is NaN if too few trials remain.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         return getattr(array_module(values), statistic)(values, axis=-2, **options)
@@ -66,7 +69,7 @@ def estimate(values: np.ndarray, level: float = 0.95) -> Estimate:
 
 
 def slope(curves: np.ndarray, steps: np.ndarray, start: int | None) -> np.ndarray:
-    """Against ln n, by least squares, over the checkpoints that `Result.slope` describes."""
+    """The least-squares slope against ln n, over the checkpoints that `Result.slope` describes."""
     if is_traced(steps):
         raise ValueError("a slope needs known checkpoints: take it in the jit that runs the study")
     used = steps >= (min(steps[-1] / 10, steps[-2:][0]) if start is None else start)

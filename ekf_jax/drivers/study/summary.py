@@ -21,7 +21,7 @@ OUTLIERS = (
 
 
 class Curves(Protocol):
-    """What is read of a result."""
+    """The members of a `Result` that a summary reads."""
 
     @property
     def steps(self) -> np.ndarray: ...
@@ -57,7 +57,7 @@ def title(result: Curves) -> str:
 def table(result: Curves) -> list[dict[str, Any]]:
     rows = []
     for name, metric, values in (
-        (n, *own) for n in result.ok for own in _metrics(result, n).items()
+        (n, *item) for n in result.ok for item in _metrics(result, n).items()
     ):
         found, ok = statistics.estimate(values), result.ok[name]
         columns = {"mean": found.mean, "low": found.low, "high": found.high}
@@ -85,7 +85,9 @@ def _of_learner(result: Curves, name: str) -> list[dict[str, str]]:
     rows = []
     for index, cell in grid.cells_of(result.axes):
         end = (*index, -1)
-        text = {m: _with_band(own.mean[end], own.high[end]) for m, own in found.items()}
+        text = {
+            m: _with_band(estimate.mean[end], estimate.high[end]) for m, estimate in found.items()
+        }
         row = {"learner": name} | {axis: grid.as_text(value) for axis, value in cell.items()}
         row |= {"regret": text["regret"], "median": f"{regret.median[end]:.4g}"}
         row |= {m.replace("_", " "): text.get(m, "") for m in METRICS[1:] if getattr(result, m)}

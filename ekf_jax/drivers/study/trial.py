@@ -12,17 +12,18 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from ekf_jax.core.pytree import node, static
 from ekf_jax.drivers.diagnostics import Diagnostics, Extremes, assumptions
 from ekf_jax.drivers.study.record import Recorder
-from ekf_jax.learners.bayes import Bayes, has_one_loss
-from ekf_jax.learners.contract import Learner, State
-from ekf_jax.learners.policy import Policy
+from ekf_jax.learners.baselines.bayes import Bayes, has_one_loss
+from ekf_jax.learners.contract import Learner
+from ekf_jax.learners.driver_hooks import State
+from ekf_jax.learners.wrappers.policy import Policy
 from ekf_jax.numerics.arithmetic import Sum
 from ekf_jax.numerics.family import observe
 from ekf_jax.numerics.history import History
 from ekf_jax.numerics.noise import Noise, as_key, pairs_for, threefry, uniform_pairs, unpair
-from ekf_jax.numerics.pytree import node, static
-from ekf_jax.streams.protocol import Row, Source, StreamState
+from ekf_jax.streams.protocol import Row, StreamSource, StreamState
 
 # Counters that no step uses, for the keys of a trial's other randomness.
 _STREAM_KEY, _SAMPLE_KEY, _BAYES_KEY, _POLICY_KEY = (2**32 - n for n in (1, 2, 3, 4))
@@ -31,10 +32,13 @@ _SAMPLES = 1024
 
 @node
 class Setup:
-    """What is simulated. Without a learner, the rows are kept, for `bayes` or for hindsight."""
+    """The settings of a trial.
+
+    Without a learner, the rows are kept, for `bayes` or for hindsight.
+    """
 
     learner: Learner | None
-    source: Source
+    source: StreamSource
     diagnostics: Diagnostics | None
     hindsight: bool = static()
     bayes: Bayes | None = None
@@ -47,7 +51,9 @@ class Setup:
 
     @property
     def draws(self) -> int:
-        """The uniforms of a step. A policy's come after the arms' and the reward's, in whole pairs.
+        """The number of uniforms in a step.
+
+        A policy's come after the arms' and the reward's, in whole pairs.
 
         So all policies meet the same arms and the same luck.
         """
@@ -68,7 +74,10 @@ class Setup:
 
 @node
 class Trial(Generic[StreamState, State]):
-    """`regret` lacks the losses that are found only at the end: in hindsight, and of Bayes."""
+    """The carry of one trial.
+
+    `regret` lacks the losses that are found only at the end: in hindsight, and of Bayes.
+    """
 
     seed: Array
     next_uniforms: Array  # Drawn a step ahead, so that they are stored and not drawn for each use.
@@ -83,7 +92,7 @@ class Trial(Generic[StreamState, State]):
     def dtype(self) -> np.dtype:
         return self.regret.value.dtype
 
-    def having_lost(self, regret: Array, expected: Array | None) -> "Trial":
+    def with_regret_added(self, regret: Array, expected: Array | None) -> "Trial":
         total = self.expected
         if total is not None and expected is not None:
             total = total.add(expected)
@@ -99,13 +108,13 @@ def key_for_bayes(seed: Array, checkpoint: Array) -> Array:
 
 
 def _draw(
-    source: Source[StreamState], stream: StreamState, seed: Array, pairs: Array, t: Array
+    source: StreamSource[StreamState], stream: StreamState, seed: Array, pairs: Array, t: Array
 ) -> tuple[StreamState, Row]:
     return source.draw(stream, Noise(unpair(pairs, source.draws), t, seed))
 
 
 def start(setup: Setup, root: Array, index: Array, horizon: int, dtype: DTypeLike) -> Trial:
-    """The trial number `index`. All of its randomness comes from `root` and that number."""
+    """Begin the trial number `index`. All of its randomness comes from `root` and that number."""
     source, zero = setup.source, jnp.zeros((), dtype)
     seed = jax.random.key_data(jax.random.fold_in(as_key(root), index))
     stream = source.init(as_key(_split(seed, _STREAM_KEY, 0)), dtype)
@@ -148,33 +157,33 @@ def play(setup: Setup, trial: Trial, t: Array) -> tuple[Trial, Row]:
         row = source.respond(row, logit)
     target, weight = observe(family, row.y, jnp.ones_like(row.y))
     if trial.history is not None:
-        trial = dataclasses.replace(trial, history=_kept(trial.history, row.x, target, weight))
+        trial = dataclasses.replace(trial, history=_with_row(trial.history, row.x, target, weight))
     if learner is None:
         if setup.bayes is not None:
-            trial = _less_the_truths_loss(setup, trial, row.x, target, weight)
+            trial = _minus_comparators_loss(setup, trial, row.x, target, weight)
         return trial, row
     state = learner.step(trial.state, row.x, target, weight)
     return dataclasses.replace(_scored(setup, trial, row, logit, target, weight), state=state), row
 
 
 def _round(
-    policy: Policy, source: Source, trial: Trial, pairs: Array, t: Array
+    policy: Policy, source: StreamSource, trial: Trial, pairs: Array, t: Array
 ) -> tuple[Trial, Row]:
-    """`play`, for a bandit. One uniform decides the reward, whichever arm is played."""
+    """Play one round of a bandit. One uniform decides the reward, whichever arm is played."""
     shared = pairs_for(source.draws + 1)
     uniforms = unpair(pairs[:shared], source.draws + 1)
     stream, arms, logits = source.offer(trial.stream, Noise(uniforms[:-1], t, trial.seed))
-    own = unpair(pairs[shared:], policy.draws(*arms.shape))
-    noise = Noise(own, t, _split(trial.seed, _POLICY_KEY, 0))
-    choice, offer = policy.picked(trial.state, arms, jnp.ones(len(arms), bool), noise)
+    of_policy = unpair(pairs[shared:], policy.draws(*arms.shape))
+    noise = Noise(of_policy, t, _split(trial.seed, _POLICY_KEY, 0))
+    choice, offer = policy.select_arm(trial.state, arms, jnp.ones(len(arms), bool), noise)
     x, chance = offer.at(choice.arm, arms), source.family.mean(offer.at(choice.arm, logits))
     reward = (uniforms[-1] < chance).astype(x.dtype)
     state = policy.step(trial.state, x, reward, jnp.ones_like(reward))
-    trial = trial.having_lost(source.family.mean(logits.max()) - chance, None)
+    trial = trial.with_regret_added(source.family.mean(logits.max()) - chance, None)
     return dataclasses.replace(trial, stream=stream, state=state), Row(x, reward, chance)
 
 
-def _kept(history: History, x: Array, target: Array, weight: Array) -> History:
+def _with_row(history: History, x: Array, target: Array, weight: Array) -> History:
     # A row without a label keeps its place, so that checkpoints count the same rows.
     weight = jnp.maximum(weight, jnp.finfo(x.dtype).tiny)
     # Sums up to a checkpoint mask the later rows' weights, so only there may a bad row show.
@@ -182,7 +191,7 @@ def _kept(history: History, x: Array, target: Array, weight: Array) -> History:
     return history.append(jnp.where(is_finite, x, 0), target, jnp.where(is_finite, weight, jnp.nan))
 
 
-def _less_the_truths_loss(
+def _minus_comparators_loss(
     setup: Setup, trial: Trial, x: Array, target: Array, weight: Array
 ) -> Trial:
     family, truth = setup.source.family, setup.source.comparator(trial.stream, trial.dtype)
@@ -195,12 +204,12 @@ def _less_the_truths_loss(
 def _scored(
     setup: Setup, trial: Trial, row: Row, logit: Array, target: Array, weight: Array
 ) -> Trial:
-    """With this row's prediction added to the regrets and to the diagnostics."""
+    """The trial with this row's prediction added to the regrets and to the diagnostics."""
     truth, extremes = setup.source.comparator(trial.stream, trial.dtype), trial.extremes
     if extremes is not None and setup.diagnostics is not None:
         extremes = setup.diagnostics.observe(extremes, trial.state.theta, row.x, weight, truth)
     lost = regrets(setup, logit, None if truth is None else truth @ row.x, row.mean, target, weight)
-    return dataclasses.replace(trial.having_lost(*lost), extremes=extremes)
+    return dataclasses.replace(trial.with_regret_added(*lost), extremes=extremes)
 
 
 def regrets(
@@ -222,7 +231,7 @@ def regrets(
     return weight * lost, weight * family.excess(logit, true_logit, mean)
 
 
-def _fresh_features(source: Source, trial: Trial, t: Array, count: int) -> Array:
+def _fresh_features(source: StreamSource, trial: Trial, t: Array, count: int) -> Array:
     """Draws from the law of the next row, given the past."""
 
     def one(index: Array) -> Array:

@@ -5,16 +5,16 @@ import math
 from jax import Array
 from jax.typing import DTypeLike
 
+from ekf_jax.core.pytree import cast
+from ekf_jax.core.varying import varying_like
 from ekf_jax.drivers.study.comparators import at_checkpoints
 from ekf_jax.drivers.study.record import Recorder
 from ekf_jax.drivers.study.trial import key_for_bayes
-from ekf_jax.learners.bayes import Bayes
+from ekf_jax.learners.baselines.bayes import Bayes
 from ekf_jax.learners.prior import Prior
 from ekf_jax.numerics.evidence import BATCH
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.history import History
-from ekf_jax.numerics.pytree import cast
-from ekf_jax.numerics.varying import varying_like
 
 # What `mixture_losses` gives at each checkpoint, beside the record.
 DTYPES = {"mixture": float, "trusted": bool, "standard_error": float, "effective_draws": float}
@@ -23,12 +23,12 @@ _BLOCK = 64
 
 
 def first_belief(bayes: Bayes, dim: int) -> Gaussian:
-    """Of the build of what `record=` is given: the posterior's mean and covariance."""
+    """The prior, which is built as the posterior that `record=` is given."""
     return bayes.prior.gaussian((*bayes.family.shape, dim))
 
 
 def scratch_bytes(bayes: Bayes, dim: int) -> int:
-    """A little more than one trial's draws and matrices take, with 16 blocks read at once."""
+    """The bytes for one trial's draws and matrices, a little over, with 16 blocks read at once."""
     logits = math.prod(bayes.family.shape)
     return 8 * (BATCH * logits * (16 * _BLOCK + dim) + 4 * (logits * dim) ** 2)
 
@@ -36,7 +36,7 @@ def scratch_bytes(bayes: Bayes, dim: int) -> int:
 def mixture_losses(
     bayes: Bayes, recorder: Recorder | None, history: History, seed: Array, checkpoints: Array
 ) -> dict[str, Array]:
-    """In JAX's default precision."""
+    """The mixture's total loss at each checkpoint, with its error, in JAX's default precision."""
     _, dim, _ = history.blocks.features.shape
     dtype: DTypeLike = history.blocks.features.dtype
     history = cast(history.in_blocks_of(_BLOCK), float)

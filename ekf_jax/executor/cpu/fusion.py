@@ -1,0 +1,83 @@
+"""Whether an admitted step can be compiled, with its loop, as one function."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from jax.extend import core
+
+from ekf_jax.executor.cpu.hints import MAX_FUSED_BYTES
+from ekf_jax.executor.jaxpr.operations import (
+    ARITHMETIC,
+    SUMS,
+    flat_equations,
+    is_arithmetic,
+    terms,
+    turns_a_ring,
+)
+from ekf_jax.executor.jaxpr.rewrite import aval, shapes
+
+# XLA hands larger products, of two vectors or with a matrix, to a library. A fused loop cannot
+# call it.
+_MAX_VECTORS, MAX_MATRIX = 4095, 24 * 512
+
+_PLAIN = (ARITHMETIC - SUMS) | {"dynamic_slice", "xla_metadata_value"}
+_LOOPS = {"while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",)}
+
+
+def max_nbytes(arrays: Iterable[Any]) -> int:
+    return max((a.size * a.dtype.itemsize for a in arrays), default=0)
+
+
+def longest_sum(closed: core.ClosedJaxpr) -> int:
+    return max(map(terms, flat_equations(closed)), default=1)
+
+
+def rings(closed: core.ClosedJaxpr) -> list[Any]:
+    """The shape of the lines of each `Ring` that the jaxpr turns."""
+    return [shapes(eqn)[0] for eqn in flat_equations(closed) if turns_a_ring(eqn)]
+
+
+def sums_along_rows(closed: core.ClosedJaxpr) -> bool:
+    """Whether the jaxpr has a product like P x. Unrolled, that reads P by columns."""
+    return any(
+        a.ndim > 1 and a.ndim - 1 in summed
+        for e in flat_equations(closed)
+        if e.primitive.name == "dot_general"
+        for a, summed in zip(shapes(e), e.params["dimension_numbers"][0], strict=True)
+    )
+
+
+def fuses_in_lanes(closed: core.ClosedJaxpr, width: int) -> bool:
+    """Whether a step for `width` trials in lanes can be compiled with its loop as one function."""
+    # An array that only passes through the step may still be copied.
+    arrays = [*closed.out_avals, *(aval(v) for e in flat_equations(closed) for v in e.outvars)]
+    in_place = {a.shape for a in rings(closed)}
+    arrays = [a for a in arrays if a.shape not in in_place]
+    return is_arithmetic(closed) and max_nbytes(arrays) * width <= MAX_FUSED_BYTES
+
+
+def _fuses(eqn: core.JaxprEqn) -> bool:
+    name, params = eqn.primitive.name, eqn.params
+    if name == "cond":
+        return all(map(fuses_as_it_is, params["branches"]))
+    if name in _LOOPS:
+        return all(fuses_as_it_is(params[part]) for part in _LOOPS[name])
+    if name == "dynamic_update_slice" or turns_a_ring(eqn):
+        return True
+    is_outer_product = name == "dot_general" and not params["dimension_numbers"][0][0]
+    if name != "dot_general" or is_outer_product:
+        is_plain = is_outer_product or name in _PLAIN
+        return is_plain and max_nbytes(map(aval, eqn.outvars)) <= MAX_FUSED_BYTES
+    sizes = [a.size for a in shapes(eqn)]
+    batch = len(params["dimension_numbers"][1][0])
+    by_vector = sorted(a.ndim - batch for a in shapes(eqn)) in ([1, 1], [1, 2])
+    most = _MAX_VECTORS if sizes[0] == sizes[1] else MAX_MATRIX
+    return by_vector and batch < 2 and 0 < min(sizes) <= max(sizes) <= most
+
+
+def fuses_as_it_is(closed: core.ClosedJaxpr) -> bool:
+    """Whether a step for one trial can be compiled with its loop as one function.
+
+    It may have loops, branches and products by a vector, but no reduction.
+    """
+    return all(map(_fuses, flat_equations(closed)))

@@ -1,0 +1,1 @@
+"""Spreads trials over threads, devices and hosts."""

@@ -1,0 +1,1 @@
+"""The rows that users pass: dense and sparse features, weights and times."""

@@ -1,0 +1,1 @@
+"""The rivals and yardsticks against which the filters are measured."""

@@ -1,0 +1,139 @@
+"""The work behind `Learner.predict` and `Learner.update`: their checks and compiled functions."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ekf_jax import tracing
+from ekf_jax.core import checks
+from ekf_jax.core.pytree import cast, is_traced, is_tracer
+from ekf_jax.core.varying import varying_together
+from ekf_jax.inputs import narrow
+from ekf_jax.inputs.clock import Timed, Unit, without_clock
+from ekf_jax.inputs.sparse import Ragged, Sparse, check_features
+from ekf_jax.inputs.sparse_input import as_features
+from ekf_jax.learners.sizes import check_horizon
+from ekf_jax.learners.states import state_dtype
+from ekf_jax.learners.timing import at_time, awaited_by, with_clock
+from ekf_jax.numerics.arithmetic import full_precision
+from ekf_jax.numerics.family import drop_padding, observe
+
+REMEDY = 'Use ej.auto() or form="square_root", compute in float64, or rescale the features.'
+
+
+def predict(learner: Any, state: Any, x: Any, time: object, time_unit: Unit | None) -> Array:
+    features, ok = as_features("x", x), True
+    if time is not None:
+        learner, state, _, ok = at_time(learner, state, time, time_unit)
+    state = without_clock(state)[0]
+    if isinstance(features, Ragged):
+        logits = narrow.by_width(lambda rows: _predict(learner, state, rows), features)
+    else:
+        logits = _predict(learner, state, features)
+    if not is_traced(features):
+        check_features(features)
+    return jnp.where(ok, logits, jnp.nan) if is_tracer(ok) else logits
+
+
+def update(
+    learner: Any,
+    state: Any,
+    x: Any,
+    y: ArrayLike,
+    weight: ArrayLike,
+    time: object,
+    time_unit: Unit | None,
+) -> Any:
+    # Values are looked at only after a failure, since a check takes as long as the step.
+    row = _one_row(as_features("x", x)), _number("y", y), _number("weight", weight)
+    stepping, clock = learner, None
+    if time is not None or time_unit is not None or isinstance(state, Timed):
+        awaited_by(state, can_learn_them=False)
+        stepping, state, clock, _ = at_time(learner, state, time, time_unit)
+    is_unweighted = isinstance(row[2], float) and row[2] == 1  # Then none is transferred.
+    new, ok = _update(stepping, state, *(row[:2] if is_unweighted else row))
+    if is_tracer(ok) or not np.asarray(ok):  # Quicker than JAX's own `bool`.
+        _explain_failure(learner, new, ok, *row)
+    return new if clock is None else with_clock(learner, new, clock)
+
+
+def _explain_failure(learner: Any, new: Any, ok: Array, x: Array, y: Array, weight: Array) -> None:
+    """Raise if what is known of the row is not valid, and otherwise warn of any breakdown."""
+    checks.within("weight", weight, "[0, inf)")
+    if not is_traced((learner.family, y)):
+        learner.family.check(y)
+    if not is_traced(ok):
+        check_features(x)
+        check_horizon(learner, new)
+        message = f"the arithmetic broke down in this update. {REMEDY}"
+        warnings.warn(message, checks.BreakdownWarning, stacklevel=5)
+
+
+def _number(name: str, value: ArrayLike) -> Any:
+    """Convert a scalar of Python or NumPy to a float, so that all kinds share a program."""
+    is_plain = isinstance(value, int | float | np.integer | np.floating | np.bool_)
+    return float(value) if is_plain else checks.as_array(name, value)  # type: ignore[arg-type]
+
+
+def _one_row(x: Any) -> Any:
+    """Drop the axis of rows from a sparse matrix of one row, which SciPy always has."""
+    if isinstance(x, Ragged) and x.shape[0] == 1:
+        return x.rows(x.spans, x.widths[-1])[0]
+    return x[0] if isinstance(x, Sparse) and x.shape[:-1] == (1,) else x
+
+
+def _check_features(x: Any, dim: int | None, *, rows: bool) -> None:
+    if x.ndim == 0 or (x.ndim > 1 and not rows) or dim not in (None, x.shape[-1]):
+        raise ValueError(f"x must have shape ({dim or 'dim'},) for this state; got {x.shape}")
+
+
+@tracing.Jitted
+@full_precision
+def _predict(learner: Any, state: Any, x: Array | Sparse) -> Array:
+    _check_features(x, learner.feature_count(state), rows=True)
+    dtype = state_dtype(state)
+    learner, state, x = varying_together((cast(learner, dtype), state, x.astype(dtype)))
+    if isinstance(x, Sparse):
+        arrays = learner.coefficient_arrays(state)
+        return narrow.map_rows(
+            lambda pair, row: pair[0].logit(pair[1], row), (learner, state), arrays, x
+        )
+    logit = learner.logit
+    for _ in range(x.ndim - 1):
+        logit = jax.vmap(logit, (None, 0))
+    return logit(state, x)
+
+
+@tracing.Jitted
+@full_precision
+def _update(
+    learner: Any, state: Any, x: Array | Sparse, y: ArrayLike, weight: ArrayLike = 1.0
+) -> tuple[Any, Array]:
+    y, weight = jnp.asarray(y), jnp.asarray(weight)
+    _check_features(x, learner.feature_count(state), rows=False)
+    if y.shape or weight.shape:
+        raise ValueError(
+            f"update takes one label and one weight; got shapes {y.shape} and {weight.shape}. "
+            "Use ej.run for many"
+        )
+    dtype = state_dtype(state)
+    learner, state, x, y = varying_together((cast(learner, dtype), state, x.astype(dtype), y))
+    is_valid = (weight >= 0) & (weight < jnp.inf)
+    target, weight = observe(learner.family, y.astype(dtype), weight.astype(dtype))
+
+    def step(pair: tuple[Any, Any], x: Array) -> tuple[Any, Any]:
+        learner, state = pair
+        return learner, learner.step(state, drop_padding(x, weight), target, weight)
+
+    if isinstance(x, Sparse):
+        is_valid &= x.is_in_range.all()
+        arrays = None if learner.drifts_by_rows else learner.coefficient_arrays(state)
+        state = narrow.changed(step, (learner, state), arrays, x)[1]
+    else:
+        state = step((learner, state), x)[1]
+    return state, is_valid & ~jnp.isnan(weight) & learner.is_sound(state)

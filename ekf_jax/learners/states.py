@@ -1,0 +1,60 @@
+"""A learner's first state, and the shapes and dtype of any state."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+from ekf_jax import tracing
+from ekf_jax.core import checks, limits
+from ekf_jax.core.pytree import cast, is_float, nbytes, repeated
+from ekf_jax.inputs.clock import without_clock
+from ekf_jax.learners.sizes import FOR_MANY_FEATURES
+from ekf_jax.numerics.arithmetic import full_precision
+
+# For fewer bytes, reading the limit on memory would be a large part of a short call.
+ALWAYS_FITS = 2**20
+
+
+@tracing.Jitted
+@full_precision
+def first_state(
+    learner: Any,
+    *,
+    dim: int,
+    horizon: int | None,
+    dtype: DTypeLike,
+    trials: tuple[int, ...] = (),
+) -> Any:
+    """Make a learner's first state, without checks.
+
+    `trials` is the shape of a first axis of copies, if there is to be one.
+    """
+    state = cast(learner, dtype).start(dim, horizon, dtype)
+    return repeated(state, *trials) if trials else state
+
+
+def state_shapes(
+    learner: Any,
+    dim: int,
+    horizon: int | None,
+    dtype: DTypeLike,
+    copies: int = 1,
+    memory: Callable[[], float] = limits.memory,
+) -> Any:
+    """The shapes of a state, after checking that some copies of it fit in memory."""
+    if not jax.export.is_symbolic_dim(steps := 0 if horizon is None else horizon):
+        learner.check_cost(dim, steps)
+    shapes = first_state.eval_shape(learner, dim=dim, horizon=horizon, dtype=dtype)
+    if (needed := 2 * copies * nbytes(shapes)) > ALWAYS_FITS:
+        remedy = f"shorten the horizon, or {FOR_MANY_FEATURES}"
+        checks.fits_in_memory("the learner's state", needed, remedy, memory())
+    return shapes
+
+
+def state_dtype(state: object) -> np.dtype:
+    leaves = jax.tree.leaves(without_clock(state)[0])
+    floats = (leaf.dtype for leaf in leaves if hasattr(leaf, "dtype") and is_float(leaf))
+    return checks.float_dtype(next(floats, None))
