@@ -33,6 +33,7 @@ from .learners.baselines.ftl import ftl as ftl
 from .learners.contract import Learner as Learner
 from .learners.kalman.custom_filter import custom_filter as custom_filter
 from .learners.kalman.ekf import ekf as ekf
+from .learners.kalman.lazy_ftl import lazy_ftl as lazy_ftl
 from .learners.kalman.optimiser import ekf_optimiser as ekf_optimiser
 from .learners.kalman.sos import sos as sos
 from .learners.kalman.variants import iterated_ekf as iterated_ekf

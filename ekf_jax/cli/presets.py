@@ -24,6 +24,7 @@ LEARNERS: dict[str, Callable[..., object]] = {
     "fast-sos": functools.partial(ej.sos, tolerance=0.1),
     "auto": ej.auto,
     "ftl": ej.ftl,
+    "lazy-ftl": ej.lazy_ftl,
     "moment-matching": ej.moment_matching,
     "iterated": ej.iterated_ekf,
     "truncated": ej.truncated_ekf,
@@ -100,8 +101,8 @@ BANDITS: dict[str, Callable[..., Any]] = {
     "fixed-arms": functools.partial(_arms, False),
 }
 
-_NUMBER_AXES = """prior_variance prior_mean forgetting process_noise tolerance radius feature_bound
-    learning_rate decay exponent norm margin variance parameter_bound regularisation"""
+_NUMBER_AXES = """prior_variance prior_mean forgetting process_noise tolerance slack radius
+    feature_bound learning_rate decay exponent norm margin variance parameter_bound regularisation"""
 # How each axis's values are read.
 AXES: dict[str, Callable[[str], Any]] = dict.fromkeys(_NUMBER_AXES.split(), float)
 AXES |= dict.fromkeys(("dim", "rank", "count", "delay", "batch"), int) | {"form": str.strip}

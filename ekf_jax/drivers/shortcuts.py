@@ -22,4 +22,4 @@ def shortcuts_by(rule: BlockRule, dim: int) -> Shortcuts:
     """The shortcuts of a task whose settings are `rule.learner`, and whose steps output logits."""
     block_step = functools.partial(_on_stored_rows, rule.learn_block)
     closed_form = rule.closed_form and functools.partial(_on_stored_rows, rule.closed_form)
-    return Shortcuts(dim, rule.updates_per_row, block_step, closed_form)
+    return Shortcuts(dim, rule.updates_per_row, block_step, closed_form, rule.pair_saving)

@@ -18,6 +18,7 @@ from ekf_jax.executor.step_plan import (
     MIN_BLOCK_DIM,
     MIN_SHORTCUT_STEPS,
     SHORTEST_STUDY_BLOCK,
+    repays_compiling,
 )
 from ekf_jax.executor.target import Target, Verdict
 from ekf_jax.executor.task import Carry, Output, Settings, Shortcuts, Task
@@ -44,10 +45,23 @@ def _pays(task: Task, shortcuts: Shortcuts, platform: str) -> bool:
     return is_wide and (task.rows.per_trial or task.drawn.step_plan.allows_blocks)
 
 
+def _choose_for_kept_rows(task: Task, shortcuts: Shortcuts, target: Target) -> Verdict:
+    """Such blocks have loops of unknown length, which suit neither a GPU nor reverse mode."""
+    if task.rows.per_trial:
+        pays = repays_compiling(shortcuts.pair_saving, task.trials, task.stored.steps)
+    else:
+        pays = task.drawn.step_plan.allows_blocks
+    if target.platform == "cpu" and target.tangents is None and (pays or target.forced == "blocks"):
+        return Path("blocks", "most steps then need no Hessian of the past rows", fused=True)
+    return None
+
+
 def choose(task: Task, target: Target) -> Verdict:
     shortcuts = worthwhile_shortcuts(task, target)
     if shortcuts is None:
         return None
+    if task.keeps_rows:
+        return _choose_for_kept_rows(task, shortcuts, target)
     if target.forced != "blocks" and not _pays(task, shortcuts, target.platform):
         return None
     if target.tangents is None:
@@ -64,6 +78,8 @@ def _block_length(task: Task) -> int:
     """The rows in a block. A study's blocks are shorter, since each checkpoint ends one early."""
     assert task.shortcuts is not None
     dim = task.shortcuts.dim
+    if task.keeps_rows:
+        return LONGEST_STUDY_BLOCK
     if not task.rows.per_trial:
         return SHORTEST_STUDY_BLOCK if dim < 300 else LONGEST_STUDY_BLOCK
     if task.shortcuts.updates_per_row > 1:

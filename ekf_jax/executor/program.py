@@ -53,11 +53,16 @@ class Destination(NamedTuple):
         return cls(platform, missing, split, back_end, forced_path())
 
     def step_plan(
-        self, checkpoints: Iterable[int], dim: int, equal_at_first: tuple[int, ...] | None
+        self,
+        checkpoints: Iterable[int],
+        dim: int,
+        equal_at_first: tuple[int, ...] | None,
+        trials: int,
+        pair_saving: float | None,
     ) -> StepPlan:
-        """The plan of a study with these checkpoints, and this many features."""
+        """The plan of a study with these checkpoints. `blocks_pay` describes the sizes."""
         stops = [0, *checkpoints]
-        allows_blocks = self.forced == "blocks" or blocks_pay(stops, dim)
+        allows_blocks = self.forced == "blocks" or blocks_pay(stops, dim, trials, pair_saving)
         if self.platform == "cpu":
             return StepPlan(allows_blocks=allows_blocks)
         return StepPlan(chunk_length(stops), equal_at_first, allows_blocks=allows_blocks)

@@ -17,6 +17,8 @@ MIN_SHORTCUT_STEPS = 8
 # block divides that of the longest.
 MIN_BLOCK_DIM = 111
 SHORTEST_STUDY_BLOCK, LONGEST_STUDY_BLOCK = 16, 32
+# A learner that keeps its rows takes blocks if they save this many seconds.
+_LEAST_SAVING = 0.5
 
 
 class StepPlan(NamedTuple):
@@ -29,7 +31,7 @@ class StepPlan(NamedTuple):
         equal_at_first: For each entry of a trial's carry, a label that it shares with those that
             start equal to it, whatever the settings and the trial.
         stops: All the stops, if a single call takes them all.
-        allows_blocks: Whether the rows are wide enough for blocks, and the stops far enough apart.
+        allows_blocks: Whether the study is large enough for blocks, and the stops far enough apart.
     """
 
     chunk: int = 1
@@ -48,9 +50,19 @@ def chunk_length(stops: Sequence[int]) -> int:
     return min(_LENGTHS, key=lambda n: chunks_between(stops, n) * (n + _CHUNK_OVERHEAD))
 
 
-def blocks_pay(stops: Sequence[int], dim: int) -> bool:
-    """Whether a study gains by blocks: it is wide, and half of a block's rows are real."""
-    return (
-        dim >= MIN_BLOCK_DIM
-        and chunks_between(stops, SHORTEST_STUDY_BLOCK) * SHORTEST_STUDY_BLOCK <= 2 * stops[-1]
-    )
+def repays_compiling(pair_saving: float, trials: int, steps: int) -> bool:
+    """Whether blocks are worth their compilation, given their `Shortcuts.pair_saving`."""
+    return pair_saving * trials * steps**2 / 2 >= _LEAST_SAVING
+
+
+def blocks_pay(stops: Sequence[int], dim: int, trials: int, pair_saving: float | None) -> bool:
+    """Whether a study gains by blocks: it is large enough, and half of a block's rows are real.
+
+    `pair_saving` is None unless the learner keeps its rows.
+    """
+    if pair_saving is None:
+        is_large = dim >= MIN_BLOCK_DIM
+    else:
+        is_large = repays_compiling(pair_saving, trials, stops[-1])
+    length = SHORTEST_STUDY_BLOCK
+    return is_large and chunks_between(stops, length) * length <= 2 * stops[-1]

@@ -85,12 +85,15 @@ class Shortcuts(NamedTuple):
             `first` on. There `stored(a)` is `a`, computed once for all its uses.
         closed_form: Like `block_step` for stored rows, but for all of them, and with a derivative
             in closed form. If it is given, the short loop inside a block has such a derivative too.
+        pair_saving: For a task that `keeps_rows`, about how many seconds blocks save for each pair
+            of a step and a past row.
     """
 
     dim: int
     updates_per_row: int
     block_step: Callable[..., Any]
     closed_form: Callable[..., Any] | None = None
+    pair_saving: float = 0
 
 
 class Lookups(NamedTuple):

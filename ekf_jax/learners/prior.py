@@ -11,7 +11,10 @@ from ekf_jax.core import checks
 from ekf_jax.core.pytree import node, static
 from ekf_jax.numerics.arithmetic import inverse
 from ekf_jax.numerics.covariance import as_matrix, check_size
+from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.gaussian import Gaussian, in_form
+from ekf_jax.numerics.history import History
+from ekf_jax.numerics.newton import Objective
 
 
 @node
@@ -51,6 +54,11 @@ class Prior:
             if self.variance.ndim == 2
             else as_matrix(1 / self.variance, size)
         )
+
+    def objective(self, family: Family, history: History, rows: Array) -> Objective:
+        """The loss of a history's first rows plus this prior's penalty."""
+        centre = self.centre((*family.shape, history.blocks.features.shape[1]))
+        return Objective(family, history, rows, centre, self.precision(centre.size))
 
     def gaussian(self, shape: tuple[int, ...]) -> Gaussian:
         return in_form(self.centre(shape), self.variance, self.form, self.rank, self.compensated)

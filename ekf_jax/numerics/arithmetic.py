@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ekf_jax.core.pytree import node
+from ekf_jax.core.pytree import known_by_name, node
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -78,6 +78,8 @@ def symmetric(matrix: Array) -> Array:
     return matrix / 2 + jnp.swapaxes(matrix, -1, -2) / 2
 
 
+@jax.jit
+@known_by_name
 def inverse(matrix: Array) -> Array:
     """The inverse of a positive definite matrix, exactly symmetric; NaN if it is not one."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)

@@ -1,15 +1,45 @@
 """Quadratic minimisation over a ball, which is also the projection in a matrix's norm."""
 
 import dataclasses
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ekf_jax.core.varying import varying_like, varying_together
 from ekf_jax.numerics.arithmetic import Sum, inverse
 from ekf_jax.numerics.gaussian import G
 from ekf_jax.numerics.roots import implicit
 
 _MAX_STEPS = 100
+
+
+class _Search(NamedTuple):
+    w: Array
+    mu: Array
+    is_rough: Array
+    steps: Array
+
+
+def _shifted(A: Array, mu: Array) -> Array:
+    return A + mu * jnp.eye(len(A), dtype=A.dtype)
+
+
+def _least_shift(A: Array, b: Array, radius: Array) -> tuple[Array, Array]:
+    """The least μ that is allowed, and a μ from there on that is not beyond the root."""
+    eps = jnp.finfo(A.dtype).eps
+    size, length = jnp.sqrt(A.ravel() @ A.ravel()), jnp.sqrt(b @ b)
+    if_singular = jnp.where(size > 0, jnp.sqrt(eps) * size, 1)
+    # By Jensen's inequality, |(A + μI)⁻¹b| >= |b| / (μ + bᵀAb/|b|²).
+    low = jnp.where(length > 0, length / radius - b @ A @ b / length**2, 0)
+
+    def floor() -> Array:
+        is_regular = jnp.linalg.cholesky(_shifted(A, -len(A) * eps * size))[-1, -1] > 0
+        return jnp.where(is_regular, 0, if_singular)
+
+    least = lax.cond(low > if_singular, lambda: jnp.zeros_like(low), floor)
+    return least, jnp.maximum(low, least)
 
 
 def minimise_in_ball(A: Array, b: Array, radius: Array) -> Array:
@@ -18,36 +48,29 @@ def minimise_in_ball(A: Array, b: Array, radius: Array) -> Array:
     It is (A + μI)⁻¹b with the least μ >= 0 that brings it into the ball. If A is singular to
     working precision, μ is at least sqrt(eps)·|A|, which picks the shortest minimiser.
     """
-    eps = jnp.finfo(A.dtype).eps
-    values, vectors = jnp.linalg.eigh(lax.stop_gradient(A))
-    rotated, limit = lax.stop_gradient((b @ vectors, radius))
-    singular = values[0] <= len(A) * eps * values[-1]
-    floor = jnp.where(singular, jnp.where(values[-1] > 0, jnp.sqrt(eps) * values[-1], 1), 0)
+    A, b, radius = varying_together((A, b, radius))
+    matrix, vector, limit = lax.stop_gradient((A, b, radius))
+    least, first = _least_shift(matrix, vector, limit)
 
-    def newton_step(mu: Array) -> Array:
+    def improve(search: _Search) -> _Search:
         """Newton's step on 1/|w(μ)| - 1/radius, which is concave: the steps rise to the root."""
-        w = rotated / (values + mu)
-        norm = jnp.linalg.norm(w)
-        return jnp.where(norm > limit, (norm / limit - 1) * norm**2 / (w @ (w / (values + mu))), 0)
+        factor = jax.scipy.linalg.cho_factor(_shifted(matrix, search.mu), lower=True)
+        w = jax.scipy.linalg.cho_solve(factor, vector)
+        slope, norm = -jax.scipy.linalg.cho_solve(factor, w), jnp.sqrt(w @ w)
+        step = jnp.where(norm > limit, (1 - norm / limit) * norm**2 / (w @ slope), 0)
+        # After a short step, the tangent of w(μ) gives the root to rounding.
+        is_rough = (step * slope) @ (step * slope) > jnp.finfo(A.dtype).eps * norm**2
+        return _Search(w + step * slope, search.mu + step, is_rough, search.steps + 1)
 
-    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
-        mu, step, count = carry
-        return (step > eps * (mu + values[0])) & (count < _MAX_STEPS)
+    start = varying_like(b, _Search(vector, first, jnp.bool_(True), jnp.int32(0)))
+    found = lax.while_loop(lambda s: s.is_rough & (s.steps < _MAX_STEPS), improve, start)
 
-    def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        mu, step, count = carry
-        return mu + step, newton_step(mu + step), count + 1
+    def conditions(root: Array) -> Array:
+        w, mu = root[:-1], root[-1]
+        constraint = jnp.where(found.mu > least, (w @ w - radius**2) / 2, mu - least)
+        return jnp.append(A @ w + mu * w - b, constraint)
 
-    mu = lax.while_loop(unfinished, improve, (floor, newton_step(floor), jnp.int32(0)))[0]
-    on_sphere = mu > floor
-
-    def solution(mu: Array) -> Array:
-        return jnp.linalg.solve(A + mu * jnp.eye(len(A), dtype=A.dtype), b)
-
-    def condition(mu: Array) -> Array:
-        return jnp.where(on_sphere, (solution(mu) ** 2).sum() - radius**2, mu - floor)
-
-    return solution(implicit(condition, mu))
+    return implicit(conditions, jnp.append(found.w, found.mu))[:-1]
 
 
 def held_in_ball(state: G, radius: Array, has_moved: Array) -> G:

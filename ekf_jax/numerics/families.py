@@ -47,8 +47,9 @@ class Logistic(Family):
         return sigmoids(z)[0]
 
     def curvature(self, z: Array) -> Array:
-        p, q = sigmoids(z)
-        return p * q
+        tail = _tail(z)
+        large = 1 / (1 + tail)
+        return large * (tail * large)
 
     def residual(self, z: Array, target: Array) -> Array:
         p, q = sigmoids(z)

@@ -235,6 +235,13 @@ def hessian_term(parameters: tuple[Family, Array], rows: Block) -> Array:
     return family.hessian(_logits(theta, rows), rows.features, rows.weights)
 
 
+def hessian_times_term(parameters: tuple[Family, Array, Array], rows: Block) -> Array:
+    """The Hessian at θ times a vector, for a family with one logit."""
+    family, theta, vector = parameters
+    curvatures = rows.weights * family.curvature(_logits(theta, rows))
+    return rows.features @ (curvatures * _logits(vector, rows))
+
+
 def squares_term(_: None, rows: Block) -> tuple[Array, Array]:
     """A block's weighted sum of squares for each column, and its total weight."""
     return rows.features**2 @ rows.weights, rows.weights.sum()

@@ -6,14 +6,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ekf_jax.core.pytree import select
 from ekf_jax.core.varying import varying_like, varying_together
 from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.family import Family
-from ekf_jax.numerics.history import History, gradient_term, hessian_term, loss_term, squares_term
+from ekf_jax.numerics.history import (
+    Block,
+    History,
+    gradient_term,
+    hessian_term,
+    hessian_times_term,
+    loss_term,
+    squares_term,
+)
 from ekf_jax.numerics.roots import implicit
 
-_MAX_STEPS = 200
+_MAX_STEPS = 400
 _MAX_HALVINGS = 60
+# A start is far off if Newton's step promises to take off this share of the objective.
+_FAR = 0.25
 
 
 class Objective(NamedTuple):
@@ -35,19 +46,60 @@ class Objective(NamedTuple):
     def value(self, theta: Array) -> Array:
         return self.loss(theta) + self.penalty(theta)
 
+    def pull(self, theta: Array) -> Array:
+        """The penalty's gradient."""
+        return (self.precision @ (theta - self.centre).ravel()).reshape(theta.shape)
+
     def gradient(self, theta: Array) -> Array:
-        pull = (self.precision @ (theta - self.centre).ravel()).reshape(theta.shape)
-        return self.history.total(gradient_term, (self.family, theta), self.rows) + pull
+        return self.history.total(gradient_term, (self.family, theta), self.rows) + self.pull(theta)
 
     def hessian(self, theta: Array) -> Array:
         return self.history.total(hessian_term, (self.family, theta), self.rows) + self.precision
 
+    def hessian_times(self, theta: Array, vector: Array) -> Array:
+        """The Hessian at θ times a vector, in d operations a row. It is for one logit."""
+        of_rows = self.history.total(hessian_times_term, (self.family, theta, vector), self.rows)
+        return of_rows + self.precision @ vector
 
-class _Search(NamedTuple):
+
+class _Expansion(NamedTuple):
+    """The objective around θ: its value, Newton's step, and the decrease which that promises."""
+
     theta: Array
     value: Array
-    converged: Array
-    stuck: Array
+    direction: Array
+    promised: Array
+
+    @classmethod
+    def at(cls, objective: Objective, theta: Array) -> "_Expansion":
+        """Expand the objective in one pass over the rows."""
+        parameters = objective.family, theta
+        loss, gradient, hessian = objective.history.total(_all_terms, parameters, objective.rows)
+        gradient = (gradient + objective.pull(theta)).ravel()
+        factor = jax.scipy.linalg.cho_factor(hessian + objective.precision, lower=True)
+        direction = -jax.scipy.linalg.cho_solve(factor, gradient)
+        value = loss + objective.penalty(theta)
+        return cls(theta, value, direction.reshape(theta.shape), -gradient @ direction)
+
+    def promises_under(self, share: float) -> Array:
+        """Whether the step promises less than this share of the value."""
+        return self.promised <= share * (1 + abs(self.value))
+
+    def along(self, length: Array) -> Array:
+        return self.theta + length * self.direction
+
+    def accepts(self, length: Array, reached: Array) -> Array:
+        """Whether a step of this length has kept enough of its promise."""
+        return reached <= self.value - 1e-4 * length * self.promised
+
+
+def _all_terms(parameters: tuple[Family, Array], rows: Block) -> tuple[Array, ...]:
+    return tuple(term(parameters, rows) for term in (loss_term, gradient_term, hessian_term))
+
+
+class _Search(NamedTuple):
+    best: _Expansion
+    length: Array  # Of the next step from there.
     steps: Array
 
 
@@ -59,40 +111,35 @@ def minimise(objective: Objective, start: Array) -> tuple[Array, Array]:
     """
     objective, start = varying_together((objective, start))
     fixed, start = lax.stop_gradient((objective, start))
-    rounding = 64 * jnp.finfo(start.dtype).eps
+    rounding, shortest = 64 * float(jnp.finfo(start.dtype).eps), 2.0**-_MAX_HALVINGS
+    is_warm = (start != fixed.centre).any()
 
     def step(search: _Search) -> _Search:
-        theta, value = search.theta, search.value
-        gradient = fixed.gradient(theta).ravel()
-        factor = jax.scipy.linalg.cho_factor(fixed.hessian(theta), lower=True)
-        direction = -jax.scipy.linalg.cho_solve(factor, gradient).reshape(theta.shape)
-        promised = -gradient @ direction.ravel()
-        converged = promised <= rounding * (1 + abs(value))
+        best, length, steps = search
+        # A warm start that a new row contradicts can be far worse than the centre.
+        tries_centre = (steps == 1) & is_warm & ~best.promises_under(_FAR)
+        trial = _Expansion.at(fixed, jnp.where(tries_centre, fixed.centre, best.along(length)))
+        is_accepted = (steps == 0) | (length < 1) | best.accepts(length, trial.value)
+        moves = jnp.where(tries_centre, ~(best.value <= trial.value), is_accepted)
 
-        def acceptable(length: Array, reached: Array) -> Array:
-            return converged | (reached <= value - 1e-4 * length * promised)
+        def halve(line: tuple[Array, Array]) -> tuple[Array, Array]:
+            half = line[0] / 2
+            return half, best.accepts(half, fixed.value(best.along(half)))
 
-        def halve(trial: tuple[Array, Array]) -> tuple[Array, Array]:
-            return trial[0] / 2, fixed.value(theta + trial[0] / 2 * direction)
+        first = varying_like(start, (jnp.ones_like(length), moves | tries_centre))
+        length, _ = lax.while_loop(lambda line: ~line[1] & (line[0] > shortest), halve, first)
+        return _Search(select(moves, trial, best), length, steps + 1)
 
-        length, reached = lax.while_loop(
-            lambda trial: ~acceptable(*trial) & (trial[0] > 2.0**-_MAX_HALVINGS),
-            halve,
-            (jnp.ones_like(value), fixed.value(theta + direction)),
-        )
-        moved = acceptable(length, reached)
-        theta = jnp.where(moved, theta + length * direction, theta)
-        return _Search(theta, reached, converged, ~moved, search.steps + 1)
+    def goes_on(search: _Search) -> Array:
+        can_move = (search.length > shortest) & (search.steps < _MAX_STEPS)
+        return (search.steps == 0) | (can_move & ~search.best.promises_under(rounding))
 
-    # A warm start that a new row contradicts can be far worse than the centre.
-    warm, cold = fixed.value(start), fixed.value(fixed.centre)
-    start, no = jnp.where(warm <= cold, start, fixed.centre), jnp.bool_(False)
-    found = lax.while_loop(
-        lambda s: ~s.converged & ~s.stuck & (s.steps < _MAX_STEPS),
-        step,
-        varying_like(start, _Search(start, jnp.fmin(warm, cold), no, no, jnp.int32(0))),
-    )
-    return implicit(objective.gradient, found.theta), found.converged
+    one = jnp.ones((), start.dtype)
+    first = _Search(_Expansion(start, one, jnp.zeros_like(start), one), one, jnp.int32(0))
+    best = lax.while_loop(goes_on, step, varying_like(start, first)).best
+    converged = best.promises_under(rounding) & jnp.isfinite(best.value)
+    theta = jnp.where(converged, best.along(one), best.theta)
+    return implicit(objective.gradient, theta), converged
 
 
 class BestFit(NamedTuple):

@@ -20,9 +20,12 @@ class BlockRule(NamedTuple):
         learn_block: Takes a short block of rows, with matrix products in place of most work.
         closed_form: Takes any number of rows one by one, and has a derivative in closed form.
         updates_per_row: The rank-one updates of a covariance that each row makes.
+        pair_saving: For a learner that keeps its rows, about how many seconds blocks save for each
+            pair of a step and a past row. They are taken only on a CPU, and not under a derivative.
     """
 
     learner: Callable[[DTypeLike], Any]
     learn_block: LearnRows
     closed_form: LearnRows | None = None
     updates_per_row: int = 1
+    pair_saving: float = 0

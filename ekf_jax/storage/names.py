@@ -107,6 +107,7 @@ _TABLE = {
         "learners.kalman.anchored_sos.AnchoredState",
         "mean form history anchor extent",
     ),
+    "LazyFTL": ("learners.kalman.lazy_ftl.LazyFTL", "prior family slack"),
     "Extent": ("learners.kalman.anchored_sos.Enclosure", "low high radius_squared"),
     "MomentMatching": (
         "learners.kalman.variants.MomentMatching",

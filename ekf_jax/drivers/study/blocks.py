@@ -31,6 +31,13 @@ def shortcuts(setup: Setup, state: object) -> Shortcuts | None:
     return shortcuts_by(rule, setup.source.dim)._replace(block_step=_block_step)
 
 
+def pair_saving(setup: Setup, state: object) -> float | None:
+    """That of the shortcuts of a learner that keeps its rows; or else None."""
+    if setup.learner is None or not setup.learner.kept_rows(state):
+        return None
+    return 0 if (found := shortcuts(setup, state)) is None else found.pair_saving
+
+
 def _draw_all(
     setup: Setup, trial: Trial, steps: Array, active: Array, stored: Callable[[Array], Array]
 ) -> tuple[Any, Any]:

@@ -82,7 +82,7 @@ class Job:
         self._first_steps = self.pool.first_steps(size(self.shapes.trial))
         equal = self.shapes.equal_at_first
         self._step_plan = self.pool.destination.step_plan(
-            design.checkpoints, setup.source.dim, equal
+            design.checkpoints, setup.source.dim, equal, total, self.shapes.pair_saving
         )
 
     @property

@@ -117,7 +117,8 @@ def begin_advance_conclude(
     trials = begin(shard, varying, horizon, dtype, shared, batched)
     stops, count = jnp.array([0, *checkpoints], jnp.int32), jnp.int32(len(checkpoints))
     equal = _equal_at_first(shard.destination, setup, horizon, dtype)
-    step_plan = shard.destination.step_plan(checkpoints, setup.source.dim, equal)
+    sizes = len(trials.seed), blocks.pair_saving(setup, trials.state)
+    step_plan = shard.destination.step_plan(checkpoints, setup.source.dim, equal, *sizes)
     step_plan = step_plan._replace(stops=(0, *checkpoints))
     trials, outputs = advance(shard, varying, step_plan, (setup, stops, count), (columns, trials))
     if trials.history is not None:
@@ -169,6 +170,7 @@ class TrialOutline:
     snapshot: Outputs
     path: executor.Path = static()
     equal_at_first: tuple[int, ...] | None = static()
+    pair_saving: float | None = static()
 
 
 def _survey(
@@ -180,9 +182,8 @@ def _survey(
     equal = _equal_at_first(destination, setup, horizon, dtype)
     step_plan = StepPlan(equal_at_first=equal)
     task = _task(setup, varying, step_plan, repeated(first, trials), jnp.stack([t, t]), t)
-    return TrialOutline(
-        first, trial.snapshot(setup, first, t), executor.choose(task, destination), equal
-    )
+    shot, path = trial.snapshot(setup, first, t), executor.choose(task, destination)
+    return TrialOutline(first, shot, path, equal, blocks.pair_saving(setup, first.state))
 
 
 def survey(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ekf_jax.core.pytree import size
 from ekf_jax.executor.cpu import sparse
 from ekf_jax.executor.cpu.fusion import (
+    factorises_in_a_loop,
     fuses_as_it_is,
     fuses_in_lanes,
     longest_sum,
@@ -91,6 +92,8 @@ def choose_lanes(task: Task, target: Target) -> Verdict:
     width = min(_WIDTHS, key=lambda width: -(-trials // width) * (width + _TILE_OVERHEAD))
     if target.forced == "lanes":
         return lanes(width, "it is forced")
+    if factorises_in_a_loop(step.closed) and _fuses_for_one_trial(step):
+        return None
     if fits_a_tile and trials >= MIN_LANE_TRIALS:
         is_full = trials >= _least_fill(task, dim, carried) * -(-trials // width) * width
         if is_full or not (fuses_in_lanes(step.closed, 1) or _fuses_for_one_trial(step)):
@@ -110,6 +113,8 @@ def choose_serial(task: Task, target: Target) -> Verdict:
     fused = _fuses_for_one_trial(step)
     if task.keeps_rows:
         return Path("serial", "each trial reads only the past rows that it has", fused=fused)
+    if fused and factorises_in_a_loop(step.closed):
+        return Path("serial", "each trial has its own loop of factorisations", fused=fused)
     if not fits_a_tile:
         return Path("serial", "the state is too large for a tile of trials", fused=fused)
     if task.trials > 1 and not fused and target.forced != "serial":

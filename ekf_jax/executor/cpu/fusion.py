@@ -8,13 +8,16 @@ from jax.extend import core
 from ekf_jax.executor.cpu.hints import MAX_FUSED_BYTES
 from ekf_jax.executor.jaxpr.operations import (
     ARITHMETIC,
+    CALLS,
     SUMS,
     flat_equations,
     is_arithmetic,
+    passes_a_root_on,
     terms,
     turns_a_ring,
 )
-from ekf_jax.executor.jaxpr.rewrite import aval, shapes
+from ekf_jax.executor.jaxpr.rewrite import all_equations, aval, shapes
+from ekf_jax.executor.jaxpr.traced import live
 
 # XLA hands larger products, of two vectors or with a matrix, to a library. A fused loop cannot
 # call it.
@@ -47,6 +50,18 @@ def sums_along_rows(closed: core.ClosedJaxpr) -> bool:
     )
 
 
+def factorises_in_a_loop(closed: core.ClosedJaxpr) -> bool:
+    """Whether every step has a loop of Cholesky factors, which lanes would take one by one."""
+
+    def does(eqn: core.JaxprEqn) -> bool:
+        if (name := eqn.primitive.name) in CALLS:
+            return factorises_in_a_loop(eqn.params[CALLS[name]])
+        inside = all_equations(eqn.params["body_jaxpr"]) if name == "while" else ()
+        return any(e.primitive.name == "cholesky" for e in inside)
+
+    return any(map(does, live(closed)))
+
+
 def fuses_in_lanes(closed: core.ClosedJaxpr, width: int) -> bool:
     """Whether a step for `width` trials in lanes can be compiled with its loop as one function."""
     # An array that only passes through the step may still be copied.
@@ -62,7 +77,7 @@ def _fuses(eqn: core.JaxprEqn) -> bool:
         return all(map(fuses_as_it_is, params["branches"]))
     if name in _LOOPS:
         return all(fuses_as_it_is(params[part]) for part in _LOOPS[name])
-    if name == "dynamic_update_slice" or turns_a_ring(eqn):
+    if name == "dynamic_update_slice" or turns_a_ring(eqn) or passes_a_root_on(eqn):
         return True
     is_outer_product = name == "dot_general" and not params["dimension_numbers"][0][0]
     if name != "dot_general" or is_outer_product:

@@ -45,6 +45,12 @@ def name_of(eqn: core.JaxprEqn) -> str:
     return eqn.primitive.name if composite is None else type(composite).__name__
 
 
+def passes_a_root_on(eqn: core.JaxprEqn) -> bool:
+    """Whether an equation is newer JAX's `custom_root` with a solver that computes nothing."""
+    solver = getattr(eqn.params.get("_prim"), "solve_jaxpr", None)
+    return name_of(eqn) == "CustomRoot" and solver is not None and not solver.eqns
+
+
 def terms(eqn: core.JaxprEqn) -> int:
     """How many terms the equation's sum has (1 if it is no sum)."""
     if (name := eqn.primitive.name) not in SUMS:

@@ -17,7 +17,6 @@ from ekf_jax.numerics.evidence import Evidence, evidence
 from ekf_jax.numerics.families import resolve
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.history import History
-from ekf_jax.numerics.newton import Objective
 
 # Regret varies from trial to trial by about √(d/2), so the default error grows like √d too.
 _ERROR_FOR_ONE_PARAMETER = 0.003
@@ -37,12 +36,10 @@ class Bayes:
 
         The search for the posterior's mode begins at `start`.
         """
-        centre = self.centre(start.shape[-1])
         aim = self.standard_error
         if aim is None:
-            aim = jnp.asarray(_ERROR_FOR_ONE_PARAMETER * math.sqrt(centre.size))
-        objective = Objective(self.family, history, rows, centre, self.prior.precision(centre.size))
-        return evidence(objective, start, key, aim)
+            aim = jnp.asarray(_ERROR_FOR_ONE_PARAMETER * math.sqrt(start.size))
+        return evidence(self.prior.objective(self.family, history, rows), start, key, aim)
 
 
 def has_one_loss(family: Family, other: Family) -> Any:

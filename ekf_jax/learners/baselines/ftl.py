@@ -8,10 +8,15 @@ from ekf_jax.core.pytree import node
 from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.prior import Prior
 from ekf_jax.learners.sizes import refuse_quadratic_cost
+from ekf_jax.numerics.arithmetic import Sum, inverse
+from ekf_jax.numerics.covariance import Dense
 from ekf_jax.numerics.families import resolve
 from ekf_jax.numerics.family import Family
+from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.history import History
-from ekf_jax.numerics.newton import Objective, minimise
+from ekf_jax.numerics.newton import minimise
+from ekf_jax.shortcuts.refinement import Refinable, refining_rule
+from ekf_jax.shortcuts.rule import BlockRule
 
 
 @node
@@ -31,10 +36,8 @@ class FTL(Learner[Leader]):
 
     def step(self, state: Leader, x: Array, target: Array, weight: Array) -> Leader:
         history = state.history.append(x, target, weight)
-        penalty = self.prior.centre(state.theta.shape), self.prior.precision(state.theta.size)
-        theta, converged = minimise(
-            Objective(self.family, history, history.count, *penalty), state.theta
-        )
+        objective = self.prior.objective(self.family, history, history.count)
+        theta, converged = minimise(objective, state.theta)
         theta = jnp.where(converged & jnp.isfinite(state.theta), theta, jnp.nan)
         return Leader(jnp.where(weight == 0, state.theta, theta), history)
 
@@ -44,6 +47,24 @@ class FTL(Learner[Leader]):
 
     def check_cost(self, dim: int, steps: int) -> None:
         refuse_quadratic_cost("FTL", dim, steps)
+
+    def block_rule(self, state: Leader) -> BlockRule | None:
+        return refining_rule(_REFINABLE, self, state)
+
+
+def _belief(learner: FTL, state: Leader) -> Gaussian:
+    objective = learner.prior.objective(learner.family, state.history, state.history.count)
+    return Gaussian(Sum(state.theta), Dense(Sum(inverse(objective.hessian(state.theta)))))
+
+
+_REFINABLE = Refinable(
+    residual=lambda objective, theta, change, *row: -objective.gradient(theta + change),
+    belief=_belief,
+    state=lambda belief, history: Leader(belief.theta, history),
+    holds_covariance=False,
+    roundings=16,  # The next step makes up for an error.
+    hessians=3,
+)
 
 
 def ftl(

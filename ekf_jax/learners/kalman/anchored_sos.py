@@ -1,5 +1,7 @@
 """SOS with a tolerance: its Hessian is recomputed only when θ has moved far enough to matter."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
@@ -11,7 +13,7 @@ from ekf_jax.numerics.arithmetic import Sum, inverse
 from ekf_jax.numerics.covariance import Dense, Form
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.gaussian import Gaussian
-from ekf_jax.numerics.history import History, hessian_term
+from ekf_jax.numerics.history import History
 
 
 @node
@@ -36,9 +38,31 @@ class Enclosure:
 
 @node
 class AnchoredState(Gaussian):
+    """A belief, its rows, and the *anchor*: the θ at which they were last read again."""
+
     history: History
     anchor: Array
     extent: Enclosure
+
+    @classmethod
+    def empty(
+        cls, prior: Prior, family: Family, dim: int, horizon: int | None, dtype: DTypeLike
+    ) -> "AnchoredState":
+        first, zeros = prior.gaussian((*family.shape, dim)), jnp.zeros(dim, dtype)
+        history, extent = History.empty(dim, horizon, family, dtype), (zeros, zeros, zeros[0])
+        return cls(first.mean, first.form, history, first.theta, Enclosure(*extent))
+
+    def with_row(self, x: Array, target: Array, weight: Array) -> "AnchoredState":
+        """The state with a row stored and enclosed, but not yet learnt."""
+        history = self.history.append(x, target, weight)
+        extent = self.extent.including(lax.stop_gradient(x), history.count == 1)
+        extent = select(weight == 0, self.extent, extent)
+        return dataclasses.replace(self, history=history, extent=extent)
+
+    @property
+    def movement(self) -> Array:
+        """An upper bound on how far a stored row's logit has moved since θ was at the anchor."""
+        return self.extent.largest_logit(lax.stop_gradient(self.theta - self.anchor))
 
 
 @node
@@ -54,27 +78,18 @@ class AnchoredSOS(Learner[AnchoredState]):
     tolerance: Array
 
     def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> AnchoredState:
-        state, zeros = self.prior.gaussian((*self.family.shape, dim)), jnp.zeros(dim, dtype)
-        history = History.empty(dim, horizon, self.family, dtype)
-        return AnchoredState(
-            state.mean, state.form, history, state.theta, Enclosure(zeros, zeros, zeros[0])
-        )
+        return AnchoredState.empty(self.prior, self.family, dim, horizon, dtype)
 
     def step(self, state: AnchoredState, x: Array, target: Array, weight: Array) -> AnchoredState:
-        family, theta, history = self.family, state.theta, state.history.append(x, target, weight)
+        family, theta, state = self.family, state.theta, state.with_row(x, target, weight)
         assert family.drift_rate is not None
-        extent = state.extent.including(lax.stop_gradient(x), history.count == 1)
-        drift = extent.largest_logit(lax.stop_gradient(theta - state.anchor))
 
         def anchor_here() -> tuple[Form, Array]:
-            earlier = history.total(hessian_term, (family, theta), history.count - 1)
-            return Dense(Sum(inverse(self.prior.precision(theta.size) + earlier))), theta
+            earlier = self.prior.objective(family, state.history, state.history.count - 1)
+            return Dense(Sum(inverse(earlier.hessian(theta)))), theta
 
-        too_far = (family.drift_rate * drift > self.tolerance) & (weight != 0)
+        too_far = (family.drift_rate * state.movement > self.tolerance) & (weight != 0)
         P, anchor = lax.cond(too_far, anchor_here, lambda: (state.form, state.anchor))
-        extent = select(weight == 0, state.extent, extent)
         r = family.residual(theta @ x, target)
         x, w = family.curvature_terms(anchor @ x, x)
-        return AnchoredState(state.mean, P, history, anchor, extent).absorb(
-            x, weight * w, weight * r
-        )
+        return dataclasses.replace(state, form=P, anchor=anchor).absorb(x, weight * w, weight * r)

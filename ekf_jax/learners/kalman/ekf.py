@@ -1,5 +1,7 @@
 """Algorithm 2 of the paper: the Extended Kalman Filter."""
 
+from typing import Any
+
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -10,7 +12,7 @@ from ekf_jax.learners.kalman.options import filter_fields
 from ekf_jax.learners.prior import Prior
 from ekf_jax.numerics.covariance import Dense
 from ekf_jax.numerics.family import Family
-from ekf_jax.numerics.gaussian import Gaussian
+from ekf_jax.numerics.gaussian import G, Gaussian
 from ekf_jax.shortcuts.rule import BlockRule
 
 
@@ -34,6 +36,12 @@ class EKF(Filter):
 
     def is_textbook_ekf(self) -> bool:
         return self.is_rank_one and not (self.drifts or self.family.steep)
+
+
+def ekf_step(family: Family, state: G, x: Array, target: Array, weight: Array) -> G:
+    """One step of the EKF without drift, on any state that holds a belief."""
+    bare: Any = EKF(None, family, None, None)  # type: ignore[arg-type]  # A step needs no prior.
+    return bare.absorb(state, x, Label(target, weight))
 
 
 def block_rule_of(learner: Learner, state: object) -> BlockRule | None:

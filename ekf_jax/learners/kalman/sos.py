@@ -16,7 +16,10 @@ from ekf_jax.numerics.covariance import Dense
 from ekf_jax.numerics.families import resolve
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.gaussian import Gaussian
-from ekf_jax.numerics.history import History, hessian_term
+from ekf_jax.numerics.history import History
+from ekf_jax.numerics.newton import Objective
+from ekf_jax.shortcuts.refinement import Refinable, refining_rule
+from ekf_jax.shortcuts.rule import BlockRule
 
 
 @node
@@ -38,8 +41,8 @@ class SOS(Learner[SOSState]):
     def step(self, state: SOSState, x: Array, target: Array, weight: Array) -> SOSState:
         family, theta, history = self.family, state.theta, state.history.append(x, target, weight)
         # (a) P⁻¹ = P₁⁻¹ + Σ p_s(1 - p_s) x_s x_sᵀ, with each p_s = sigmoid(θᵀx_s) at this θ.
-        earlier = history.total(hessian_term, (family, theta), history.count - 1)
-        P = Dense(Sum(inverse(self.prior.precision(theta.size) + earlier)))
+        earlier = self.prior.objective(family, history, history.count - 1)
+        P = Dense(Sum(inverse(earlier.hessian(theta))))
         state = SOSState(state.mean, select(weight == 0, state.form, P), history)
         logit, target = family.expansion_point(*state.logit_moments(x), target, weight)  # θᵀx
         x, w = family.curvature_terms(logit, x)
@@ -49,6 +52,29 @@ class SOS(Learner[SOSState]):
 
     def check_cost(self, dim: int, steps: int) -> None:
         refuse_quadratic_cost("exact SOS", dim, steps)
+
+    def block_rule(self, state: SOSState) -> BlockRule | None:
+        if self.family.steep:  # Its expansion point needs the exact P.
+            return None
+        return refining_rule(_REFINABLE, self, state)
+
+
+def _residual(
+    objective: Objective, theta: Array, change: Array, x: Array, target: Array, weight: Array
+) -> Array:
+    """(a) and (b) as one equation for θ's change: x y / (1 + exp(y θᵀx)) - P⁻¹ change = 0."""
+    r = weight * objective.family.residual(theta @ x, target)
+    return r * x - objective.hessian_times(theta, change)
+
+
+_REFINABLE = Refinable(
+    _residual,
+    belief=lambda _, state: Gaussian(state.mean, state.form),
+    state=lambda belief, history: SOSState(belief.mean, belief.form, history),
+    holds_covariance=True,
+    roundings=1,  # Its errors add up.
+    hessians=1,
+)
 
 
 def sos(
