@@ -12,7 +12,7 @@ from ekf_jax.executor.parallel.hosts import barrier, before_barrier, host_of_eac
 from ekf_jax.executor.parallel.pool import WorkerPool
 from ekf_jax.executor.parallel.sharding import Split, sharded_like_rows
 from ekf_jax.executor.parallel.spread import is_on_the_host, on_plain_path, over_trials
-from ekf_jax.executor.parallel.threads import POOL_SIZES, pipelined
+from ekf_jax.executor.parallel.threads import POOL_SIZES, Background, pipelined
 from ekf_jax.executor.path import Path, paths_taken
 from ekf_jax.executor.plain import scan
 from ekf_jax.executor.program import Destination, Shard, choose
@@ -33,6 +33,7 @@ __all__ = [
     "LONGEST_STUDY_BLOCK",
     "MIN_SHORTCUT_STEPS",
     "POOL_SIZES",
+    "Background",
     "Destination",
     "Drawn",
     "Lookups",

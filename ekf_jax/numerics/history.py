@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 
 from ekf_jax.core.pytree import node, static
 from ekf_jax.numerics.arithmetic import full_precision
+from ekf_jax.numerics.families import sigmoids
 from ekf_jax.numerics.family import Family
 
 Parameters = TypeVar("Parameters")
@@ -222,6 +223,26 @@ def excess_term(parameters: tuple[Family, Array, Array], rows: Block) -> Array:
     excess = family.excess(_logits(theta, rows), _logits(other, rows), rows.targets.T)
     # Mapped over many θ, a product with the weights is up to four times slower than this sum.
     return (rows.weights * excess).sum()
+
+
+def mirrored_excess_term(parameters: tuple[Array, Array], rows: Block) -> Array:
+    """The logistic loss of θ + δ, and then of θ - δ, less that of θ, for each column δ.
+
+    A pair takes one exponential for each row, in float32, and one logarithm for the whole block.
+    The result is not finite if a number leaves the range of floats, or if a weight is
+    neither 1 nor negligible.
+    """
+    theta, moves = parameters
+    is_plain = (rows.weights == 1) | (rows.weights <= jnp.finfo(theta.dtype).tiny)
+    X = rows.features.T * jnp.where(is_plain, jnp.round(rows.weights), jnp.nan)[:, None]
+    p, q = (a[:, None] for a in sigmoids(X @ theta))
+    # The zeros make XLA store X by rows. It is slower to multiply it as a transpose.
+    u = (jnp.pad(X, ((0, 0), (0, 1))) @ jnp.pad(moves, ((0, 1), (0, 0)))).astype(jnp.float32)
+    growth = jnp.exp(jnp.where(u > -80, u, jnp.nan)).astype(X.dtype)
+    # ln(1 + exp(z + u)) - ln(1 + exp(z)) = ln(q + p exp(u)), and for -u it is ln(p + q exp(u)) - u.
+    plus = jnp.log((q + p * growth).prod(0)) - rows.targets @ X @ moves
+    minus = jnp.log((p + q * growth).prod(0)) - (1 - rows.targets) @ X @ moves
+    return jnp.concatenate([plus, minus])
 
 
 def gradient_term(parameters: tuple[Family, Array], rows: Block) -> Array:

@@ -47,6 +47,13 @@ def uniform_pairs(key: Array, step: Array, draws: int, dtype: DTypeLike) -> Arra
     return pairs_at(key, step, jnp.arange(pairs_for(draws), dtype=jnp.uint32), dtype)
 
 
+def uniforms(key: Array, step: Array, count: int) -> Array:
+    """Draw many uniform numbers in float32, a word each. That vectorises best."""
+    counter = jnp.arange(count, dtype=jnp.uint32)
+    words, _ = threefry(key, jnp.broadcast_to(step.astype(jnp.uint32), counter.shape), counter)
+    return _to_uniform(words, jnp.float32)
+
+
 def pairs_for(draws: int) -> int:
     return max(1, -(-draws // 2))
 

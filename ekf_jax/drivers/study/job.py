@@ -28,6 +28,8 @@ _RECORD_BYTES = 2**16
 _SLICE = 0.3
 # A call takes at most this many times the steps of the one before it.
 _GROWTH = 16
+# Compiling ahead takes a blank wave, which is not worth more memory than this.
+_MOST_BLANK_BYTES = 2**24
 
 
 def _horizon(setup: Setup, design: Design) -> int:
@@ -104,19 +106,49 @@ class Job:
         """Finish this host's trials, and call `tick` several times a second meanwhile."""
         self.pool.run(self._run_wave, self.waves(), tick)
 
+    def warm_ups(self) -> list[Callable[[], object]]:
+        """Calls that compile the job's programs, in any order. They take no step."""
+        is_small = self.width * nbytes(self.shapes.trial) <= _MOST_BLANK_BYTES
+        if not (self.pool.can_compile_ahead and is_small and (waves := self.waves())):
+            return []
+        rows, nothing = waves[0], np.zeros(1, np.int32)
+
+        def blank() -> Trial:
+            return jax.tree.map(
+                lambda a: np.zeros((self.width, *a.shape), a.dtype), self.shapes.trial
+            )
+
+        calls: list[Callable[[], object]] = [lambda: self._advanced(rows, blank(), nothing)]
+        if self.cells.shared.keeps_rows:
+            calls.append(lambda: self._concluded(rows, blank(), 0 * self.design.checkpoints))
+        return calls if self.flying else [*calls, lambda: self._begun(rows)]
+
+    def _begun(self, rows: np.ndarray) -> Trial:
+        static = self.cells.varying, self._horizon, self.design.dtype
+        shared = self.cells.pinned, executor.gathered(self.design.root)
+        return self.pool.call(programs.begin, static, shared, self._wave(rows))
+
+    def _advanced(self, rows: np.ndarray, trials: Trial, stops: np.ndarray) -> tuple[Trial, Any]:
+        """A wave at the last of the stops, from the first; and its snapshots on the way."""
+        padded = np.resize(stops.astype(np.int32), self._stops + 1)
+        shared = self.cells.pinned, padded, np.int32(len(stops) - 1)
+        static, batched = (self.cells.varying, self._step_plan), (self._wave(rows)[0], trials)
+        return jax.block_until_ready(self.pool.call(programs.advance, static, shared, batched))
+
+    def _concluded(self, rows: np.ndarray, trials: Trial, checkpoints: np.ndarray) -> Any:
+        padded = np.pad(checkpoints, (0, -len(checkpoints) % self._stops)).astype(np.int32)
+        kept = self._wave(rows)[0], trials.history, trials.seed
+        with jax.enable_x64(True):
+            shared = self.cells.pinned, padded
+            return self.pool.call(programs.conclude, (self.cells.varying,), shared, kept)
+
     def _run_wave(self, rows: np.ndarray, stop: threading.Event) -> None:
-        design, setup = self.design, self.cells.pinned
-        if (trials := self.advance(rows, design.steps, stop)) is None:
+        checkpoints = self.design.checkpoints
+        if (trials := self.advance(rows, self.design.steps, stop)) is None:
             return
         if self.cells.shared.keeps_rows:
-            with jax.enable_x64(True):
-                count = len(design.checkpoints)
-                padded = np.pad(design.checkpoints, (0, -count % self._stops))
-                points = setup, padded.astype(np.int32)
-                kept = self._wave(rows)[0], trials.history, trials.seed
-                found = self.pool.call(programs.conclude, (self.cells.varying,), points, kept)
-                for name, values in found.items():
-                    self.outputs[name][rows] = np.asarray(values)[: len(rows), :count]
+            for name, values in self._concluded(rows, trials, checkpoints).items():
+                self.outputs[name][rows] = np.asarray(values)[: len(rows), : len(checkpoints)]
         self.done[rows] = True
         self.flying.pop(int(rows[0]), None)
 
@@ -129,13 +161,8 @@ class Job:
 
     def advance(self, rows: np.ndarray, until: int, stop: threading.Event) -> Trial | None:
         """Take a wave to a checkpoint, and fill in its outputs. None if it was stopped before."""
-        design, setup, varying = self.design, self.cells.pinned, (self.cells.varying,)
-        (columns, index), first, length = self._wave(rows), int(rows[0]), self._first_steps
-        step, trials = self.flying.get(first, (0, None))
-        if trials is None:
-            static = (*varying, self._horizon, design.dtype)
-            root = executor.gathered(design.root)
-            trials = self.pool.call(programs.begin, static, (setup, root), (columns, index))
+        design, first, length = self.design, int(rows[0]), self._first_steps
+        step, trials = self.flying.get(first) or (0, self._begun(rows))
         while step < until:
             if stop.is_set():
                 return None
@@ -145,11 +172,8 @@ class Job:
             stops = [step, *design.checkpoints[low:high]]
             if stops[-1] < end < design.checkpoints[high]:
                 stops.append(end)
-            padded, began = np.resize(np.array(stops, np.int32), self._stops + 1), time.monotonic()
-            shared, fixed = (setup, padded, np.int32(len(stops) - 1)), (*varying, self._step_plan)
-            trials, shots = jax.block_until_ready(
-                self.pool.call(programs.advance, fixed, shared, (columns, trials))
-            )
+            began = time.monotonic()
+            trials, shots = self._advanced(rows, trials, np.array(stops))
             growth = min(_SLICE / (time.monotonic() - began + 1e-9), _GROWTH)
             length = int((stops[-1] - step) * growth) + 1
             if step == 0:  # Later waves need not begin as cautiously.

@@ -16,6 +16,7 @@ from ekf_jax._version import __version__
 from ekf_jax.core.transfers import transfers_deliberately
 from ekf_jax.drivers.diagnostics import resolve
 from ekf_jax.drivers.study import grid as grids
+from ekf_jax.drivers.study.ahead import compiling_ahead
 from ekf_jax.drivers.study.assemble import Outputs, assemble, common_settings, warn_of_failures
 from ekf_jax.drivers.study.identity import Settings, settings_of
 from ekf_jax.drivers.study.job import Job
@@ -48,11 +49,12 @@ def _run_jobs(
             extra = {"compiling": compiling} if hears_of_compiling else {}
             progress(name or "hindsight", done, **extra)
 
-    def tick(name: str) -> None:
+    def tick(name: str, job: Job) -> None:
         checkpoint.save_if_due()
-        done = sum(len(job.done) * job.fraction() for job in jobs[name])
-        total = sum(len(job.done) for job in jobs[name])
-        report(name, done / total, tracing.is_compiling())
+        done = sum(len(each.done) * each.fraction() for each in jobs[name])
+        total = sum(len(each.done) for each in jobs[name])
+        report(name, done / total, job.pool.is_compiling)
+        look_ahead(job)
 
     with executor.before_barrier():
         for name, groups in work.items():
@@ -62,13 +64,15 @@ def _run_jobs(
             if hears_of_compiling:
                 report(name, 0.0, False)
         checkpoint = Checkpoint(options.get("resume"), settings, jobs)
-        try:
-            for name, group in jobs.items():
-                tick(name)
-                for job in group:
-                    job.run(functools.partial(tick, name))
-        finally:
-            checkpoint.save()
+        in_order = [job for group in jobs.values() for job in group]
+        with compiling_ahead(in_order, design.threads) as look_ahead:
+            try:
+                for name, group in jobs.items():
+                    tick(name, group[0])
+                    for job in group:
+                        job.run(functools.partial(tick, name, job))
+            finally:
+                checkpoint.save()
     executor.barrier()
     return {
         name: [dict(executor.merge_hosts(job.outputs)) for job in group]

@@ -103,8 +103,8 @@ def _split(seed: Array, purpose: int, index: Array | int) -> Array:
     return jnp.stack(threefry(seed, jnp.uint32(purpose), jnp.asarray(index, jnp.uint32)))
 
 
-def key_for_bayes(seed: Array, checkpoint: Array) -> Array:
-    return as_key(_split(seed, _BAYES_KEY, checkpoint))
+def seed_for_bayes(seed: Array, checkpoint: Array) -> Array:
+    return _split(seed, _BAYES_KEY, checkpoint)
 
 
 def _draw(

@@ -9,7 +9,7 @@ from ekf_jax.core.pytree import cast
 from ekf_jax.core.varying import varying_like
 from ekf_jax.drivers.study.comparators import at_checkpoints
 from ekf_jax.drivers.study.record import Recorder
-from ekf_jax.drivers.study.trial import key_for_bayes
+from ekf_jax.drivers.study.trial import seed_for_bayes
 from ekf_jax.learners.baselines.bayes import Bayes
 from ekf_jax.learners.prior import Prior
 from ekf_jax.numerics.evidence import BATCH
@@ -39,10 +39,10 @@ def mixture_losses(
     """The mixture's total loss at each checkpoint, with its error, in JAX's default precision."""
     _, dim, _ = history.blocks.features.shape
     dtype: DTypeLike = history.blocks.features.dtype
-    history = cast(history.in_blocks_of(_BLOCK), float)
+    history, in_short_blocks = cast((history, history.in_blocks_of(_BLOCK)), float)
 
     def integrate(mode: Array, rows: Array) -> tuple[Array, dict[str, Array]]:
-        found = bayes.evidence(history, rows, mode, key_for_bayes(seed, rows))
+        found = bayes.evidence(history, in_short_blocks, rows, mode, seed_for_bayes(seed, rows))
         kept = {
             "mixture": found.loss,
             "trusted": found.trusted,

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Protocol, TypeVar
 
+from ekf_jax import tracing
 from ekf_jax.core import checks, limits
 from ekf_jax.core.pytree import nbytes, size
 from ekf_jax.executor.parallel import hardware
@@ -86,6 +87,20 @@ class WorkerPool:
     shard_size: int
     threads: int
     choices: tuple[ChosenPath, ...] = ()
+    _have_returned: dict[object, bool] = dataclasses.field(default_factory=dict)
+
+    @property
+    def is_compiling(self) -> bool:
+        """Whether a first call of this pool is under way, and waits for the compiler."""
+        return not all(self._have_returned.copy().values()) and tracing.is_compiling()
+
+    @property
+    def can_compile_ahead(self) -> bool:
+        """Whether a call on blank NumPy arrays compiles the program that real calls then use.
+
+        On a GPU the first call also checks a kernel, so it must be a real one.
+        """
+        return self.destination.platform == "cpu" and self.destination.split is None
 
     @property
     def width(self) -> int:
@@ -178,7 +193,9 @@ class WorkerPool:
         batched: object,
     ) -> T:
         """Run `function(shard, *static, shared, batched)` for one wave."""
+        self._have_returned.setdefault(function, False)
         result, choices = Program(function, static, self.destination)(shared, batched)
+        self._have_returned[function] = True
         self.choices = choices.made or self.choices
         return result
 

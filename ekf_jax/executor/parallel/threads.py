@@ -10,7 +10,7 @@ import functools
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, wait
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import jax
 
@@ -60,6 +60,35 @@ def _as_the_caller(function: Callable[[], R]) -> Future[R]:
     """Start a function in a new thread that has this one's settings and context variables."""
     context = contextvars.copy_context()
     return _started(functools.partial(context.run, tracing.with_these_settings(function)))
+
+
+class Background:
+    """Optional work, which up to `threads` threads take in order while a `with` block runs.
+
+    Its errors are ignored. When the block ends, work that has not begun is dropped.
+    """
+
+    def __init__(self, threads: int) -> None:
+        self._threads, self._workers = threads, list[Future[None]]()
+        self._waiting = collections.deque[Callable[[], object]]()
+
+    def add(self, functions: Iterable[Callable[[], object]]) -> None:
+        self._waiting.extend(functions)
+        self._workers = [worker for worker in self._workers if not worker.done()]
+        missing = min(self._threads - len(self._workers), len(self._waiting))
+        self._workers += [_as_the_caller(self._work) for _ in range(missing)]
+
+    def _work(self) -> None:
+        while self._waiting:
+            with contextlib.suppress(Exception):
+                self._waiting.popleft()()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._waiting.clear()
+        wait(self._workers)
 
 
 def pipelined(function: Callable[[T], None], items: Iterable[T], threads: int | None) -> None:

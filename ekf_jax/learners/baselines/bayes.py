@@ -31,15 +31,15 @@ class Bayes:
     def centre(self, dim: int) -> Array:
         return self.prior.centre((*self.family.shape, dim))
 
-    def evidence(self, history: History, rows: Array, start: Array, key: Array) -> Evidence:
-        """Estimate the mixture's loss on the first `rows` rows.
-
-        The search for the posterior's mode begins at `start`.
-        """
+    def evidence(
+        self, history: History, in_short_blocks: History, rows: Array, start: Array, seed: Array
+    ) -> Evidence:
+        """Estimate the mixture's loss on the first `rows` rows, as `numerics.evidence` describes."""
         aim = self.standard_error
         if aim is None:
             aim = jnp.asarray(_ERROR_FOR_ONE_PARAMETER * math.sqrt(start.size))
-        return evidence(self.prior.objective(self.family, history, rows), start, key, aim)
+        objective = self.prior.objective(self.family, history, rows)
+        return evidence(objective, in_short_blocks, start, seed, aim)
 
 
 def has_one_loss(family: Family, other: Family) -> Any:
