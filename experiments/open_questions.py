@@ -77,23 +77,24 @@ def ascend(learner: ej.Learner, X: Array, bound: float, rounds: int) -> tuple[Ar
 
 
 def worst_case(report: Report) -> None:
-    """Search for the worst case in d = 2, from the constant stream and from random ones."""
+    """Search for the worst case in d = 2, from the constant and turning streams and random ones."""
     rng, (lengths, starts, rounds), rows = (
         np.random.default_rng(0),
         report.size(((25, 100, 400), 6, 150), ((8,), 2, 2)),
         [],
     )
+    learners = {"EKF": ej.ekf(), "SOS": ej.sos()}
+    learners |= report.size({"lazy leader": ej.lazy_ftl(), "FTL": ej.ftl()}, {})
     for bound, n in ((bound, n) for bound in (1.0, 5.0) for n in lengths):
         X = rng.uniform(-0.7, 0.7, (starts, n, 2))
-        X[0] = [1, 0]
+        X[:2] = [1, 0]
+        X[1, 1 : n // 8 : 2] *= -1
         row: dict[str, Any] = {"D_X": bound, "n": n}
         with jax.enable_x64(True):
-            for name, learner in {"EKF": ej.ekf(), "SOS": ej.sos()}.items():
+            for name, learner in learners.items():
                 found = np.array([ascend(learner, start, bound, rounds) for start in X])
-                row |= {
-                    f"{name}, constant stream": found[0, 0],
-                    f"{name}, worst found": found[:, 1].max(),
-                }
+                row |= {"EKF, constant stream": found[0, 0]} if name == "EKF" else {}
+                row[f"{name}, worst found"] = found[:, 1].max()
         rows.append(row)
     report.table("worst_case", rows)
 
@@ -125,7 +126,7 @@ def tail(report: Report) -> None:
                 "largest": int(counts.max()),
             }
         )
-    ax.set(xlabel="Number of unlocalised steps", ylabel="Shard of trials with at least as many")
+    ax.set(xlabel="Number of unlocalised steps", ylabel="Share of trials with at least as many")
     ej.plots.legend(ax)
     report.figure("tail", figure)
     report.table("tail", rows)

@@ -135,6 +135,14 @@ def test_open_questions(quick):
     assert reads(cell("worst_case", "1 | 8", "EKF, constant stream"), regret)
 
 
+def test_turning(quick):
+    cell, X, y = quick("turning"), np.ones((80, 1)), np.r_[np.resize([1, -1], 10), np.ones(70)]
+    for name in "EKF", "SOS":
+        logits = by_the_paper(X, y, sos=name == "SOS")[0]
+        regret = total_loss(logits, y) - total_loss(np.log(15), y)
+        assert reads(cell("turning", name, "n = 80"), regret)
+
+
 def test_parameter_free(quick):
     cell, ones = quick("parameter_free"), np.ones((1000, 1))
     constant = total_loss(by_the_paper(ones, ones[:, 0])[0], 1)

@@ -86,6 +86,7 @@ STREAMS: dict[str, Callable[..., Any]] = {
     "misspecified": lambda: ej.streams.misspecified(),
     "constant": lambda: ej.streams.constant(),
     "alternating": lambda: ej.streams.alternating(),
+    "turning": ej.streams.turning,
     "separable": lambda margin=0.0, dim=_DIM: ej.streams.separable(_theta(WS2, dim), margin),
     "adaptive": lambda dim=_DIM: ej.streams.adaptive(dim),
     "drifting": lambda variance=1e-4, dim=_DIM: ej.streams.drifting(_theta(WS2, dim), variance),
@@ -102,7 +103,8 @@ BANDITS: dict[str, Callable[..., Any]] = {
 }
 
 _NUMBER_AXES = """prior_variance prior_mean forgetting process_noise tolerance slack radius
-    feature_bound learning_rate decay exponent norm margin variance parameter_bound regularisation"""
+    feature_bound learning_rate decay exponent norm margin variance parameter_bound
+    regularisation"""
 # How each axis's values are read.
 AXES: dict[str, Callable[[str], Any]] = dict.fromkeys(_NUMBER_AXES.split(), float)
 AXES |= dict.fromkeys(("dim", "rank", "count", "delay", "batch"), int) | {"form": str.strip}

@@ -194,6 +194,8 @@ def _study(arguments: argparse.Namespace) -> ej.Result:
     steps = 3000 if arguments.steps is None else arguments.steps
     if steps > rows and arguments.steps is not None:
         common.say(f"The table has {rows:,} rows, so that is the number of steps.", aside=True)
+    if stream is ej.streams.turning:
+        stream = stream(checks.count("steps", steps))
     for axis in grid:
         checks.choice("a --sweep axis", axis, AXES)
     with common.warnings_said(), common.progress_bar() as bars:

@@ -31,5 +31,6 @@ def refuse_quadratic_cost(name: str, dim: int, steps: int) -> None:
         raise checks.TooLargeError(
             f"{name} over {steps:,} steps would need about {work:.0e} operations, or "
             f"{work / 1e10 / 86400:,.0f} days at 10 GFLOPS, and {steps * (dim + 2) * 4e-9:,.1f} GB "
-            "of memory for each trial: use fewer steps, ej.sos(tolerance=0.1), or ej.ekf()"
+            "of memory for each trial: use fewer steps or ej.lazy_ftl(). ej.sos(tolerance=0.1) and "
+            "ej.ekf() are faster still, but on some sequences their regret is linear"
         )

@@ -128,7 +128,7 @@ def _standard_draws(seed: Array, batch: Array, like: Array) -> tuple[Array, Arra
     exponentials = -jnp.log(uniforms(seed, 3 * batch, 2 * _FROM_T).astype(dtype))
     stretch = lax.rsqrt(exponentials.reshape(2, -1).mean(0))
     stretch = jnp.concatenate([stretch, jnp.ones(_PAIRS - _FROM_T, dtype)])
-    # What a loop gives is stored. Otherwise XLA would compute the normals again for each use.
+    # What a loop gives is stored. Otherwise the normals would be computed again for each use.
     halves = 3 * batch + jnp.array([1, 2], jnp.int32)
     normals = lax.map(lambda half: normal(uniforms(seed, half, size * _PAIRS // 2)), halves)
     points = normals.astype(dtype).reshape(size, _PAIRS) * stretch[None]

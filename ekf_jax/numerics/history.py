@@ -236,7 +236,7 @@ def mirrored_excess_term(parameters: tuple[Array, Array], rows: Block) -> Array:
     is_plain = (rows.weights == 1) | (rows.weights <= jnp.finfo(theta.dtype).tiny)
     X = rows.features.T * jnp.where(is_plain, jnp.round(rows.weights), jnp.nan)[:, None]
     p, q = (a[:, None] for a in sigmoids(X @ theta))
-    # The zeros make XLA store X by rows. It is slower to multiply it as a transpose.
+    # With the zeros, X is stored by rows. It is slower to multiply it as a transpose.
     u = (jnp.pad(X, ((0, 0), (0, 1))) @ jnp.pad(moves, ((0, 1), (0, 0)))).astype(jnp.float32)
     growth = jnp.exp(jnp.where(u > -80, u, jnp.nan)).astype(X.dtype)
     # ln(1 + exp(z + u)) - ln(1 + exp(z)) = ln(q + p exp(u)), and for -u it is ln(p + q exp(u)) - u.

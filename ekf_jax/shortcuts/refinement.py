@@ -1,8 +1,8 @@
 """Blocks for a learner that reads its past rows again at each step, and needs no Hessian for it.
 
 Such a step solves an equation for θ's change. The EKF's step is nearly the solution, and its P is
-nearly the inverse of the equation's Jacobian. So a few passes of d operations a row, where a Hessian
-takes d², refine that step to rounding. A row on which they fail gets the learner's own step.
+nearly the inverse of the equation's Jacobian. So a few passes of d operations a row, where a
+Hessian takes d², refine that step to rounding. A row on which they fail gets the learner's step.
 """
 
 import dataclasses
@@ -83,6 +83,7 @@ def _refined(
         shrinks = so_far.size <= _SLOWEST**2 * so_far.earlier
         return (weight != 0) & (jnp.isinf(so_far.earlier) | (shrinks & ~so_far.is_within(allowed)))
 
+    # Only the EKF's own step has an `earlier` of infinity, so it is always refined once.
     size = jnp.minimum(r * (x @ gain(r)), jnp.finfo(x.dtype).max)
     found = lax.while_loop(goes_on, refine, _Refinement(gain(r), size, jnp.full_like(r, jnp.inf)))
     found_it = found.is_within(allowed) & jnp.isfinite(found.change @ found.change)
@@ -123,7 +124,7 @@ def learn_block(
         ]
 
     def take_some(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-        """Refine the rows from `first` on, up to one that needs the learner's step; and take that."""
+        """Refine the rows from `first` on, until one needs the learner's step; and take that."""
         state, first, logits = carry
         history = state.history
         objective = learner.prior.objective(learner.family, history, history.count)

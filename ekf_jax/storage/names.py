@@ -140,6 +140,7 @@ _TABLE = {
     "ECOLog": ("bandits.rivals.ECOLog", "inner delta bonus"),
     "Arms": ("streams.arms.Arms", "theta features count changing"),
     "Repeating": ("streams.adversaries.Repeating", "x y period"),
+    "Turning": ("streams.adversaries.Turning", "turn"),
     "Separable": ("streams.adversaries.Separable", "features normal margin"),
     "Adaptive": ("streams.adversaries.Adaptive", "features"),
     "TwoPoints": ("streams.adversaries.TwoPoints", "probability positive negative"),

@@ -4,7 +4,14 @@
 """
 
 from ekf_jax.numerics.noise import Noise
-from ekf_jax.streams.adversaries import adaptive, alternating, constant, hazan_koren_levy, separable
+from ekf_jax.streams.adversaries import (
+    adaptive,
+    alternating,
+    constant,
+    hazan_koren_levy,
+    separable,
+    turning,
+)
 from ekf_jax.streams.models import WS1, WS2, drifting, glm, logistic, misspecified, switching
 from ekf_jax.streams.protocol import Row
 from ekf_jax.streams.shuffled import replay
@@ -25,4 +32,5 @@ __all__ = [
     "replay",
     "separable",
     "switching",
+    "turning",
 ]

@@ -47,6 +47,25 @@ def alternating(x: Any = (1.0,), period: int = 1) -> Repeating:
 
 
 @node
+class Turning:
+    turn: Array
+
+    dim = 1
+
+    def draw(self, state: None, noise: Noise) -> tuple[None, Row]:
+        is_negative = (noise.step < self.turn) & (noise.step % 2 == 1)
+        return None, Row(jnp.ones(1, noise.uniform.dtype), jnp.where(is_negative, -1, 1))
+
+
+def turning(horizon: int) -> Turning:
+    """A stream on which the EKF's regret is linear: 0.0298 n at the `horizon` n.
+
+    It has x = 1. The first n/8 labels alternate, from +1, and all the others are +1.
+    """
+    return Turning(np.array(checks.count("horizon", horizon) // 8, np.int32))  # type: ignore[arg-type]
+
+
+@node
 class Unlabelled:
     features: Features
 

@@ -10,6 +10,7 @@ from experiments.benchmarks.paths import over_plain, wide
 from experiments.benchmarks.sparse import sparse_losses, sparse_speed
 from experiments.benchmarks.speed import grid, headline
 from experiments.benchmarks.waiting import waiting
+from experiments.benchmarks.whole_study import exact_sos, whole_study
 from experiments.report import command
 
 if __name__ == "__main__":
@@ -17,4 +18,14 @@ if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", cores())
     print(f"JAX {jax.__version__} on {jax.local_device_count()} × {jax.devices()[0].device_kind}\n")
     speeds = headline, dimensions, grid, gradients, over_plain, wide, sparse_speed, delays, thompson
-    command(waiting, *speeds, sparse_losses, growth, files, long_files, doc=__doc__)
+    command(
+        waiting,
+        whole_study,
+        exact_sos,
+        *speeds,
+        sparse_losses,
+        growth,
+        files,
+        long_files,
+        doc=__doc__,
+    )

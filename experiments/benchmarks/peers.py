@@ -48,6 +48,50 @@ def numba_study(theta: np.ndarray, trials: int, steps: int) -> np.ndarray:
     return regrets
 
 
+@numba.njit(parallel=True, fastmath=True)
+def numba_sos(X: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Exact SOS in Numba, in float32: each trial's logits. X has the shape (trials, d, steps).
+
+    The sums run along the rows, where they vectorise, and cover one triangle of the Hessian.
+    """
+    (trials, dim, steps), one = X.shape, np.float32(1)
+    logits = np.zeros((trials, steps), np.float32)
+    for trial in numba.prange(trials):  # type: ignore[attr-defined]
+        rows, theta, u = X[trial], np.zeros(dim, np.float32), np.zeros(dim, np.float32)
+        w, scaled = np.zeros(steps, np.float32), np.zeros(steps, np.float32)
+        L = np.zeros((dim, dim), np.float32)
+        for t in range(steps):
+            w[: t + 1] = 0
+            for i in range(dim):
+                for s in range(t + 1):
+                    w[s] += theta[i] * rows[i, s]
+            logits[trial, t] = w[t]
+            for s in range(t + 1):
+                tail = np.exp(-abs(w[s]))
+                w[s] = tail / (one + tail) ** 2
+            r = targets[trial, t] - one / (one + np.exp(-logits[trial, t]))
+            for i in range(dim):  # A row of the Hessian, of its Cholesky factor L, and of L⁻¹x r.
+                for s in range(t + 1):
+                    scaled[s] = w[s] * rows[i, s]
+                for j in range(i + 1):
+                    entry = np.float32(i == j)
+                    for s in range(t + 1):
+                        entry += scaled[s] * rows[j, s]
+                    for k in range(j):
+                        entry -= L[i, k] * L[j, k]
+                    L[i, j] = np.sqrt(entry) if i == j else entry / L[j, j]
+                u[i] = r * rows[i, t]
+                for k in range(i):
+                    u[i] -= L[i, k] * u[k]
+                u[i] /= L[i, i]
+            for i in range(dim - 1, -1, -1):
+                for k in range(i + 1, dim):
+                    u[i] -= L[k, i] * u[k]
+                u[i] /= L[i, i]
+                theta[i] += u[i]
+    return logits
+
+
 def _dynamax(X: Array, targets: Array, size: int, mean: Any, covariance: Any) -> Array:
     zeros, identity = jnp.zeros(size, X.dtype), jnp.eye(size, dtype=X.dtype)
     params = ParamsGGSSM(zeros, identity, lambda theta, x: theta, 0 * identity, mean, covariance)

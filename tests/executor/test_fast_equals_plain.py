@@ -213,6 +213,7 @@ def test_the_ekf_on_two_threads(shape, dtype, name, monkeypatch):
         (ej.ekf(), "lanes", True),
         (ej.sos(tolerance=0.1), "serial", True),
         (ej.ons(0.5), "lanes", False),
+        (ej.ftal(0.5), "serial", True),
         (ej.auto(), "lanes", True),
     ],
 )
@@ -229,8 +230,7 @@ def test_studies(learner, name, fused):
     [
         (ej.sos(), MAX_SMALL, 20_000, True),
         (ej.sos(tolerance=0.1), MAX_SMALL + 1, 600, False),
-        # Newer JAX keeps the implicit root as one operation, which cannot be fused.
-        (ej.ftl(), MAX_SMALL, 600, jax.version.__version_info__ < (0, 11)),
+        (ej.ftl(), MAX_SMALL, 600, True),
         (ej.ekf(form="square_root"), 110, None, True),
         (ej.ekf(form="diagonal"), 4095, None, True),
         (ej.ekf(form="diagonal"), 4096, None, False),

@@ -29,6 +29,7 @@ LEARNERS = {
     "sos": ej.sos,
     "sos_tolerance": lambda h: ej.sos(h, tolerance=0.1),
     "ftl": ej.ftl,
+    "lazy_ftl": lambda h: ej.lazy_ftl(h, slack=1.0),
     "truncated": ej.truncated_ekf,
     "iterated": ej.iterated_ekf,
     "moment_matching": ej.moment_matching,

@@ -1,3 +1,6 @@
+import itertools
+
+import jax
 import numpy as np
 import optax
 import pytest
@@ -6,6 +9,7 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import ekf_jax as ej
+from ekf_jax.numerics.ball import minimise_in_ball
 from tests.support import close, data, literal
 
 X, y = data(50)
@@ -56,6 +60,17 @@ def test_ftal_minimises_its_surrogates():
     for t in (1, 2, 10, 50):
         A, b = gamma * G[:t].T @ G[:t], (gamma * (G * before).sum(1) - 1)[:t] @ G[:t]
         close(thetas[t - 1], in_ball(A, b, 2.0), 1e-6)
+
+
+def test_the_minimum_in_a_ball_inside_it_on_its_sphere_and_of_a_singular_matrix():
+    rng, solve = np.random.default_rng(0), jax.jit(minimise_in_ball)
+    for rank, radius, scale in itertools.product((2, 5), (0.01, 1.0, 1e4), (1e-4, 1.0, 1e4)):
+        G = rng.normal(size=(rank, 5)) * np.geomspace(1, 30, 5) * scale
+        A, b = G.T @ G, G.T @ rng.normal(size=rank) * scale
+        values, vectors = (a[..., -rank:] for a in np.linalg.eigh(A))
+        expected = vectors @ in_ball(np.diag(values / scale**2), b @ vectors / scale**2, radius)
+        close(solve(A, b, radius), expected, 1e-9 if rank == 5 else 1e-6)
+    close(solve(np.zeros((5, 5)), np.zeros(5), 1.0), np.zeros(5), 0)
 
 
 def test_ogd_and_its_average():

@@ -116,7 +116,7 @@ def _draw(
 def start(setup: Setup, root: Array, index: Array, horizon: int, dtype: DTypeLike) -> Trial:
     """Begin the trial number `index`. All of its randomness comes from `root` and that number."""
     source, zero = setup.source, jnp.zeros((), dtype)
-    seed = jax.random.key_data(jax.random.fold_in(as_key(root), index))
+    seed = _split(root, 0, index)  # It is `jax.random.fold_in`, and compiles faster.
     stream = source.init(as_key(_split(seed, _STREAM_KEY, 0)), dtype)
     pairs = uniform_pairs(seed, jnp.int32(0), setup.draws, dtype)
     state = None if setup.learner is None else setup.learner.start(source.dim, horizon, dtype)

@@ -57,7 +57,7 @@ def _inverts_small_matrix(eqn: core.JaxprEqn) -> bool:
 
 
 def _inverse(A: Array) -> Array:
-    """Invert by the sweep operator: one loop, where a factor, its inverse and a product are three."""
+    """Invert by the sweep operator: one loop, where Cholesky's way takes three."""
     size = len(A)
     width = _VECTOR_LOOP if size in _SCALAR_ROWS else size
     index = jnp.arange(width, dtype=jnp.int32)

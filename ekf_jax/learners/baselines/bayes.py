@@ -34,7 +34,7 @@ class Bayes:
     def evidence(
         self, history: History, in_short_blocks: History, rows: Array, start: Array, seed: Array
     ) -> Evidence:
-        """Estimate the mixture's loss on the first `rows` rows, as `numerics.evidence` describes."""
+        """Estimate the mixture's loss on the first `rows` rows. See `numerics/evidence.py`."""
         aim = self.standard_error
         if aim is None:
             aim = jnp.asarray(_ERROR_FOR_ONE_PARAMETER * math.sqrt(start.size))

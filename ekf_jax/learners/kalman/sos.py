@@ -97,7 +97,8 @@ def sos(
         prior_variance: P₁: a scalar, a diagonal or a positive definite matrix.
         prior_mean: θ₁.
         tolerance: 0 is exact. With ε > 0 the Hessian is recomputed only as often as it takes to
-            stay within a factor exp(±ε) of the exact one, which is far faster.
+            stay within a factor exp(±ε) of the exact one, which is far faster. But it gives up
+            the bound of Theorem 1: on `ej.streams.turning` its regret is linear.
         family: As for `ej.ekf`.
 
     Examples:
