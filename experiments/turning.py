@@ -26,8 +26,8 @@ def limit() -> float:
 
 
 def _regret(learner: object, n: int) -> float:
-    size = {"key": 0, "trials": 1, "steps": n}
-    return float(ej.study({"it": learner}, ej.streams.turning(n), **size).mean("it")[-1])
+    result = ej.study({"it": learner}, ej.streams.turning(n), key=0, trials=1, steps=n)
+    return float(result.mean("it")[-1])
 
 
 def _theorem_1(n: int) -> float:
@@ -44,7 +44,7 @@ def _theorem_1(n: int) -> float:
 
 def turning(report: Report) -> None:
     """Each n is a sequence of its own. SOS and FTL stop where they would take minutes."""
-    lengths, longest_exact = report.size(([80 * 10**k for k in range(6)], 80_000), ([80], 80))
+    lengths, longest_exact = report.size(([80 * 10**k for k in range(5)], 80_000), ([80], 80))
     learners = {"EKF": ej.ekf(), "SOS": ej.sos(), "lazy leader": ej.lazy_ftl()}
     others = {"SOS, tolerance 0.1": ej.sos(tolerance=0.1), "auto": ej.auto(), "FTL": ej.ftl()}
     learners |= report.size(others | {"moment matching": ej.moment_matching()}, {})
@@ -67,13 +67,10 @@ def turning(report: Report) -> None:
     ej.plots.legend(ax)
     report.figure("turning", figure)
     columns = [f"n = {n:,}" for n in lengths]
-    report.table(
-        "turning",
-        [
-            {"regret of": name} | dict(zip(columns, row, strict=False))
-            for name, row in found.items()
-        ],
+    rows = (
+        {"regret of": name} | dict(zip(columns, row, strict=False)) for name, row in found.items()
     )
+    report.table("turning", [*rows])
 
 
 if __name__ == "__main__":

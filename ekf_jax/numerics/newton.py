@@ -119,7 +119,10 @@ def minimise(objective: Objective, start: Array) -> tuple[Array, Array]:
         # A warm start that a new row contradicts can be far worse than the centre.
         tries_centre = (steps == 1) & is_warm & ~best.promises_under(_FAR)
         trial = _Expansion.at(fixed, jnp.where(tries_centre, fixed.centre, best.along(length)))
-        is_accepted = (steps == 0) | (length < 1) | best.accepts(length, trial.value)
+        # Near the minimum, a long sum's rounding can hide a decrease. The gradient still shows it.
+        is_closing_in = best.promises_under(rounding**0.5) & (trial.promised < best.promised / 4)
+        is_lower = is_closing_in | best.accepts(length, trial.value)
+        is_accepted = (steps == 0) | (length < 1) | is_lower
         moves = jnp.where(tries_centre, ~(best.value <= trial.value), is_accepted)
 
         def halve(line: tuple[Array, Array]) -> tuple[Array, Array]:

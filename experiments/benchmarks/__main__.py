@@ -18,14 +18,5 @@ if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", cores())
     print(f"JAX {jax.__version__} on {jax.local_device_count()} × {jax.devices()[0].device_kind}\n")
     speeds = headline, dimensions, grid, gradients, over_plain, wide, sparse_speed, delays, thompson
-    command(
-        waiting,
-        whole_study,
-        exact_sos,
-        *speeds,
-        sparse_losses,
-        growth,
-        files,
-        long_files,
-        doc=__doc__,
-    )
+    studies = waiting, whole_study, exact_sos
+    command(*studies, *speeds, sparse_losses, growth, files, long_files, doc=__doc__)

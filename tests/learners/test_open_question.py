@@ -38,6 +38,8 @@ def test_the_command_turns_at_an_eighth_of_its_steps(tmp_path):
 @pytest.mark.optimised
 def test_the_lazy_leaders_regret_on_it_stays_small():
     assert 0 < regret(ej.lazy_ftl(), ej.streams.turning(10**6), 10**6, dtype="float32") < 20
+    # At one of these refits, the loss's rounding hides the decrease that Newton's step makes.
+    assert regret(ej.lazy_ftl(), ej.streams.turning(80_000), 80_000) == pytest.approx(11, abs=0.1)
 
 
 @pytest.mark.optimised
