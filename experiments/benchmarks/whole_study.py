@@ -73,7 +73,7 @@ def _row(work: str, measure: Measure, rounds: int) -> dict[str, Any]:
 def whole_study(report: Report) -> None:
     steps, rounds = report.size((3000, 2), (3, 1))
     rows = [
-        _row(work, functools.partial(_study, *sizes, steps), rounds)
+        _row(work, functools.partial(_study, *sizes, steps), rounds * (2 if sizes[-1] else 1))
         for work, sizes in [*_STUDIES.items()][: report.size(None, 1)]
     ]
     if not report.quick:

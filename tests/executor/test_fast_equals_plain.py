@@ -230,7 +230,8 @@ def test_studies(learner, name, fused):
     [
         (ej.sos(), MAX_SMALL, 20_000, True),
         (ej.sos(tolerance=0.1), MAX_SMALL + 1, 600, False),
-        (ej.ftl(), MAX_SMALL, 600, True),
+        (ej.lazy_ftl(slack=1.0), MAX_SMALL, 20_000, True),
+        pytest.param(ej.ftl(), MAX_SMALL, 600, True, marks=pytest.mark.slow),
         (ej.ekf(form="square_root"), 110, None, True),
         (ej.ekf(form="diagonal"), 4095, None, True),
         (ej.ekf(form="diagonal"), 4096, None, False),

@@ -24,6 +24,8 @@ from ekf_jax.executor.jaxpr.traced import live
 _MAX_VECTORS, MAX_MATRIX = 4095, 24 * 512
 
 _PLAIN = (ARITHMETIC - SUMS) | {"dynamic_slice", "xla_metadata_value"}
+# These write a small part of their result, or none of it, however large it is.
+_IN_PLACE = {"dynamic_update_slice", "stop_gradient"}
 _LOOPS = {"while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",)}
 
 
@@ -77,7 +79,7 @@ def _fuses(eqn: core.JaxprEqn) -> bool:
         return all(map(fuses_as_it_is, params["branches"]))
     if name in _LOOPS:
         return all(fuses_as_it_is(params[part]) for part in _LOOPS[name])
-    if name == "dynamic_update_slice" or turns_a_ring(eqn) or passes_a_root_on(eqn):
+    if name in _IN_PLACE or turns_a_ring(eqn) or passes_a_root_on(eqn):
         return True
     is_outer_product = name == "dot_general" and not params["dimension_numbers"][0][0]
     if name != "dot_general" or is_outer_product:
