@@ -1,6 +1,7 @@
 """The `ekf-jax` command. This file imports nothing slow, so that Ctrl-C works from the start."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -26,16 +27,21 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(arguments: argparse.Namespace, owns_the_process: bool) -> None:
-    from ekf_jax.cli import cache, threads
+    from ekf_jax.cli import cache, study, threads
     from ekf_jax.core.transfers import transfers_deliberately
 
     threads.apply(arguments, owns_the_process=owns_the_process)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+    if owns_the_process and arguments.run is study.run:
+        # Tracing makes millions of objects that stay alive, and each collection would visit them.
+        gc.set_threshold(100_000)
     with cache.in_use(arguments):
         transfers_deliberately(arguments.run)(arguments)
     sys.stdout.flush()
+    if owns_the_process:
+        gc.freeze()  # Nor need Python visit them again as it exits.
 
 
 def main(argv: Sequence[str] | None = None) -> int:

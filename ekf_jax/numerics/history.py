@@ -134,6 +134,7 @@ def _block_term(
 
 def _in_turn(part: Callable[[Array], Total], count: Array) -> Total:
     """Σ part(i), over i < count."""
+    part = jax.jit(part)  # So that it is traced only once.
 
     def add(index: Array, total: Total) -> Total:
         return jax.tree.map(operator.add, total, part(index))
