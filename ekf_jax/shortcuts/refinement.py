@@ -57,10 +57,9 @@ class _Refinement(NamedTuple):
     earlier: Array
 
     def is_within(self, allowed: Array) -> Array:
-        """Whether the next correction would be, if they go on shrinking at this rate."""
-        return (
-            self.size * jnp.where(self.size < self.earlier, self.size / self.earlier, 1) <= allowed
-        )
+        """Whether the next correction would be at most this size, at the present rate."""
+        rate = jnp.where(self.size < self.earlier, self.size / self.earlier, 1)
+        return self.size * rate <= allowed
 
 
 def _refined(
@@ -71,16 +70,15 @@ def _refined(
     logit = theta @ x
     r = weight * family.residual(logit, target)
     P, gain = belief.form.add_precision(x, weight * family.curvature(logit))
-    allowed = (rule.roundings * jnp.finfo(x.dtype).eps) ** 2 * (
-        len(x) + theta @ (theta / P.variances)
-    )
+    scale = len(x) + theta @ (theta / P.variances)  # θ's size, squared, with a floor for θ = 0.
+    allowed = (rule.roundings * jnp.finfo(x.dtype).eps) ** 2 * scale
 
     def refine(so_far: _Refinement) -> _Refinement:
         along = P.project(rule.residual(objective, theta, so_far.change, x, target, weight))
         return _Refinement(so_far.change + along.direction, abs(along.variance), so_far.size)
 
     def goes_on(so_far: _Refinement) -> Array:
-        shrinks = so_far.size <= _SLOWEST**2 * so_far.earlier
+        shrinks = so_far.size < _SLOWEST**2 * so_far.earlier
         return (weight != 0) & (jnp.isinf(so_far.earlier) | (shrinks & ~so_far.is_within(allowed)))
 
     # Only the EKF's own step has an `earlier` of infinity, so it is always refined once.
@@ -108,7 +106,7 @@ def learn_block(
     last = jnp.where(weights != 0, index, -1).max() if rule.holds_covariance else jnp.int32(-1)
 
     def refine(fixed: Any, carry: tuple[Gaussian, Array], row: Any) -> tuple[Any, Array]:
-        """Take a row if it is the next, which it stays if it needs the learner's own step."""
+        """Refine row i if it is `following`. That stops at a row which needs the learner's step."""
         (objective, last), (belief, following), (i, earlier, x, target, weight) = fixed, carry, row
         weight = jnp.where((i == following) & (i != last), weight, 0)
         objective = objective._replace(rows=earlier + 1)
@@ -119,9 +117,8 @@ def learn_block(
 
     def own_step(state: Any, row: list[Array]) -> Any:
         """Take the learner's step as a loop over one row, which is compiled as one function."""
-        return loops.scan(lambda it, state, row: (it.step(state, *row), None), learner, state, row)[
-            0
-        ]
+        state, _ = loops.scan(lambda it, old, row: (it.step(old, *row), None), learner, state, row)
+        return state
 
     def take_some(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         """Refine the rows from `first` on, until one needs the learner's step; and take that."""
@@ -142,10 +139,8 @@ def learn_block(
 
     # The rows are stored ahead, beyond the count, so that refining only reads the history.
     ahead = lax.scan(lambda h, row: (h.append(*row), None), state.history, (X, targets, weights))[0]
-    state = dataclasses.replace(
-        state, history=dataclasses.replace(ahead, count=state.history.count)
-    )
-    first = state, jnp.int32(0), jnp.zeros_like(weights)
+    ahead = dataclasses.replace(ahead, count=state.history.count)
+    first = dataclasses.replace(state, history=ahead), jnp.int32(0), jnp.zeros_like(weights)
     state, _, logits = lax.while_loop(lambda carry: carry[1] < length, take_some, first)
     return state, logits
 
