@@ -70,7 +70,7 @@ def test_runs_of_twenty_lengths(make, longest):
         (ej.ekf(), (150, 3, ()), "serial"),
         (ej.ekf(), (150, 4, ()), "blocks"),
         (ej.ekf(), (128, 3, (26,)), "lanes"),
-        (ej.ons(), (150, 3, (4,)), "plain"),
+        (ej.aioli(), (150, 3, (4,)), "plain"),
         (ej.mixture([ej.sos(1.0), ej.sos(2.0)]), (600, 3, (2,)), "serial"),
     ],
 )

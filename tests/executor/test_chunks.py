@@ -209,7 +209,7 @@ def test_slices_of_time_start_small_and_grow(on_a_gpu, first, monkeypatch, short
     lengths, call = [], WorkerPool.call
 
     def noting(pool, function, static, shared, own):
-        if function.__name__ == "advance":
+        if function.__name__ == "advance" and shared[2]:  # A call that only compiles has no stop.
             lengths.append(shared[1][shared[2]] - shared[1][0])
         return call(pool, function, static, shared, own)
 

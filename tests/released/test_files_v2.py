@@ -56,7 +56,13 @@ def test_a_result_opens_and_takes_further_trials():
         joined = old.join(cases_v2.swept(first_trial=5))
     whole = cases_v2.swept(trials=4)
     assert joined.trial_numbers.tolist() == [3, 4, 5, 6]
-    close((joined.regret, joined.recorded), (whole.regret, whole.recorded), 1e-8)
+    close((joined.regret["ekf"], joined.recorded), (whole.regret["ekf"], whole.recorded), 1e-8)
+    # That release estimated the Bayesian integral from other draws.
+    gaps = joined.regret["bayes"] - whole.regret["bayes"]
+    errors = np.hypot(*(r.diagnostics["bayes"]["standard_error"] for r in (joined, whole)))
+    assert (abs(gaps) < 4 * errors).all()
+    close(joined.regret["bayes"][..., :2, :], old.regret["bayes"], 0)
+    close(gaps[..., 2:, :], 0, 1e-8)
 
 
 @pytest.mark.slow
