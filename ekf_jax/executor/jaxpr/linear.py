@@ -4,9 +4,10 @@ JAX would transpose the loop itself, and the result would be on the plain path. 
 sides of one primitive, which is linear in the tangents.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +43,8 @@ def lowered(function: Callable[..., list[Array]], context: Any, values: Sequence
     return mlir.lower_fun(function, multiple_results=True)(context, *values)
 
 
-class _LinearMap(NamedTuple):
+@dataclasses.dataclass(frozen=True)  # JAX refers to it weakly, which a tuple does not allow.
+class _LinearMap:
     """The primitive's parameter. Its first `fixed` arguments are those in which it is not linear.
 
     Both functions take the list of those, and a list of tangents or cotangents.
