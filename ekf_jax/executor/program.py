@@ -12,8 +12,9 @@ from jax import Array, lax
 from ekf_jax import tracing
 from ekf_jax.core.pytree import node, static
 from ekf_jax.executor import availability, plain
-from ekf_jax.executor.cpu.deadlock import guarded
+from ekf_jax.executor.cpu.workarounds import all_workarounds
 from ekf_jax.executor.fallback import TO_PLAIN, Fallback
+from ekf_jax.executor.jaxpr.rewrite import call_rewritten
 from ekf_jax.executor.parallel import capability, hardware
 from ekf_jax.executor.parallel.sharding import Split
 from ekf_jax.executor.path import ChosenPath, Path, PathName, forced_path, is_recorded
@@ -282,7 +283,7 @@ class Program:
 
         def on_a_device(shared: object, batched: object) -> Any:
             if destination.platform == "cpu":
-                return guarded(call, offset, shared, batched)
+                return call_rewritten(all_workarounds, call, offset, shared, batched)
             return call(offset, shared, batched)
 
         split = destination.split

@@ -252,7 +252,7 @@ def work():
         own = ej.mixture([Descent(0.1), ej.sos()])  # It has a batch of factorisations.
         assert ej.run(own, [[[1.0]], [[2.0]]], [[1], [0]], fast=False).ok.all()
         new = set(sys.modules) - before
-        fast = r"executor\\.(strategies|gpu|jaxpr\\.(?!rewrite)|cpu\\.(?!deadlock))"
+        fast = r"executor\\.(strategies|gpu|jaxpr\\.(?!rewrite)|cpu\\.(?!workarounds))"
         loaded = [m for m in new if "experimental" in m or re.search(fast, m)]
         early = len(caught)
         for module, names in unstable.items():

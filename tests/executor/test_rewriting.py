@@ -9,12 +9,15 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from ekf_jax.executor.cpu.deadlock import one_matrix_at_a_time
+import ekf_jax as ej
+from ekf_jax.executor import program
 from ekf_jax.executor.cpu.lanes import in_lanes
 from ekf_jax.executor.cpu.linalg import MAX_SMALL, small_in_line
+from ekf_jax.executor.cpu.workarounds import one_matrix_at_a_time, summed_in_any_order
 from ekf_jax.executor.jaxpr.operations import is_arithmetic
+from ekf_jax.executor.jaxpr.rewrite import all_equations, call_rewritten
 from ekf_jax.executor.jaxpr.traced import Traced
-from tests.support import close, finish, start_python
+from tests.support import close, data, finish, start_python
 
 
 @pytest.mark.parametrize(
@@ -90,6 +93,33 @@ def test_batches_of_factorisations_become_loops():
     looped = jax.jit(Traced.of(function, A).rewritten(one_matrix_at_a_time))
     assert (lapack_ranks(plain, A), lapack_ranks(looped, A)) == ({4}, {2})
     close(looped(A), plain(A))
+
+
+def precisions(trace):
+    products = (e for e in all_equations(trace) if e.primitive.name == "dot_general")
+    return [e.params["precision"] is not None for e in products]
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-6), ("float64", 1e-14)])
+def test_only_products_with_a_vector_drop_the_highest_precision(dtype, tolerance):
+    def products(xp, A):
+        return A @ A[0], A[:, 0] @ A, xp.einsum("ij,ij->i", A, A), A @ A.T
+
+    A = np.random.default_rng(0).random((3, 256)).astype(dtype)
+    loose = functools.partial(call_rewritten, summed_in_any_order, functools.partial(products, jnp))
+    with jax.default_matmul_precision("highest"):
+        assert precisions(jax.make_jaxpr(loose)(A)) == [False, False, False, True]
+        close(loose(A), products(np, A.astype(float)), tolerance)
+
+
+def test_a_cpu_gets_such_products_in_a_direct_call_and_in_the_callers_jit(monkeypatch, first_use):
+    traces, (X, y) = [], data(8, 3)
+    monkeypatch.setattr(program, "_with_cpu_options", lambda code, t: traces.append(t) or code)
+    ej.run(ej.sos(), X, y)
+    assert {flag for trace in traces for flag in precisions(trace)} == {False}
+    text = jax.jit(lambda X: ej.run(ej.sos(), X, y).logits).lower(X).as_text()
+    assert "dot_general" in text
+    assert "HIGHEST" not in text
 
 
 @pytest.mark.slow

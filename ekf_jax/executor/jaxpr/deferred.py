@@ -21,8 +21,10 @@ from ekf_jax.core.pytree import nbytes
 from ekf_jax.core.tangents import partial_jvp
 from ekf_jax.core.varying import varying_axes, varying_over
 from ekf_jax.executor import plain, strategies
+from ekf_jax.executor.cpu.workarounds import summed_in_any_order
 from ekf_jax.executor.jaxpr import admission, forward_mode
 from ekf_jax.executor.jaxpr.linear import linear_scan, lowered, marked, with_symbolic_zeros
+from ekf_jax.executor.jaxpr.rewrite import call_rewritten
 from ekf_jax.executor.jaxpr.traced import Traced
 from ekf_jax.executor.parallel import capability, hardware
 from ekf_jax.executor.path import ChosenPath, Path
@@ -238,8 +240,9 @@ def _lower(platform: str, context: Any, *values: Any, call: _Call) -> Any:
         chosen.path = strategies.select(task, target)[1]
         return jax.tree.leaves(strategies.take_steps(task, chosen, target))
 
+    on_cpu = functools.partial(call_rewritten, summed_in_any_order, compute)
     with jax.enable_x64(call.x64):
-        return lowered(compute, context, values)
+        return lowered(on_cpu if platform == "cpu" else compute, context, values)
 
 
 _primitive.def_impl(lambda *leaves, call: call.plain(*leaves))

@@ -15,8 +15,8 @@ import jax
 if TYPE_CHECKING:
     from jax.extend.core import JaxprEqn
 
-# For an equation, a function of its inputs that does the same; or None to keep it.
-Rule = Callable[["JaxprEqn"], Callable[..., Any] | None]
+# For an equation, another one or a function of its inputs that does the same; or None to keep it.
+Rule = Callable[["JaxprEqn"], "JaxprEqn | Callable[..., Any] | None"]
 
 
 def aval(var: Any) -> jax.core.ShapedArray:
@@ -40,9 +40,11 @@ def rewrite(rule: Rule, whole: Any) -> Any:
     done: dict[int, Any] = {}  # A jitted function may be called many times.
 
     def equation(eqn: JaxprEqn) -> JaxprEqn:
-        if (function := rule(eqn)) is not None:
-            (call,) = jax.make_jaxpr(jax.jit(function))(*shapes(eqn)).eqns
+        if callable(other := rule(eqn)):
+            (call,) = jax.make_jaxpr(jax.jit(other))(*shapes(eqn)).eqns
             return eqn.replace(primitive=call.primitive, params=call.params)
+        if other is not None:
+            return other
         changed = {k: new for k, old in eqn.params.items() if (new := parameter(old)) is not old}
         return eqn.replace(params=eqn.params | changed) if changed else eqn
 
@@ -64,6 +66,23 @@ def rewrite(rule: Rule, whole: Any) -> Any:
         return done[id(part)]
 
     return equation(whole) if hasattr(whole, "primitive") else parameter(whole)
+
+
+def call_rewritten(rule: Rule, function: Callable[..., Any], *arguments: object) -> Any:
+    """Call `function(*arguments)` with a rule applied to its whole jaxpr."""
+    jitted = jax.jit(function)  # So that it is traced once, and is a single equation.
+    trace, results = jax.make_jaxpr(jitted, return_shape=True)(*arguments)
+    if (new := rewrite(rule, trace)) is trace:
+        return jitted(*arguments)
+    jaxpr, (call,) = new.jaxpr, new.eqns
+    inputs = [*new.consts, *jax.tree.leaves(arguments)]
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(variables: list[Any]) -> list[jax.Array]:
+        return [var.val if hasattr(var, "val") else known[var] for var in variables]
+
+    known.update(zip(call.outvars, bind(call, *read(call.invars)), strict=True))
+    return jax.tree.unflatten(jax.tree.structure(results), read(jaxpr.outvars))
 
 
 def all_equations(trace: Any) -> Iterator[JaxprEqn]:
