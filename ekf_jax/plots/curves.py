@@ -89,12 +89,14 @@ def _band(ax: Axes, x: ArrayLike, curve: _Curve, colour: Any) -> None:
 
 def _vertical_axis(axes: list[Axes], metric: str, log: bool | None, ends: ArrayLike) -> None:
     """Label and scale the vertical axis. `ends` are the values that must be told apart."""
-    ends = np.asarray(ends)[np.isfinite(ends)]
+    ends = np.asarray(ends)
+    ends = ends[np.isfinite(ends)]
     if log is None:
         is_wide = len(ends) > 0 and 0 < _FAR_APART * ends.min() < ends.max()
         log = metric == "squared_error" or is_wide
     # Where all the trials have failed, there is nothing to take a logarithm of.
-    log = log and any(np.greater(line.get_ydata(), 0).any() for ax in axes for line in ax.lines)
+    heights = (np.asarray(line.get_ydata()) for ax in axes for line in ax.lines)
+    log = log and any((height > 0).any() for height in heights)
     for ax in axes:
         ax.set_ylabel(LABELS[metric])
         if log:

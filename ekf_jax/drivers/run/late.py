@@ -109,7 +109,7 @@ def schedule(
     asked, arrivals, end = _in_time(now, pool.due, after.last, is_used)
     has_arrived, is_early = arrivals < end, is_used & (arrivals[..., earlier:] < asked)
     if xp is np and is_early.any():
-        place = checks.place_of(np.argwhere(is_early)[0], "row")
+        place = checks.place_of(np.argwhere(is_early)[0].tolist(), "row")
         raise ValueError(f"known_at must not be before a row's own time, but is so for {place}")
 
     # From here on, the predictions are numbered first, and then the labels of the pool.

@@ -149,7 +149,8 @@ def in_pieces(
         jax.tree.map(functools.partial(write, start), outputs, finished)
     ok = fit.ok
     if earlier:
-        ok = jax.device_put(np.asarray(ok) & is_clean(np.bitwise_or.reduce([*earlier, flags])))
+        raised: Any = np.bitwise_or.reduce([*earlier, flags])
+        ok = jax.device_put(np.asarray(ok) & is_clean(raised))
     logits, losses, recorded = jax.device_put(outputs, may_alias=True)
     return Fit(fit.state, logits, losses, ok, recorded)
 

@@ -107,7 +107,7 @@ def tune(
         kind = checks.choice(f"the range of {name}", (ranges or {}).get(name, usual), _RANGES)
         free[name] = _RANGES[kind][0](jnp.asarray(value, checks.float_dtype(rows.X.dtype)))
         maps[name] = _RANGES[kind][1]
-        if not np.isfinite(free[name]).all():
+        if not np.isfinite(np.asarray(free[name])).all():
             raise ValueError(f"{name} must start strictly inside its range, which is {kind!r}")
 
     def bounded(free: dict[str, Array]) -> dict[str, Array]:
