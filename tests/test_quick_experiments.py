@@ -32,6 +32,7 @@ def quick(tmp_path, monkeypatch):
             finish(start_python("-m", module, *options))
         else:
             monkeypatch.setattr(sys, "argv", [module, *options])
+            monkeypatch.delitem(sys.modules, module, raising=False)  # Other tests import some.
             runpy.run_module(module, run_name="__main__")
         tables = {path.stem: path.read_text("utf-8") for path in tmp_path.glob("*.md")}
         assert tables

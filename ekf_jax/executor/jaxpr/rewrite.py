@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
+from ekf_jax.tracing import setting
+
 if TYPE_CHECKING:
     from jax.extend.core import JaxprEqn
 
@@ -70,6 +72,8 @@ def rewrite(rule: Rule, whole: Any) -> Any:
 
 def call_rewritten(rule: Rule, function: Callable[..., Any], *arguments: object) -> Any:
     """Call `function(*arguments)` with a rule applied to its whole jaxpr."""
+    if setting("disable_jit"):  # Then there is no whole jaxpr, and each operation runs by itself.
+        return function(*arguments)
     jitted = jax.jit(function)  # So that it is traced once, and is a single equation.
     trace, results = jax.make_jaxpr(jitted, return_shape=True)(*arguments)
     if (new := rewrite(rule, trace)) is trace:
