@@ -17,9 +17,19 @@ def logistic() -> Family:
     return _kinds.LOGISTIC
 
 
-def gaussian(variance: ArrayLike = 1.0) -> Family:
-    """Real labels, with loss (y - z)² / (2 variance). The EKF is then ridge regression."""
-    return _kinds.Normal(checks.positive("variance", variance))
+def gaussian(variance: ArrayLike = 1.0, *, outputs: int | None = None) -> Family:
+    """Real labels, with loss (y - z)² / (2 variance). The EKF is then ridge regression.
+
+    Args:
+        variance: That of a label's noise.
+        outputs: Give each row this many labels, along a last axis of `y`; their losses add up.
+            θ then has shape (outputs, dim). A filter keeps one P of shape (dim, dim) for them all,
+            which is exact.
+    """
+    if outputs is None:
+        return _kinds.Normal(checks.positive("variance", variance))
+    outputs = checks.count("outputs", outputs)
+    return _kinds.NormalOutputs(checks.positive("variance", variance), outputs)
 
 
 def poisson() -> Family:
@@ -43,7 +53,8 @@ def binomial(count: int) -> Family:
 def multinomial(classes: int) -> Family:
     """Several classes, labelled 0 to `classes - 1`.
 
-    θ has shape (classes, dim), and there is a logit per class.
+    θ has shape (classes, dim), and there is a logit per class. A label may also be a vector of
+    probabilities, such as a one-hot or a smoothed one, along a last axis of `y`.
     """
     return _kinds.Multinomial(checks.count("classes", classes, 2))
 

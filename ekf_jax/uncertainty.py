@@ -22,8 +22,9 @@ from ekf_jax.learners.states import state_dtype
 from ekf_jax.numerics.arithmetic import Sum, full_precision
 from ekf_jax.numerics.covariance import Dense
 from ekf_jax.numerics.families import LOGISTIC
-from ekf_jax.numerics.gaussian import Gaussian
+from ekf_jax.numerics.gaussian import ONE_TRIAL, Gaussian
 from ekf_jax.numerics.moments import predictive_logit
+from ekf_jax.numerics.softmax_moments import gap_variances, log_chances
 
 __all__ = ["logit_interval", "logit_variance", "probability", "sample", "theta_interval"]
 
@@ -94,13 +95,16 @@ def _moments(state: Posterior, x: Array) -> tuple[Array, Array]:
 
 def _probability(state: Posterior, x: Array) -> Array:
     if hasattr(state, "predictive_logit"):  # `ej.auto` guards its predictions against odd values.
-        return LOGISTIC.mean(state.predictive_logit(x))
+        logit = state.predictive_logit(x)
+        return jax.nn.softmax(logit) if logit.ndim else LOGISTIC.mean(logit)
     if hasattr(state, "mean_over_members"):  # A mixture's posterior is not one Gaussian.
         return state.mean_over_members(lambda member: _probability(member, x))
     mean, variance = state.logit_moments(x)
-    if mean.ndim:
-        raise ValueError("the predictive probability is for one trial of a two-class learner")
-    return LOGISTIC.mean(predictive_logit(mean, variance))
+    if not mean.ndim:
+        return LOGISTIC.mean(predictive_logit(mean, variance))
+    if not hasattr(state, "logit_covariance"):
+        raise ValueError(f"{ONE_TRIAL}. For several classes, it needs a filter or ej.auto")
+    return jnp.exp(log_chances(mean, gap_variances(state.logit_covariance(x))))
 
 
 @transfers_deliberately
@@ -116,7 +120,12 @@ def logit_variance(state: Posterior, x: Any) -> Array:
 
 
 def probability(state: Posterior, x: Any) -> Array:
-    """The posterior predictive P(y = +1 | x) = E[sigmoid(θᵀx)], for the logistic family."""
+    """The posterior predictive P(y = +1 | x) = E[sigmoid(θᵀx)], or each class's E[softmax(θx)].
+
+    With several classes it is an approximation: each gap between two logits is divided by
+    √(1 + πv/8), where v is its variance. A state does not know its family. So for any family but
+    the logistic and the multinomial, the result has no meaning.
+    """
     return _apply(_probability, state, x)
 
 

@@ -68,7 +68,7 @@ def test_a_kernel_that_gives_way_fails_it(check, first_use, monkeypatch):
 def test_wrong_numbers_and_errors_fail_it_and_the_rest_goes_on(check, first_use, monkeypatch):
     def wrong(*arguments, right=tiles.over_stored):
         state, logits = right(*arguments)
-        return state, logits * 1.01
+        return state, jax.tree.map(lambda a: a * 1.01, logits)
 
     monkeypatch.setattr(tiles, "over_stored", wrong)
     status, out = check(STUDY._replace(contenders=lambda *_: 1 / 0), RUN._replace(steps=40))

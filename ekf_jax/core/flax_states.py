@@ -13,12 +13,12 @@ from types import ModuleType
 from typing import Any
 
 _MODULE = "flax.serialization"
-_waiting: list[tuple[type, Sequence[str]]] = []
+_waiting: list[tuple[type, Sequence[str], Sequence[str]]] = []
 
 
-def register(cls: type, fields: Sequence[str]) -> None:
+def register(cls: type, fields: Sequence[str], optional: Sequence[str]) -> None:
     """Tell Flax of a dataclass whose arrays are in these fields, now or once it is imported."""
-    _waiting.append((cls, fields))
+    _waiting.append((cls, fields, optional))
     if hasattr(flax := sys.modules.get(_MODULE), "register_serialization_state"):
         _introduce(flax)
     elif _Finder not in sys.meta_path and _is_installed():
@@ -32,23 +32,31 @@ def _is_installed() -> bool:
 
 def _introduce(flax: Any) -> None:
     while _waiting:
-        cls, fields = _waiting.pop()
-        functions = (functools.partial(convert, flax, fields) for convert in (_to_dict, _from_dict))
+        cls, *names = _waiting.pop()
+        functions = (functools.partial(convert, flax, *names) for convert in (_to_dict, _from_dict))
         flax.register_serialization_state(cls, *functions, override=True)
 
 
-def _to_dict(flax: Any, fields: Sequence[str], value: object) -> dict[str, Any]:
-    return {name: flax.to_state_dict(getattr(value, name)) for name in fields}
+def _in_use(fields: Sequence[str], optional: Sequence[str], value: object) -> list[str]:
+    return [*fields, *(name for name in optional if name in vars(value))]
 
 
-def _from_dict(flax: Any, fields: Sequence[str], like: Any, saved: Any) -> Any:
-    if not isinstance(saved, dict) or set(saved) != set(fields):
+def _to_dict(flax: Any, fields: Sequence[str], optional: Sequence[str], value: object) -> Any:
+    names = _in_use(fields, optional, value)
+    return {name: flax.to_state_dict(getattr(value, name)) for name in names}
+
+
+def _from_dict(
+    flax: Any, fields: Sequence[str], optional: Sequence[str], like: Any, saved: Any
+) -> Any:
+    names = _in_use(fields, optional, like)
+    if not (isinstance(saved, dict) and set(fields) <= set(saved) <= set(names)):
         raise ValueError(
             f"what was saved at {flax.current_path()} is no {type(like).__name__}: restore it "
             "into the state of a learner with the same settings"
         )
-    parts = {name: flax.from_state_dict(getattr(like, name), saved[name], name) for name in fields}
-    return dataclasses.replace(like, **parts)
+    parts = {name: flax.from_state_dict(getattr(like, name), saved[name], name) for name in saved}
+    return dataclasses.replace(like, **dict.fromkeys(optional) | parts)
 
 
 class _Finder:

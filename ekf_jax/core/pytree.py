@@ -1,6 +1,7 @@
 """Immutable records that JAX can trace, and helpers for whole trees."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar, dataclass_transform
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from ekf_jax.core import flax_states
+from ekf_jax.core import exporting, flax_states
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -25,34 +26,67 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def added(*, default: None, kw_only: bool = False) -> Any:
+    """An optional field of arrays that earlier releases lacked.
+
+    A value that is made without it has the tree of those releases, and so their pickles and
+    checkpoints still fit.
+    """
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"added": True})
+
+
+def _drop_when_absent(cls: Any, names: Sequence[str]) -> None:
+    """Make new values leave these fields to the class's default, if they are None."""
+    init = cls.__init__
+
+    @functools.wraps(init)
+    def init_and_drop(self: object, *arguments: Any, **named: Any) -> None:
+        init(self, *arguments, **named)
+        for name in names:
+            if vars(self)[name] is None:
+                del vars(self)[name]
+
+    cls.__init__ = init_and_drop
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, added))
 def node(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree. To be saved, it must be in `storage.names`."""
     frozen: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
     fields = dataclasses.fields(frozen)
     fixed = [field.name for field in fields if field.metadata.get("static")]
-    traced = [field.name for field in fields if field.name not in fixed]
+    optional = [field.name for field in fields if field.metadata.get("added")]
+    traced = tuple(field.name for field in fields if field.name not in fixed + optional)
+    if optional:
+        _drop_when_absent(cls, optional)
 
-    names = traced + fixed
+    def names_in(structure: tuple[Any, ...]) -> tuple[str, ...]:
+        return traced + structure[len(fixed) + 1 :]
 
+    # The structure is the class, the static fields, and the names of the optional ones in use.
     # `register_dataclass` would let two classes with the same fields pass for one structure.
     def flatten(value: T) -> tuple[list[Any], tuple[Any, ...]]:
         parts = vars(value)
         # A pickle may lack a field that was added since, which then has its default.
         structure = (cls, *[getattr(value, name) for name in fixed]) if fixed else (cls,)
-        return [parts[name] for name in traced], structure
+        if optional:
+            structure += tuple(name for name in optional if name in parts)
+        return [parts[name] for name in names_in(structure)], structure
 
     def with_keys(value: T) -> tuple[Any, tuple[Any, ...]]:
         children, structure = flatten(value)
-        return [*zip(map(jax.tree_util.GetAttrKey, traced), children, strict=True)], structure
+        keys = map(jax.tree_util.GetAttrKey, names_in(structure))
+        return [*zip(keys, children, strict=True)], structure
 
     def unflatten(structure: Any, children: Any) -> T:
         value = object.__new__(cls)
-        vars(value).update(zip(names, (*children, *structure[1:]), strict=True))
+        vars(value).update(zip(names_in(structure), children, strict=True))
+        vars(value).update(zip(fixed, structure[1:], strict=False))
         return value
 
     jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
-    flax_states.register(cls, traced)
+    flax_states.register(cls, traced, optional)
+    exporting.register(cls)
     return cls
 
 

@@ -6,6 +6,7 @@ the same numbers. The executor knows no learner, and nothing outside it knows of
 """
 
 from ekf_jax.executor.disk import programs_kept_in
+from ekf_jax.executor.isolation import isolated
 from ekf_jax.executor.lookups import as_lines, entries_from, in_parts, look_up, write_back
 from ekf_jax.executor.parallel.hardware import DEVICE_SETTINGS, gathered, memory_for
 from ekf_jax.executor.parallel.hosts import barrier, before_barrier, host_of_each, merge_hosts
@@ -56,6 +57,7 @@ __all__ = [
     "host_of_each",
     "in_parts",
     "is_on_the_host",
+    "isolated",
     "look_up",
     "map_varying",
     "memory_for",

@@ -12,12 +12,14 @@ import jax
 from ekf_jax.executor.fallback import first_line, warn_once
 from ekf_jax.executor.parallel.threads import in_fresh_thread
 
+_PRIMITIVES = "ekf_jax.executor.jaxpr.deferred", "ekf_jax.executor.jaxpr.unused"
+
 
 @functools.cache
 def missing() -> str | None:
     """Why there are no fast paths, if there are none. Any error counts: JAX has changed."""
     try:
-        in_fresh_thread(lambda: importlib.import_module("ekf_jax.executor.jaxpr.deferred"))
+        in_fresh_thread(lambda: [*map(importlib.import_module, _PRIMITIVES)])
     except Exception as error:
         lack = f"lacks what the fast paths need ({first_line(error)})"
     else:

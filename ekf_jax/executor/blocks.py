@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ekf_jax.core.loops import Loops
@@ -105,14 +104,7 @@ def _over_stored(loops: Loops, task: Task, settings: Any, carry: Any, rows: Rows
     steps, used = task.stored.steps, task.stored.used
     block_step = functools.partial(task.shortcuts.block_step, loops)
     size = max(min(_block_length(task), steps), 2)
-    spare = -steps % size
-
-    def in_blocks(a: Array, filling: float = 0) -> Array:
-        padding = [(0, spare), *[(0, 0)] * (a.ndim - 1)]
-        return jnp.pad(a, padding, constant_values=filling).reshape(-1, size, *a.shape[1:])
-
-    # The added rows have no label.
-    blocks = jax.tree.map(in_blocks, rows)._replace(y=in_blocks(rows.labels(), np.nan))
+    blocks = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), rows.padded(-steps % size))
     if used is None:
         carry, outputs = plain.scan(block_step, settings, carry, blocks, task.trials, _KEPT_BYTES)
     else:

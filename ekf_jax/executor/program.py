@@ -147,6 +147,7 @@ class Shard:
 
         It gives each trial's last carry, and the outputs.
         """
+        task = task.replace(isolates=self.destination.platform is None)
         admitted, path = _admit_and_choose(task, self.destination)
         self.choices.append(chosen := ChosenPath(path, self.destination.forced))
         if admitted is None:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ekf_jax.core.pytree import node, static
+from ekf_jax.executor.isolation import isolated
 from ekf_jax.executor.step_plan import StepPlan
 from ekf_jax.inputs.rows import Rows
 
@@ -87,6 +88,8 @@ class Shortcuts(NamedTuple):
             in closed form. If it is given, the short loop inside a block has such a derivative too.
         pair_saving: For a task that `keeps_rows`, about how many seconds blocks save for each pair
             of a step and a past row.
+        outputs: The rows of θ, each of which an update also changes.
+        is_loop_free: Whether a block has no loop over its rows.
     """
 
     dim: int
@@ -94,6 +97,8 @@ class Shortcuts(NamedTuple):
     block_step: Callable[..., Any]
     closed_form: Callable[..., Any] | None = None
     pair_saving: float = 0
+    outputs: int = 1
+    is_loop_free: bool = False
 
 
 class Lookups(NamedTuple):
@@ -115,6 +120,7 @@ class Task(Generic[Settings, Carry, Output]):
     Attributes:
         carry: Each trial's first carry, along a first axis.
         keeps_rows: Whether the carry holds a buffer of past rows, of which a step reads a part.
+        isolates: Whether a derivative may yet be taken, in which each trial is to be `isolated`.
     """
 
     settings: Settings
@@ -126,6 +132,7 @@ class Task(Generic[Settings, Carry, Output]):
     keeps_rows: bool = static()
     shortcuts: Shortcuts | None = static(default=None)
     lookups: Lookups | None = static(default=None)
+    isolates: bool = static(default=False)
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
@@ -153,6 +160,7 @@ class Task(Generic[Settings, Carry, Output]):
         """
         each = _trial_by_trial if in_turn and self.trials > 1 else each_trial
         if self.rows.per_trial:
+            stored = isolated(stored, only_if=self.isolates)
             return each(stored, self.settings, self.varying, self.carry, self.shard_rows())
         return each(drawn, self.settings, self.varying, self.carry, self.blank_outputs())
 

@@ -67,7 +67,8 @@ def learn(
 ) -> tuple[State, np.ndarray, np.ndarray]:
     """Learn some rows. It gives the new state in NumPy, and their progressive logits and losses."""
     with jax.enable_x64(True):
-        whole, rows = as_learner(learner), Rows.of(X, y, weights, None)._replace(gaps=gaps)
+        whole = as_learner(learner)
+        rows = Rows.of(whole.family, X, y, weights)._replace(gaps=gaps)
         run = Run(whole).pinned(state, X.shape[1], checks.float_dtype(rows.X.dtype))
         if rows.is_sparse:
             fit = jax.device_get(in_one_piece(run, state, rows))

@@ -27,7 +27,8 @@ def answers(
 ) -> object:
     """The learner's answers to every hook that a program with these uses may call."""
     learner, state = cast((learner, state), x.dtype)
-    example = Example(state, x, *observe(learner.family, y, weight), Gap(y, weight))
+    label = jnp.broadcast_to(y, learner.family.label_shapes[0])
+    example = Example(state, x, *observe(learner.family, label, weight), Gap(y, weight))
     asked = (hook for hook in HOOKS if hook.use in (None, *uses) and hook.applies_to(learner))
     found = [hook.probe(learner, example) for hook in asked if hook.probe is not None]
     theta = getattr(state, "theta", None) if "reads θ" in uses else None
@@ -41,6 +42,7 @@ def family_answers(family: Family, y: Array) -> object:
     """
     family = cast(family, y.dtype)
     z, target = jnp.broadcast_to(y, family.shape), family.target(y)
+    target = jnp.broadcast_to(target, family.shape)
     if not tracing.holds_code(family):
         return family.loss(z, target)
     slopes = family.residual(z, target), family.curvature(z), family.mean(z)

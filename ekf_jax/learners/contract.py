@@ -66,13 +66,21 @@ class Learner(DriverHooks[State]):
         return first_state(self, dim=dim, horizon=horizon, dtype=dtype)
 
     def predict(
-        self, state: State, x: Any, *, time: object = None, time_unit: Unit | None = None
+        self,
+        state: State,
+        x: Any,
+        *,
+        gate: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        time: object = None,
+        time_unit: Unit | None = None,
     ) -> Array:
         """The logit for the features `x`, of shape (dim,), or one for each row of a matrix.
 
         They may be sparse. `time` is that of all the rows, as in `ej.run`; by default the state's.
+        So is `gate`, and `offset` has the shape of the result.
         """
-        return single_steps.predict(self, state, x, time, time_unit)
+        return single_steps.predict(self, state, x, gate, offset, time, time_unit)
 
     @transfers_deliberately
     def update(
@@ -82,14 +90,16 @@ class Learner(DriverHooks[State]):
         y: ArrayLike,
         weight: ArrayLike = 1.0,
         *,
+        gate: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
         time: object = None,
         time_unit: Unit | None = None,
     ) -> State:
-        """The state after the row (x, y). A NaN label or a weight of 0 leaves it as it is.
+        """The state after the row (x, y). A NaN label or a weight of 0 teaches it nothing.
 
-        `x` may be a sparse row, and `time` is its time, as in `ej.run`.
+        `x` may be a sparse row, and `gate`, `offset` and `time` are its own, as in `ej.run`.
         """
-        return single_steps.update(self, state, x, y, weight, time, time_unit)
+        return single_steps.update(self, state, x, y, weight, gate, offset, time, time_unit)
 
     # The four methods of an algorithm.
 
@@ -102,8 +112,8 @@ class Learner(DriverHooks[State]):
     def step(self, state: State, x: Array, target: Array, weight: Array) -> State:
         """The state after one row, whose `x` has shape (dim,). A weight of 0 must change nothing.
 
-        The target is 0, 1 or a probability in the logistic family, a one-hot vector in the
-        multinomial one, and otherwise the label. An invalid row has the weight NaN.
+        The target is 0, 1 or a probability in the logistic family, the classes' probabilities
+        in the multinomial one, and otherwise the label. An invalid row has the weight NaN.
         """
         raise NotImplementedError
 

@@ -72,6 +72,19 @@ class DriverHooks(Generic[State]):
         """
         return self.elapse(state, Gap(counts, jnp.zeros((), counts.dtype)))
 
+    @property
+    def row_inputs(self) -> frozenset[str]:
+        """Which of "gates" and "offsets" it takes, by `gated` and by `with_offset`."""
+        return frozenset()
+
+    def gated(self, state: State, gate: Array) -> State:
+        """The state pulled back towards the first: all the way by a gate of 0, and not by 1."""
+        raise NotImplementedError
+
+    def with_offset(self, offset: Array) -> Any:
+        """The learner for one row, to whose logit this is added."""
+        raise NotImplementedError
+
     def belief(self, state: State) -> Gaussian | None:
         """The pair (θ, P), if the state is one. Diagnostics estimate m₁ and M₂ from it."""
         return state if isinstance(state, Gaussian) else None

@@ -14,8 +14,8 @@ from ekf_jax.inputs import narrow
 from ekf_jax.inputs.clock import Gap
 
 # What a program does beyond a step: it "reads θ" for a study or for diagnostics, or it is a "run",
-# whose rows may be sparse and have times.
-Use = Literal["reads θ", "run"]
+# whose rows may be sparse and have times, and perhaps the further inputs of those names.
+Use = Literal["reads θ", "run", "gates", "offsets"]
 
 
 class Kind(enum.Enum):
@@ -91,6 +91,11 @@ def _timed_step(learner: Any, example: Example) -> object:
     return _step(timed, example), _logit(timed, example)
 
 
+def _offset_step(learner: Any, example: Example) -> object:
+    shifted = learner.with_offset(example.target)
+    return _step(shifted, example), _logit(shifted, example)
+
+
 def _coefficient_places(learner: Any, example: Example) -> object:
     arrays = learner.coefficient_arrays(example.state)
     return narrow.places((learner, example.state), arrays or [])
@@ -119,6 +124,9 @@ HOOKS = (
     Hook("check_rows", Kind.ASKS_LEARNER, _first_known),
     Hook("takes_any_weight", Kind.ASKS_LEARNER, all),
     # These would go round the composite's own step.
+    Hook("row_inputs", Kind.NOT_PASSED_ON),
+    Hook("gated", Kind.NOT_PASSED_ON, None, lambda it, e: it.gated(e.state, e.weight), "gates"),
+    Hook("with_offset", Kind.NOT_PASSED_ON, None, _offset_step, "offsets"),
     Hook("is_textbook_ekf", Kind.NOT_PASSED_ON, probe=lambda it, _: it.is_textbook_ekf()),
     Hook("block_rule", Kind.NOT_PASSED_ON, probe=lambda it, e: it.block_rule(e.state) is None),
     Hook("refit_rule", Kind.NOT_PASSED_ON),

@@ -19,7 +19,12 @@ from ekf_jax.numerics.newton import Objective
 
 @node
 class Prior:
-    """θ₁ and P₁, the form in which P is kept, and whether drift spares unused features."""
+    """θ₁ and P₁, and how P is kept.
+
+    Attributes:
+        until_first_use: Whether drift spares unused features.
+        shared: Whether one P serves each row of θ.
+    """
 
     mean: Array
     variance: Array
@@ -27,6 +32,7 @@ class Prior:
     rank: int | None = static(default=None)
     compensated: bool = static(default=False)
     until_first_use: bool = static(default=False)
+    shared: bool = static(default=False)
 
     @classmethod
     def of(
@@ -42,10 +48,14 @@ class Prior:
             **form,
         )
 
+    def size(self, shape: tuple[int, ...]) -> int:
+        """The number of P's rows, for a θ of this shape."""
+        return shape[-1] if self.shared else math.prod(shape)
+
     def centre(self, shape: tuple[int, ...]) -> Array:
         if self.mean.shape not in ((), shape[-1:], shape):
             raise ValueError(f"prior_mean has shape {self.mean.shape}, but θ has shape {shape}")
-        check_size("prior_variance", self.variance, math.prod(shape))
+        check_size("prior_variance", self.variance, self.size(shape))
         return jnp.broadcast_to(self.mean, shape)
 
     def precision(self, size: int) -> Array:
@@ -61,4 +71,5 @@ class Prior:
         return Objective(family, history, rows, centre, self.precision(centre.size))
 
     def gaussian(self, shape: tuple[int, ...]) -> Gaussian:
-        return in_form(self.centre(shape), self.variance, self.form, self.rank, self.compensated)
+        kept_as = self.form, self.rank, self.compensated
+        return in_form(self.centre(shape), self.variance, self.size(shape), *kept_as)

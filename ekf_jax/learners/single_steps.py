@@ -1,6 +1,8 @@
 """The work behind `Learner.predict` and `Learner.update`: their checks and compiled functions."""
 
+import contextlib
 import warnings
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import jax
@@ -13,8 +15,9 @@ from ekf_jax import tracing
 from ekf_jax.core import checks
 from ekf_jax.core.pytree import cast, is_traced, is_tracer
 from ekf_jax.core.varying import varying_together
-from ekf_jax.inputs import narrow
+from ekf_jax.inputs import narrow, stacking
 from ekf_jax.inputs.clock import Timed, Unit, without_clock
+from ekf_jax.inputs.rows import checked_gates
 from ekf_jax.inputs.sparse import Ragged, Sparse, check_features
 from ekf_jax.inputs.sparse_input import as_features
 from ekf_jax.learners.sizes import check_horizon
@@ -22,19 +25,76 @@ from ekf_jax.learners.states import state_dtype
 from ekf_jax.learners.timing import at_time, awaited_by, with_clock
 from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.family import drop_padding, observe
+from ekf_jax.numerics.gaussian import ONE_TRIAL
 
 REMEDY = 'Use ej.auto() or form="square_root", compute in float64, or rescale the features.'
 
 
-def predict(learner: Any, state: Any, x: Any, time: object, time_unit: Unit | None) -> Array:
+_WHO_TAKES = {
+    "gates": "a Kalman filter, such as ej.ekf, or a mixture of them",
+    "offsets": "a Kalman filter, ej.ogd or ej.from_optax, or an average or a mixture of them",
+}
+
+
+def check_takes(learner: Any, names: Collection[str]) -> None:
+    """Raise unless the learner takes these further inputs of its rows."""
+    for name, takers in _WHO_TAKES.items():
+        if name in names and name not in learner.row_inputs:
+            raise ValueError(f"this learner takes no {name}: they need {takers}")
+
+
+def for_row(learner: Any, state: Any, gate: Array | None, offset: Array | None) -> tuple[Any, Any]:
+    """The learner and the state that meet a row with this gate and this offset."""
+    state = state if gate is None else learner.gated(state, gate)
+    return learner if offset is None else learner.with_offset(offset), state
+
+
+def _further(learner: Any, gate: Any, offset: Any, rows: tuple[int, ...] = ()) -> tuple[Any, Any]:
+    """Check a single step's gate and offset."""
+    if gate is not None:
+        check_takes(learner, ["gates"])
+        gate = checks.within("gate", gate, "[0, 1]")
+    if offset is not None:
+        check_takes(learner, ["offsets"])
+        offset, shape = checks.finite("offset", offset), rows + learner.family.shape
+        if offset.shape != shape:
+            raise ValueError(f"offset must have the logit's shape {shape}; got {offset.shape}")
+    return gate, offset
+
+
+@contextlib.contextmanager
+def _naming_many_states(learner: Any, state: Any) -> Iterator[None]:
+    """If a step fails on the states of several trials, say so."""
+    try:
+        yield
+    except (TypeError, ValueError, IndexError) as error:
+        with contextlib.suppress(AttributeError, TypeError, ValueError, IndexError):
+            state = jax.eval_shape(lambda traced: traced.theta, state)
+        if getattr(state, "ndim", 0) > len(learner.family.shape) + 1:
+            raise ValueError(ONE_TRIAL) from error
+        raise
+
+
+def predict(
+    learner: Any,
+    state: Any,
+    x: Any,
+    gate: ArrayLike | None,
+    offset: ArrayLike | None,
+    time: object,
+    time_unit: Unit | None,
+) -> Array:
     features, ok = as_features("x", x), True
+    gate, offset = _further(learner, gate, offset, features.shape[:-1])
     if time is not None:
         learner, state, _, ok = at_time(learner, state, time, time_unit)
+    elif isinstance(state, Timed) and learner.drifts:  # No time has passed since the state's.
+        learner = learner.without_drift()
     state = without_clock(state)[0]
-    if isinstance(features, Ragged):
-        logits = narrow.by_width(lambda rows: _predict(learner, state, rows), features)
+    if isinstance(features, Ragged) and offset is None:
+        logits = narrow.by_width(lambda rows: _predict(learner, state, rows, gate), features)
     else:
-        logits = _predict(learner, state, features)
+        logits = _predict(learner, state, stacking.aligned(features), gate, offset)
     if not is_traced(features):
         check_features(features)
     return jnp.where(ok, logits, jnp.nan) if is_tracer(ok) else logits
@@ -46,6 +106,8 @@ def update(
     x: Any,
     y: ArrayLike,
     weight: ArrayLike,
+    gate: ArrayLike | None,
+    offset: ArrayLike | None,
     time: object,
     time_unit: Unit | None,
 ) -> Any:
@@ -56,7 +118,8 @@ def update(
         awaited_by(state, can_learn_them=False)
         stepping, state, clock, _ = at_time(learner, state, time, time_unit)
     is_unweighted = isinstance(row[2], float) and row[2] == 1  # Then none is transferred.
-    new, ok = _update(stepping, state, *(row[:2] if is_unweighted else row))
+    further = _further(learner, gate, offset)
+    new, ok = _update(stepping, state, *row[:2], None if is_unweighted else row[2], *further)
     if is_tracer(ok) or not np.asarray(ok):  # Quicker than JAX's own `bool`.
         _explain_failure(learner, new, ok, *row)
     return new if clock is None else with_clock(learner, new, clock)
@@ -66,9 +129,11 @@ def _explain_failure(learner: Any, new: Any, ok: Array, x: Array, y: Array, weig
     """Raise if what is known of the row is not valid, and otherwise warn of any breakdown."""
     checks.within("weight", weight, "[0, inf)")
     if not is_traced((learner.family, y)):
-        learner.family.check(y)
+        (learner.family.check_vectors if np.ndim(y) else learner.family.check)(y)
     if not is_traced(ok):
         check_features(x)
+        if np.ndim(y):  # Only some learners take such a label.
+            learner.check_rows(np.asarray(y)[None], np.ones(1))
         check_horizon(learner, new)
         message = f"the arithmetic broke down in this update. {REMEDY}"
         warnings.warn(message, checks.BreakdownWarning, stacklevel=5)
@@ -94,10 +159,27 @@ def _check_features(x: Any, dim: int | None, *, rows: bool) -> None:
 
 @tracing.Jitted
 @full_precision
-def _predict(learner: Any, state: Any, x: Array | Sparse) -> Array:
-    _check_features(x, learner.feature_count(state), rows=True)
-    dtype = state_dtype(state)
-    learner, state, x = varying_together((cast(learner, dtype), state, x.astype(dtype)))
+def _predict(
+    learner: Any, state: Any, x: Array | Sparse, gate: Any = None, offset: Any = None
+) -> Array:
+    with _naming_many_states(learner, state):
+        _check_features(x, learner.feature_count(state), rows=True)
+        dtype = state_dtype(state)
+        settings, x = cast((learner, gate, offset), dtype), x.astype(dtype)
+        (learner, gate, offset), state, x = varying_together((settings, state, x))
+        state = state if gate is None else learner.gated(state, checked_gates(gate))
+        if offset is None:
+            return _logits(learner, state, x)
+
+        def shifted(x: Any, offset: Array) -> Array:
+            return _logits(learner.with_offset(offset), state, x)
+
+        for _ in range(x.ndim - 1):
+            shifted = jax.vmap(shifted)
+        return shifted(x, offset)
+
+
+def _logits(learner: Any, state: Any, x: Array | Sparse) -> Array:
     if isinstance(x, Sparse):
         arrays = learner.coefficient_arrays(state)
         return narrow.map_rows(
@@ -112,17 +194,32 @@ def _predict(learner: Any, state: Any, x: Array | Sparse) -> Array:
 @tracing.Jitted
 @full_precision
 def _update(
-    learner: Any, state: Any, x: Array | Sparse, y: ArrayLike, weight: ArrayLike = 1.0
+    learner: Any, state: Any, x: Any, y: Any, weight: Any, gate: Any, offset: Any
 ) -> tuple[Any, Array]:
-    y, weight = jnp.asarray(y), jnp.asarray(weight)
-    _check_features(x, learner.feature_count(state), rows=False)
-    if y.shape or weight.shape:
+    y, weight = jnp.asarray(y), jnp.asarray(1.0 if weight is None else weight)
+    if y.shape not in (shapes := learner.family.label_shapes) or weight.shape:
+        label = (
+            "one label"
+            if shapes == ((),)
+            else f"one label of shape {' or '.join(map(str, shapes))}"
+        )
         raise ValueError(
-            f"update takes one label and one weight; got shapes {y.shape} and {weight.shape}. "
+            f"update takes {label} and one weight; got shapes {y.shape} and {weight.shape}. "
             "Use ej.run for many"
         )
-    dtype = state_dtype(state)
-    learner, state, x, y = varying_together((cast(learner, dtype), state, x.astype(dtype), y))
+    with _naming_many_states(learner, state):
+        _check_features(x, learner.feature_count(state), rows=False)
+        dtype = state_dtype(state)
+        settings, x = cast((learner, gate, offset), dtype), x.astype(dtype)
+        (learner, gate, offset), state, x, y = varying_together((settings, state, x, y))
+        learner, state = for_row(
+            learner, state, None if gate is None else checked_gates(gate), offset
+        )
+        return _learn(learner, state, x, y, weight)
+
+
+def _learn(learner: Any, state: Any, x: Any, y: Array, weight: Array) -> tuple[Any, Array]:
+    dtype = x.dtype
     is_valid = (weight >= 0) & (weight < jnp.inf)
     target, weight = observe(learner.family, y.astype(dtype), weight.astype(dtype))
 

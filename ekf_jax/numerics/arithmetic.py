@@ -55,6 +55,11 @@ def _times_symmetric_derivative(primals: Any, tangents: Any) -> tuple[Array, Arr
 times_symmetric.defjvp(_times_symmetric_derivative, symbolic_zeros=True)
 
 
+def times_each(factors: Array, vector: Array) -> Array:
+    """The vector times a number; or times each of several, along a first axis."""
+    return jnp.outer(factors, vector) if factors.ndim else vector * factors
+
+
 def all_finite(a: Array) -> Array:
     """Whether every entry is finite.
 

@@ -1,6 +1,5 @@
 """Ways to store a covariance matrix P, each with the rank-one update P⁻¹ ← P⁻¹ + w x xᵀ."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
@@ -12,7 +11,14 @@ from jax import Array, lax
 from ekf_jax.core import checks
 from ekf_jax.core.pytree import node
 from ekf_jax.core.varying import varying_like
-from ekf_jax.numerics.arithmetic import Sum, diagonal, safe_sqrt, symmetric, times_symmetric
+from ekf_jax.numerics.arithmetic import (
+    Sum,
+    diagonal,
+    safe_sqrt,
+    symmetric,
+    times_each,
+    times_symmetric,
+)
 from ekf_jax.numerics.square_roots import cholesky, cholesky_times, deviations, root_of_sum
 
 
@@ -129,6 +135,12 @@ class Form:
     reach: ClassVar[int] = 2
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """That of `variances`. Every form's first array has it, or one more axis."""
+        shape = jax.tree.leaves(self)[0].shape
+        return shape[:-1] if isinstance(self, Dense | SquareRoot) else shape
+
+    @property
     def matrix(self) -> Array:
         raise NotImplementedError
 
@@ -140,12 +152,13 @@ class Form:
         """The P whose inverse is larger by w x xᵀ, and its gain: the function r ↦ P x r.
 
         If `x` is a matrix, each row is added with its own w, and the gain sums over the rows.
+        If `x` is one row and r is a vector, the gain has a row for each of its entries.
         """
         if x.ndim == 2:
             return self._add_rows(x, w)
         along = self.project(x)
         ratio = gain_ratio(w, along.variance, self.reach)
-        return self.shrink(along, w, ratio), lambda r: along.direction * (r * ratio)
+        return self.shrink(along, w, ratio), lambda r: times_each(r * ratio, along.direction)
 
     def _add_rows(self, X: Array, w: Array) -> tuple[Self, Callable[[Array], Array]]:
         def add(P: Self, row: tuple[Array, Array]) -> tuple[Self, Array]:
@@ -186,8 +199,8 @@ class Form:
         """D P D, for the diagonal matrix D of `factors`."""
         raise NotImplementedError
 
-    def widen(self, noise: Array) -> Self:
-        """P + Q, for a scalar, a diagonal or a matrix Q."""
+    def widen(self, noise: Array, gate: Array | None = None) -> Self:
+        """P + Q, for a scalar, a diagonal or a matrix Q. With a gate γ in [0, 1], γ²P + Q."""
         raise NotImplementedError
 
     def extended_by(self, larger: Self) -> Self:
@@ -246,8 +259,9 @@ class Dense(Form):
     def stretch(self, factors: Array) -> "Dense":
         return Dense(self.entries.scale(jnp.outer(factors, factors)))
 
-    def widen(self, noise: Array) -> "Dense":
-        return Dense(self.entries.add(as_matrix(noise, len(self.entries.value))))
+    def widen(self, noise: Array, gate: Array | None = None) -> "Dense":
+        kept = self.entries if gate is None else self.entries.scale(gate**2)
+        return Dense(kept.add(as_matrix(noise, len(kept.value))))
 
     def root_times(self, normals: Array) -> Array:
         return cholesky_times(self.matrix, normals)
@@ -301,9 +315,9 @@ class SquareRoot(Form):
     def stretch(self, factors: Array) -> "SquareRoot":
         return SquareRoot(self.root.scale(factors[:, None]))
 
-    def widen(self, noise: Array) -> "SquareRoot":
-        """The root of P + Q, by a QR decomposition, which costs O(d³)."""
-        S = self.root.value
+    def widen(self, noise: Array, gate: Array | None = None) -> "SquareRoot":
+        """The root of γ²P + Q, by a QR decomposition, which costs O(d³)."""
+        S = self.root.value if gate is None else self.root.value * gate
         root = root_of_sum(S, noise if noise.ndim == 2 else as_diagonal(noise, len(S)))
         return SquareRoot(Sum.of(root, compensated=self.root.error is not None))
 
@@ -338,8 +352,12 @@ class Diagonal(Form):
     def stretch(self, factors: Array) -> "Diagonal":
         return Diagonal(self.precision.scale(factors**-2))
 
-    def widen(self, noise: Array) -> "Diagonal":
-        return Diagonal(self.precision.scale(1 / (1 + noise * self.precision.value)))
+    def kept_share(self, noise: Array, gate: Array | None) -> Array:
+        """The factor by which `widen` multiplies each precision."""
+        return 1 / ((1 if gate is None else gate**2) + noise * self.precision.value)
+
+    def widen(self, noise: Array, gate: Array | None = None) -> "Diagonal":
+        return Diagonal(self.precision.scale(self.kept_share(noise, gate)))
 
     def root_times(self, normals: Array) -> Array:
         return jnp.sqrt(self.variances) * normals
@@ -413,10 +431,10 @@ class LowRank(Form):
             rows,
         )
 
-    def widen(self, noise: Array) -> "LowRank":
-        kept = 1 / (1 + noise * self.base.precision.value)
+    def widen(self, noise: Array, gate: Array | None = None) -> "LowRank":
+        kept = self.base.kept_share(noise, gate)
         rows = self._whiten(noise * kept, self.rows * kept[None])
-        return dataclasses.replace(self, base=self.base.widen(noise), rows=rows)
+        return LowRank(self.base.widen(noise, gate), rows if gate is None else rows * gate)
 
     def sample(self, key: Array, count: int) -> Array:
         """Draw `count` rows from N(0, P), as P times draws from N(0, P⁻¹)."""
@@ -430,9 +448,9 @@ class LowRank(Form):
 EXACT_FORMS, _APPROXIMATE_FORMS = ("covariance", "square_root"), ("diagonal", "low_rank")
 
 
-def checked_rank(form: str, rank: int | None) -> int | None:
-    """Raise unless there is such a form, and it takes this rank."""
-    checks.choice("form", form, EXACT_FORMS + _APPROXIMATE_FORMS)
+def checked_rank(form: str, rank: int | None, *others: str) -> int | None:
+    """Raise unless there is such a form, or it is one of the `others`, and it takes this rank."""
+    checks.choice("form", form, EXACT_FORMS + _APPROXIMATE_FORMS + others)
     if (form == "low_rank") != (rank is not None):
         raise ValueError('rank= and form="low_rank" go together')
     return None if rank is None else checks.count("rank", rank)

@@ -11,8 +11,11 @@ from jax.typing import ArrayLike
 from ekf_jax.core import checks
 from ekf_jax.core.pytree import Numbers, node, static
 from ekf_jax.numerics.arithmetic import log_sum_exp
-from ekf_jax.numerics.family import Family, SteepFamily
+from ekf_jax.numerics.family import Family, SeveralLogits, SteepFamily
 from ekf_jax.numerics.noise import Noise, normal
+
+# The probabilities of a row's classes may have been rounded to bfloat16.
+_SUM_TOLERANCE = 2**-7
 
 
 def _tail(z: Array) -> Array:
@@ -98,6 +101,11 @@ class Rewards(Logistic):
         return (y >= 0) & (y <= 1)
 
 
+def are_soft(labels: np.ndarray) -> bool:
+    """Whether any of some labels of classes is a probability strictly between 0 and 1."""
+    return bool(((labels > 0) & (labels < 1)).any())
+
+
 def draw_sign(probability: Array, noise: Noise) -> Array:
     """+1 with the given probability, else -1."""
     return 2 * (noise.uniform[0] < probability).astype(noise.uniform.dtype) - 1
@@ -125,6 +133,34 @@ class Normal(Family):
 
     def sample(self, z: Array, noise: Noise) -> Array:
         return z + jnp.sqrt(self.variance) * normal(noise.uniform[0])
+
+
+@node
+class NormalOutputs(SeveralLogits, Normal):
+    """Several real labels for each row, of one variance. Their losses add up."""
+
+    outputs: int = static()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.outputs,)
+
+    @property
+    def label_shapes(self) -> tuple[tuple[int, ...], ...]:
+        return (self.shape,)
+
+    def curvature(self, z: Array) -> Array:
+        matrix = jnp.eye(self.outputs, dtype=z.dtype) / self.variance
+        return jnp.broadcast_to(matrix, (*z.shape, self.outputs))
+
+    def mean_curvature(self, z: Array) -> Array:
+        return 1 / self.variance
+
+    def _curvature_directions(self, z: Array) -> tuple[Array, Array]:
+        return jnp.eye(self.outputs, dtype=z.dtype), jnp.ones_like(z) / self.variance
+
+    def loss(self, z: Array, target: Array) -> Array:
+        return super().loss(z, target).sum(-1)
 
 
 @node
@@ -177,17 +213,22 @@ class Binomial(Family):
 
 
 @node
-class Multinomial(Family):
+class Multinomial(SeveralLogits):
     """Several classes, with one logit for each: A(z) = log(sum(exp(z)))."""
 
     classes: int = static()
 
     drift_rate = 2.0
     labels = "class numbers, from 0 to one less than the number of classes"
+    vectors = "probabilities that sum to 1"
 
     @property
     def shape(self) -> tuple[int, ...]:
         return (self.classes,)
+
+    @property
+    def label_shapes(self) -> tuple[tuple[int, ...], ...]:
+        return (), self.shape
 
     def target(self, y: Array) -> Array:
         return jax.nn.one_hot(y.astype(jnp.int32), self.classes, dtype=y.dtype)
@@ -208,25 +249,14 @@ class Multinomial(Family):
     def loss(self, z: Array, target: Array) -> Array:
         return -(target * jax.nn.log_softmax(z)).sum(-1)
 
-    def _class_terms(self, z: Array) -> tuple[Array, Array]:
-        """Rows h_k = e_k - p, and p: the curvature is Σ p_k h_k h_kᵀ, a rank-one term a class.
+    def mean_curvature(self, z: Array) -> Array:
+        """The mean of the curvature's eigenvalues, without the 0 that moves all logits alike."""
+        p = self.mean(z)
+        return p @ (1 - p) / (self.classes - 1)
 
-        The residual r sums to 0, and so equals Σ r_k h_k: the same rows serve for the step.
-        """
+    def _curvature_directions(self, z: Array) -> tuple[Array, Array]:
         p = self.mean(z)
         return jnp.eye(self.classes, dtype=p.dtype) - p[None], p
-
-    def curvature_terms(self, z: Array, x: Array) -> tuple[Array, Array]:
-        directions, p = self._class_terms(z)
-        return jax.vmap(jnp.kron, (0, None))(directions, x), p
-
-    def model_curvature_terms(self, z: Array, jacobian: Array) -> tuple[Array, Array]:
-        directions, p = self._class_terms(z)
-        return directions @ jacobian, p
-
-    def hessian(self, z: Array, X: Array, weights: Array) -> Array:
-        blocks = jnp.einsum("nab,in,jn->aibj", self.curvature(z), X * weights[None], X)
-        return blocks.reshape(self.classes * len(X), -1)
 
     def mixed(self, log_weights: Array, z: Array) -> Array:
         return log_sum_exp(log_weights[:, None] + jax.nn.log_softmax(z))
@@ -237,6 +267,9 @@ class Multinomial(Family):
 
     def is_label(self, y: Numbers) -> Numbers:
         return (y >= 0) & (y < self.classes) & (y == jnp.floor(y))
+
+    def is_target(self, y: Numbers) -> Numbers:
+        return (y >= 0).all(-1) & (abs(y.sum(-1) - 1) <= _SUM_TOLERANCE)
 
 
 @node

@@ -1,11 +1,11 @@
 """An exponential family: the loss of a logit z is A(z) - t z, for a log-partition function A.
 
 A *label* is what users pass; its *target* t is the sufficient statistic: 0 or 1 for the
-logistic family, a one-hot vector for the multinomial, the label itself for the rest.
+logistic family, a vector of the classes' shares for the multinomial, the label itself for the rest.
 """
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,12 +32,19 @@ class Family:
     drift_rate: ClassVar[float | None] = None
     # Whether the curvature has no upper bound: see `SteepFamily`.
     steep: ClassVar[bool] = False
+    # What valid labels are, in words: those that are numbers, and those that are vectors.
     labels: ClassVar[str] = "finite numbers"
+    vectors: ClassVar[str] = "all finite"
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of one logit."""
         return ()
+
+    @property
+    def label_shapes(self) -> tuple[tuple[int, ...], ...]:
+        """The shapes that one label may have, the usual one first. A vector is its own target."""
+        return ((),)
 
     def log_partition(self, z: Array) -> Array:
         raise NotImplementedError
@@ -55,6 +62,10 @@ class Family:
     def curvature(self, z: Array) -> Array:
         """The loss's second derivative, A''(z)."""
         return _elementwise_derivative(self.mean, z)
+
+    def mean_curvature(self, z: Array) -> Array:
+        """One number for the curvature, by which several logits can share a covariance."""
+        return self.curvature(z)
 
     def residual(self, z: Array, target: Array) -> Array:
         """Minus the loss's first derivative, t - A'(z)."""
@@ -104,9 +115,9 @@ class Family:
         """The logit of the weighted mean of the laws that the logits along z's first axis give."""
         raise NotImplementedError
 
-    def gradient(self, theta: Array, x: Array, target: Array) -> Array:
-        """The gradient in θ of the loss of the logit θᵀx."""
-        return jnp.tensordot(-self.residual(theta @ x, target), x, 0)
+    def gradient(self, theta: Array, x: Array, target: Array, offset: Array | None = None) -> Array:
+        """The gradient in θ of the loss of the logit θᵀx, plus any offset."""
+        return jnp.tensordot(-self.residual(with_offset(theta @ x, offset), target), x, 0)
 
     def excess(self, z: Array, reference: Array, target: Array) -> Array:
         """The loss of z less that of `reference`. With the mean as the target, its expectation."""
@@ -119,6 +130,10 @@ class Family:
     def is_label(self, y: Numbers) -> Numbers:
         return jnp.isfinite(y)
 
+    def is_target(self, y: Numbers) -> Numbers:
+        """Whether each vector along the last axis is a valid label."""
+        return jnp.isfinite(y).all(-1)
+
     def coding(self, y: Numbers) -> Numbers | int:
         """Which of two ways of writing labels a label belongs to: 1 or 2, or 0 if it suits both."""
         return 0
@@ -130,6 +145,40 @@ class Family:
             bad = ~(np.asarray(self.is_label(y)) | np.isnan(y))
         if bad.any():
             raise ValueError(f"labels must be {self.labels} (NaN if missing); got {y[bad][0]:g}")
+
+    def check_vectors(self, y: ArrayLike) -> None:
+        """Raise unless every vector along the last axis is a valid label, or is all NaN."""
+        y = np.asarray(y, float)
+        with jax.ensure_compile_time_eval():
+            bad = ~(np.asarray(self.is_target(y)) | np.isnan(y).all(-1))
+        if bad.any():
+            raise ValueError(
+                f"a row's labels must be {self.vectors}, or else all NaN, since its outputs are "
+                f"learnt together; got {np.array2string(y[bad][0], threshold=12)}"
+            )
+
+
+class SeveralLogits(Family):
+    """A family with a vector of logits for each row. Its `curvature` is a matrix."""
+
+    def _curvature_directions(self, z: Array) -> tuple[Array, Array]:
+        """Rows h_k and numbers w_k, such that the curvature is Σ w_k h_k h_kᵀ.
+
+        The residual r must equal Σ r_k h_k, so that the same rows serve for the step.
+        """
+        raise NotImplementedError
+
+    def curvature_terms(self, z: Array, x: Array) -> tuple[Array, Array]:
+        directions, w = self._curvature_directions(z)
+        return jax.vmap(jnp.kron, (0, None))(directions, x), w
+
+    def model_curvature_terms(self, z: Array, jacobian: Array) -> tuple[Array, Array]:
+        directions, w = self._curvature_directions(z)
+        return directions @ jacobian, w
+
+    def hessian(self, z: Array, X: Array, weights: Array) -> Array:
+        blocks = jnp.einsum("nab,in,jn->aibj", self.curvature(z), X * weights[None], X)
+        return blocks.reshape(self.shape[0] * len(X), -1)
 
 
 class SteepFamily(Family):
@@ -148,12 +197,28 @@ class SteepFamily(Family):
         return mode, target + self.curvature(mode) * (mode - logit)
 
 
+class Label(NamedTuple):
+    """The parts of a row other than its features."""
+
+    target: Array
+    weight: Array
+    earlier: Array | None = None  # The number of rows before it, if the filter counts them.
+
+
 def observe(family: Family, y: Array, weight: Array) -> tuple[Array, Array]:
     """The target and weight of a label. A missing one gets weight 0, and an invalid one NaN."""
-    missing = jnp.isnan(y)
-    valid = (family.is_label(y) & (weight >= 0)) | missing
-    weight = jnp.where(missing, 0, jnp.where(valid, weight, jnp.nan))
-    return family.target(jnp.where(missing, 0, y)), weight
+    if y.ndim > weight.ndim:
+        missing, is_valid = jnp.isnan(y).all(-1), family.is_target(y)
+        target = jnp.where(missing[..., None], 0, y)
+    else:
+        missing, is_valid = jnp.isnan(y), family.is_label(y)
+        target = family.target(jnp.where(missing, 0, y))
+    valid = (is_valid & (weight >= 0)) | missing
+    return target, jnp.where(missing, 0, jnp.where(valid, weight, jnp.nan))
+
+
+def with_offset(logit: Array, offset: Array | None) -> Array:
+    return logit if offset is None else logit + offset
 
 
 def drop_padding(x: Array, weight: Array) -> Array:

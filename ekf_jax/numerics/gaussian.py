@@ -24,6 +24,8 @@ from ekf_jax.numerics.covariance import (
 
 G = TypeVar("G", bound="Gaussian")
 
+ONE_TRIAL = "this takes the state of one trial, but was given those of several: use jax.vmap"
+
 
 @node
 class Gaussian:
@@ -34,8 +36,9 @@ class Gaussian:
     Its members other than those, `sample` and these attributes are the library's own.
 
     Attributes:
-        theta: The estimate θ, of shape (dim,), or (classes, dim) for the multinomial family.
-        covariance: The matrix P, over θ flattened. It is built on request in other forms.
+        theta: The estimate θ, of shape (dim,), or (outputs, dim) if a row has several logits.
+        covariance: The matrix P, over θ flattened. It is built on request in other forms. If the
+            outputs share one P, it is that of each row of θ, and those are independent.
         variances: P's diagonal, in θ's shape. It needs no d-by-d matrix in any form.
 
     Examples:
@@ -72,7 +75,7 @@ class Gaussian:
         P = checks.covariance("covariance", covariance, zeros=form in EXACT_FORMS)
         check_form_holds(form, covariance=P)
         check_size("covariance", P, mean.size)
-        return in_form(mean, jnp.asarray(P, dtype), form, rank, compensated)
+        return in_form(mean, jnp.asarray(P, dtype), mean.size, form, rank, compensated)
 
     @property
     def theta(self) -> Array:
@@ -84,7 +87,15 @@ class Gaussian:
 
     @property
     def variances(self) -> Array:
+        if self.is_shared:
+            return jnp.broadcast_to(self.form.variances[..., None, :], self.theta.shape)
         return self.form.variances.reshape(self.theta.shape)
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether θ has several rows, and P is that of each."""
+        *trials, size = self.form.shape
+        return self.theta.ndim > len(trials) + 1 and size == self.theta.shape[-1]
 
     @property
     def coefficient_arrays(self) -> list[Array] | None:
@@ -95,17 +106,38 @@ class Gaussian:
         """The variance xᵀPx of θᵀx."""
         return self.form.project(x).variance
 
-    def logit_moments(self, x: Array) -> tuple[Array, Array]:
-        """θᵀx and xᵀPx: the mean and the variance of a row's logit, or of each class's."""
-        if self.theta.ndim == 1:
+    def row_moments(self, x: Array) -> tuple[Array, Array]:
+        """Give `logit_moments`, with one variance for all the outputs that share P."""
+        if len(self.form.shape) > 1:
+            raise ValueError(ONE_TRIAL)
+        if self.theta.ndim == 1 or self.is_shared:
             return self.theta @ x, self.variance_along(x)
         classes = jnp.eye(len(self.theta), dtype=x.dtype)
         return self.theta @ x, jax.vmap(lambda e: self.variance_along(jnp.kron(e, x)))(classes)
 
+    def logit_moments(self, x: Array) -> tuple[Array, Array]:
+        """θᵀx and xᵀPx: the mean and the variance of a row's logit, or of each output's."""
+        mean, variance = self.row_moments(x)
+        return mean, jnp.broadcast_to(variance, mean.shape)
+
+    def logit_covariance(self, x: Array) -> Array:
+        """The covariance among a row's several logits."""
+        outputs = jnp.eye(len(self.theta), dtype=x.dtype)
+        if self.is_shared:
+            return outputs * self.variance_along(x)
+        images = jax.vmap(lambda e: self.form.project(jnp.kron(e, x)).direction)(outputs)
+        return images.reshape(len(outputs), *self.theta.shape) @ x
+
+    def gated(self, gate: Array, mean: Array, variance: Array) -> Self:
+        """θ ← θ₁ + γ(θ - θ₁) and P ← γ²P + (1 - γ²)P₁, for the prior N(mean, variance)."""
+        form = self.form.widen(renewed_share(gate) * variance, gate)
+        return dataclasses.replace(self, mean=pulled(self.mean, gate, mean), form=form)
+
     def absorb(self, x: Array, w: ArrayLike, r: ArrayLike) -> Self:
         """P⁻¹ ← P⁻¹ + w x xᵀ for a w ≥ 0, and then θ ← θ + P x r with the new P.
 
-        `x` may hold several rows, each with its w and r. After a breakdown, θ is NaN.
+        `x` may hold several rows, each with its w and r. If the outputs share P, `x` is one row,
+        and r has an entry for each output. After a breakdown, θ is NaN.
         """
         P, gain = self.form.add_precision(x, jnp.asarray(w, self.theta.dtype))
         return self.moved(gain(jnp.asarray(r, self.theta.dtype)), P)
@@ -127,10 +159,23 @@ class Gaussian:
 
     def sample(self, key: Array, count: int) -> Array:
         """Draw θ `count` times, along a first axis."""
-        return self.theta[None] + self.form.sample(key, count).reshape(count, *self.theta.shape)
+        draws = self.form.sample(key, count * (len(self.theta) if self.is_shared else 1))
+        return self.theta[None] + draws.reshape(count, *self.theta.shape)
 
 
-def in_form(theta: Array, P: Array, form: str, rank: int | None, compensated: bool) -> Gaussian:
-    """Make a belief as `Gaussian.of` does, from arguments that are checked already."""
+def pulled(theta: Sum, gate: Array, centre: Array) -> Sum:
+    """θ₁ + γ(θ - θ₁), for the centre θ₁. It is exact at gates of 0 and 1."""
+    return theta.scale(gate).add((1 - gate) * jnp.broadcast_to(centre, theta.value.shape))
+
+
+def renewed_share(gate: Array) -> Array:
+    """1 - γ², without the cancellation near γ = 1."""
+    return (1 - gate) * (1 + gate)
+
+
+def in_form(
+    theta: Array, P: Array, size: int, form: str, rank: int | None, compensated: bool
+) -> Gaussian:
+    """Make a belief whose P has `size` rows, from arguments that are checked already."""
     mean = Sum.of(theta, compensated=compensated)
-    return Gaussian(mean, make_form(form, P, theta.size, rank, compensated))
+    return Gaussian(mean, make_form(form, P, size, rank, compensated))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ekf_jax.core.exporting import exportable
 from ekf_jax.core.pytree import select
 from ekf_jax.core.varying import varying_like, varying_together
 from ekf_jax.numerics.arithmetic import full_precision
@@ -145,6 +146,7 @@ def minimise(objective: Objective, start: Array) -> tuple[Array, Array]:
     return implicit(objective.gradient, theta), converged
 
 
+@exportable
 class BestFit(NamedTuple):
     """The best fixed θ in hindsight.
 

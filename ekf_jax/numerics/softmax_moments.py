@@ -23,7 +23,8 @@ _CLASSES_A_PAIR = 10
 _ABSENT = 1e30
 
 
-def _flattening(variance: Array) -> Array:
+def flattening(variance: Array) -> Array:
+    """The factor by which to divide a logit of this variance, for the mean of its sigmoid."""
     return jnp.sqrt(1 + math.pi / 8 * variance)
 
 
@@ -38,7 +39,7 @@ def log_chances(mean: Array, gaps: Array, absent: Array | None = None) -> Array:
 
     The class that is 1 in `absent` takes no part.
     """
-    leads = (mean[:, None] - mean[None]) / _flattening(gaps)
+    leads = (mean[:, None] - mean[None]) / flattening(gaps)
     if absent is None:
         return jax.nn.log_softmax(-log_sum_exp(leads))
     return jax.nn.log_softmax(-log_sum_exp(leads - _ABSENT * absent[:, None]) - _ABSENT * absent)
@@ -64,10 +65,10 @@ def matched_class_terms(mean: Array, gaps: Array, target: Array, turn: Array | N
     lead = target - shares
     variance = jnp.maximum(-lead @ gaps @ lead / 2, 0)
     mixed = jnp.maximum(1 - shares @ shares, 1e-6)
-    flattening = _flattening(shares @ gaps @ shares / mixed)
+    blend_flattening = flattening(shares @ gaps @ shares / mixed)
     # The rivals' log-sum-exp is the blend's logit plus the entropy of their shares.
     w, r = matched_terms(
-        lead @ mean + flattening * (shares @ log_shares), variance, jnp.ones_like(variance)
+        lead @ mean + blend_flattening * (shares @ log_shares), variance, jnp.ones_like(variance)
     )
     rivals, parts = jnp.eye(len(mean), dtype=mean.dtype) - shares[None], shares
     if turn is not None:
@@ -76,7 +77,7 @@ def matched_class_terms(mean: Array, gaps: Array, target: Array, turn: Array | N
         phases = jnp.outer(angles, jnp.arange(len(mean), dtype=mean.dtype))
         waves = jnp.concatenate([jnp.cos(phases), jnp.sin(phases)]) * jnp.exp(log_shares / 2)[None]
         rivals, parts = waves @ rivals, jnp.full(2 * pairs, 1 / pairs, mean.dtype)
-    curvatures = parts * (r / (1 + w * variance) / flattening)
+    curvatures = parts * (r / (1 + w * variance) / blend_flattening)
     return Terms(
         jnp.concatenate([lead[None], rivals]),
         jnp.concatenate([w[None], curvatures]),

@@ -1,7 +1,8 @@
 """A filter's derivative in closed form, row by row. `gains.py` has the notation.
 
 It keeps u and a few scalars of each row, and no P. Reverse mode rebuilds each P from the next, by
-adding back what was taken from it. That undoes most of the rounding too.
+adding back what was taken from it. That undoes most of the rounding too. A gate near 0 could not be
+undone, and so gates are left to blocks.
 """
 
 import functools
@@ -13,17 +14,18 @@ from jax import Array, lax
 
 from ekf_jax.core.loops import Loops, TangentLoop
 from ekf_jax.core.tangents import instantiated, is_zero
-from ekf_jax.numerics.arithmetic import Sum, symmetric, times_both_sides
+from ekf_jax.numerics.arithmetic import Sum, symmetric, times_both_sides, times_each
 from ekf_jax.numerics.covariance import Dense, as_matrix
 from ekf_jax.numerics.gaussian import Gaussian
+from ekf_jax.shortcuts.forecast import Drift
 from ekf_jax.shortcuts.gains import (
-    Drift,
     Extras,
     Gains,
     Moments,
     RankOneFilter,
     Slopes,
     direct_tangents,
+    known_times,
     outer,
     slopes,
 )
@@ -47,7 +49,7 @@ class _State(NamedTuple):
         return self._replace(P=self.P + as_matrix(noise, dim))
 
     def updated(self, u: Array, a: Array, b: Array) -> "_State":
-        return _State(self.theta + u * b, self.P - jnp.outer(u, u) * a, self.noise)
+        return _State(self.theta + times_each(b, u), self.P - jnp.outer(u, u) * a, self.noise)
 
     def belief(self) -> Gaussian:
         return Gaussian(Sum(self.theta), Dense(Sum(self.P)))
@@ -100,7 +102,7 @@ def _tangent(
     da, db, _ = dgains = row.slopes.tangent(dlogit, dvariance, direct)
     half = du * a + outer(da, u / 2)
     dP = dP - outer(u, half) - outer(half, u)
-    return _State(dtheta + du * b + outer(db, u), dP, dnoise), dgains.predicted(dlogit)
+    return _State(dtheta + known_times(b, du) + outer(db, u), dP, dnoise), dgains.predicted(dlogit)
 
 
 def _recorded(
@@ -113,8 +115,7 @@ def _recorded(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def row_by_row(loops: Loops, *arguments: Any) -> tuple[Gaussian, Array]:
-    """The belief after the rows, and their logits. It takes the arguments of `blocks.at_once`."""
+def _loop(loops: Loops, *arguments: Any) -> tuple[Gaussian, Array]:
     _, last, rows, moments = _recorded(loops, *arguments)
     return last.belief(), rows.slopes.gains.predicted(moments[0])
 
@@ -134,4 +135,27 @@ def _derivative(loops: Loops, primals: Any, tangents: Any) -> Any:
     return (last.belief(), logits), (dlast._replace(P=symmetric(dlast.P)).belief(), dlogits)
 
 
-row_by_row.defjvp(_derivative, symbolic_zeros=True)
+_loop.defjvp(_derivative, symbolic_zeros=True)
+
+
+def row_by_row(
+    loops: Loops,
+    learner: RankOneFilter,
+    belief: Gaussian,
+    drift: Drift | None,
+    X: Array,
+    extras: Extras,
+    queries: Array | None = None,
+) -> tuple[Gaussian, Array, Array | None]:
+    """Do as `blocks.at_once` does. A query is a further row, of no weight and no time."""
+    if queries is None:
+        return *_loop(loops, learner, belief, drift, X, extras), None
+
+    def interleaved(rows: Array, others: Array | None = None) -> Array:
+        pairs = jnp.stack([rows, jnp.zeros_like(rows) if others is None else others], 1)
+        return lax.collapse(pairs, 0, 2)
+
+    drift = drift and drift._replace(times=interleaved(drift.times))
+    X, extras = interleaved(X, queries), jax.tree.map(interleaved, extras)
+    belief, logits = _loop(loops, learner, belief, drift, X, extras)
+    return belief, logits[::2], logits[1::2]

@@ -12,6 +12,8 @@ import jax
 
 T = TypeVar("T")
 
+_FILTER = "prior family forgetting process_noise gate? offset?"
+
 # The saved name: where the class is today, and its saved fields. "saved=today" renames a field.
 # The saved names and their order are the format: never change them. A field that is added later
 # ends in "?", and is left out while it has its default, so that earlier settings keep their names.
@@ -24,6 +26,7 @@ _TABLE = {
     "Logistic": ("numerics.families.Logistic", ""),
     "Rewards": ("numerics.families.Rewards", ""),
     "Normal": ("numerics.families.Normal", "variance"),
+    "NormalOutputs": ("numerics.families.NormalOutputs", "variance outputs"),
     "Poisson": ("numerics.families.Poisson", ""),
     "Binomial": ("numerics.families.Binomial", "count"),
     "Multinomial": ("numerics.families.Multinomial", "classes"),
@@ -39,7 +42,7 @@ _TABLE = {
     "History": ("numerics.history.History", "blocks count horizon"),
     "Noise": ("numerics.noise.Noise", "uniform step seed"),
     "Foreign": ("learners.wrappers.adaptor.ThreeMethods", "packed family"),
-    "Averaged": ("learners.wrappers.averaged.Averaged", "inner averages_intercept?"),
+    "Averaged": ("learners.wrappers.averaged.Averaged", "inner averages_intercept? offset?"),
     "AverageWithIntercept": (
         "learners.wrappers.averaged.AverageWithIntercept",
         "mean count inner mean_intercept",
@@ -58,10 +61,16 @@ _TABLE = {
     "FTAL": ("learners.baselines.bounded.FTAL", "radius feature_bound"),
     "Surrogate": ("learners.baselines.bounded.Surrogate", "theta quadratic linear"),
     "AIOLI": ("learners.baselines.bounded.AIOLI", "radius feature_bound"),
-    "EKF": ("learners.kalman.ekf.EKF", "prior family forgetting process_noise"),
-    "Prior": ("learners.prior.Prior", "mean variance form rank compensated until_first_use?"),
-    "OGD": ("learners.baselines.first_order.OGD", "learning_rate decay radius family"),
-    "FromOptax": ("learners.baselines.first_order.FromOptax", "hyperparameters family optimiser"),
+    "EKF": ("learners.kalman.ekf.EKF", _FILTER),
+    "Prior": (
+        "learners.prior.Prior",
+        "mean variance form rank compensated until_first_use? shared?",
+    ),
+    "OGD": ("learners.baselines.first_order.OGD", "learning_rate decay radius family offset?"),
+    "FromOptax": (
+        "learners.baselines.first_order.FromOptax",
+        "hyperparameters family optimiser offset?",
+    ),
     "Iterate": ("learners.baselines.first_order.Iterate", "theta memory"),
     "FTL": ("learners.baselines.ftl.FTL", "prior family"),
     "Leader": ("learners.baselines.ftl.Leader", "theta history"),
@@ -109,23 +118,15 @@ _TABLE = {
     ),
     "LazyFTL": ("learners.kalman.lazy_ftl.LazyFTL", "prior family slack"),
     "Extent": ("learners.kalman.anchored_sos.Enclosure", "low high radius_squared"),
-    "MomentMatching": (
-        "learners.kalman.variants.MomentMatching",
-        "prior family forgetting process_noise",
-    ),
-    "IteratedEKF": (
-        "learners.kalman.variants.IteratedEKF",
-        "prior family forgetting process_noise",
-    ),
-    "TruncatedEKF": (
-        "learners.kalman.variants.TruncatedEKF",
-        "prior family forgetting process_noise exponent",
-    ),
+    "MomentMatching": ("learners.kalman.variants.MomentMatching", _FILTER),
+    "FlattenedSoftmax": ("learners.kalman.variants.FlattenedSoftmax", _FILTER),
+    "IteratedEKF": ("learners.kalman.variants.IteratedEKF", _FILTER),
+    "TruncatedEKF": ("learners.kalman.variants.TruncatedEKF", f"{_FILTER} exponent"),
     "CustomFilter": (
         "learners.kalman.custom_filter.CustomFilter",
-        "prior family forgetting process_noise terms=own_terms predict=own_prediction",
+        f"{_FILTER} terms=own_terms predict=own_prediction",
     ),
-    "WaitingGaussian": ("learners.kalman.filter.WaitingGaussian", "mean form started count"),
+    "WaitingGaussian": ("learners.kalman.drift.WaitingGaussian", "mean form started count"),
     "CountedGaussian": ("learners.kalman.variants.CountedGaussian", "mean form count"),
     "PolicyState": ("learners.wrappers.policy.PolicyState", "inner rewards"),
     "ForeignPolicy": ("learners.wrappers.adaptor.OwnPolicy", "inner"),
@@ -152,7 +153,7 @@ _TABLE = {
     "Replay": ("streams.shuffled.Replay", "X y family"),
     "Diagnostics": ("drivers.diagnostics.Diagnostics", "epsilon theta all_pairs samples"),
     "Extremes": ("drivers.diagnostics.Extremes", "features parameter logit unlocalised pairs seen"),
-    "Fit": ("drivers.run.fit.Fit", "state logits losses ok recorded diagnostics"),
+    "Fit": ("drivers.run.fit.Fit", "state logits losses ok recorded diagnostics answers?"),
     "Result": (
         "drivers.study.result.Result",
         "steps regret expected_regret squared_error ok converged diagnostics axes settings "

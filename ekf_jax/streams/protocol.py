@@ -66,7 +66,13 @@ class StreamSource(Generic[StreamState]):
 
     @property
     def family(self) -> Family:
-        return REWARDS if self.is_bandit else resolve(self._part("family", LOGISTIC))
+        family = REWARDS if self.is_bandit else resolve(self._part("family", LOGISTIC))
+        if () not in family.label_shapes:
+            raise ValueError(
+                "a stream draws one label for each row, so its family cannot have outputs=: "
+                "use ej.run, or study one output"
+            )
+        return family
 
     @property
     def is_bandit(self) -> bool:

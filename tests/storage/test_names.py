@@ -17,6 +17,7 @@ NEVER_SAVED = {"Bounded", "ChosenPaths", "Drawn", "Filter", "InCallersUnits", "P
 NEVER_SAVED |= {
     "ClassesInCallersUnits",
     "Estimate",
+    "FirstOrder",
     "InBall",
     "Pinned",
     "Policy",

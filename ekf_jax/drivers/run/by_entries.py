@@ -26,10 +26,10 @@ from ekf_jax.numerics.arithmetic import Sum
 
 
 def can_take(learner: Learner[State], shapes: State, run: Run, rows: Rows) -> bool:
-    """A record and the diagnostics read the whole state at each row."""
-    is_watched = run.record is not None or run.diagnostics is not None
+    """Whether a step needs no more of the state than the entries of its row's features."""
+    reads_more = run.is_watched or bool(rows.further_names & {"gates", "queries"})
     is_local = rows.is_sparse and learner.coefficient_arrays(shapes) is not None
-    return is_local and not is_watched and bool(rows.X.size)
+    return is_local and not reads_more and bool(rows.X.size)
 
 
 class _Carry(NamedTuple):
@@ -132,7 +132,7 @@ def _step(
     parts = executor.look_up(carry.table, x.indices, count, layout.heights(carry))
     learner, state = layout.together(learner, parts, carry)
     row, now = row._replace(X=x.values), carry.now
-    (state, _), (logit, _) = step(Run(learner), (state, None), row)
+    (state, _), ((logit, _), _) = step(Run(learner), (state, None), row)
     if now is not None and row.gaps is not None:
         now = now.add(row.gaps.time)
     elif now is not None:
@@ -182,7 +182,7 @@ def sparse_fit(
 
     def end(carry: _Carry, logits: Array, trial_rows: Rows) -> Fit[State]:
         return finish(
-            run, (_leave(layout, learner, carry), None), (logits, None), trial_rows, used
+            run, (_leave(layout, learner, carry), None), ((logits, None), None), trial_rows, used
         )[0]
 
     last, logits = shard.take_steps(task)

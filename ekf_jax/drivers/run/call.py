@@ -23,7 +23,7 @@ from ekf_jax.inputs.sparse import Ragged
 from ekf_jax.inputs.weights import ALWAYS_SAFE, too_heavy
 from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.driver_hooks import State
-from ekf_jax.learners.single_steps import REMEDY
+from ekf_jax.learners.single_steps import REMEDY, check_takes
 from ekf_jax.learners.sizes import check_horizon
 from ekf_jax.learners.states import ALWAYS_FITS, first_state, state_shapes
 from ekf_jax.learners.timing import awaited_by, read_times, with_clock
@@ -53,7 +53,7 @@ def _check_state(state: State, expected: State, leading: tuple[int, ...]) -> Sta
 
 
 def _check_record_fits(work: Run, rows: Rows, trials: int) -> None:
-    if work.recorded is None or jax.export.is_symbolic_dim(steps := rows.y.shape[-1]):
+    if work.recorded is None or jax.export.is_symbolic_dim(steps := rows.shape[-1]):
         return
     if (needed := trials * steps * nbytes(work.recorded)) > ALWAYS_FITS:
         remedy = "record less of the state, or run fewer rows or trials at a time"
@@ -91,8 +91,7 @@ def _warn_of_weights(learner: Learner, rows: Rows) -> None:
     y, weights, mask = jax.device_get((rows.y, rows.weights, rows.mask))
     if weights.max(initial=0) <= ALWAYS_SAFE:
         return
-    is_used = ~np.isnan(y.astype(float)) & (True if mask is None else mask != 0)
-    if problem := too_heavy(np.where(is_used, weights, 0)):
+    if problem := too_heavy(np.where(rows.are_labelled(y, mask), weights, 0)):
         remedy = "Rescale weights that are not counts, and fit counts with KalmanClassifier.fit"
         warnings.warn(f"{problem}. {remedy}", stacklevel=5)
 
@@ -114,6 +113,9 @@ def run(
     state: object = None,
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    queries: Any = None,
+    gates: ArrayLike | None = None,
+    offsets: ArrayLike | None = None,
     times: Any = None,
     time_unit: Unit | None = None,
     known_at: Any = None,
@@ -133,14 +135,20 @@ def run(
         X: Features, of shape (steps, dim) or (trials, steps, dim): an array, a sparse matrix
             of SciPy's or JAX's, or `ej.sparse(...)`.
         y: Labels: -1/+1, 0/1, booleans or probabilities. A row labelled NaN is only predicted.
+            Several outputs, or the classes' probabilities, lie along a further axis.
         state: The state to continue from: one for each trial, or one for all.
         mask: False for rows to skip. They may hold anything, and count as features of 0.
         weights: Multiply the rows' losses. One above 10 plus a twentieth of those before it in
             this call is too large for one update, and gets a warning.
+        queries: Features like X. Each is predicted after its row is learnt, for `fit.answers`.
+        gates: For a Kalman filter, a number in [0, 1] for each row, labelled or not. Before the row
+            is predicted, the belief moves back towards the prior, as by the `gate` of `ej.ekf`.
+            A gate of 0 starts afresh.
+        offsets: A known logit for each row, which is added to the learner's; not to an answer.
         times: Each row's time, in numbers or datetimes that never go back. A learner then drifts
             by the time before each row, labelled or not, and its state remembers the last time.
-        time_unit: For datetimes, the time in which a learner drifts by its `process_noise` or
-            `forgetting`: "second", "minute", "hour", "day", "week", "year", or a timedelta.
+        time_unit: For datetimes, the time in which a learner drifts by its `process_noise`, `gate`
+            or `forgetting`: "second", "minute", "hour", "day", "week", "year", or a timedelta.
         known_at: The time at which each label arrives, of the same kind as `times`: in any order,
             and NaN, NaT or infinity for never. A row is predicted from the earlier rows whose
             labels have arrived by its time. The state keeps those that are still to come.
@@ -157,10 +165,11 @@ def run(
         >>> print(fit.logits, fit.ok)
         [0.  0.4] True
     """
-    learner, rows = as_learner(learner), Rows.of(X, y, weights, mask)
+    learner = as_learner(learner)
+    rows = Rows.of(learner.family, X, y, weights, mask, gates, offsets, queries)
     awaited = awaited_by(state, can_learn_them=times is not None)
     state, clock = without_clock(state)
-    gaps, clock = read_times(learner, times, time_unit, clock, rows.y.shape, rows.mask)
+    gaps, clock = read_times(learner, times, time_unit, clock, rows.shape, rows.mask)
     rows = rows._replace(gaps=gaps)
     horizon = None if horizon is None else checks.count("horizon", horizon)
     threads = None if threads is None else checks.count("threads", threads)
@@ -195,7 +204,9 @@ def run_on(
     shapes = state_shapes(learner, dim, room, dtype, copies, lambda: executor.memory_for(rows))
     if state is not None:
         state = _check_state(state, shapes, tuple(leading))
-    work = Run(learner, work.record, work.diagnostics, state is None).pinned(shapes, dim, dtype)
+    check_takes(learner, rows.further_names)
+    work = Run(learner, work.record, work.diagnostics, state is None)
+    work = work.pinned(shapes, dim, dtype, rows.further_names)
     _check_record_fits(work, (rows if schedule is None else schedule.events), copies)
 
     def first(horizon: int = room) -> object:
@@ -231,5 +242,7 @@ def run_on(
         _warn_of_weights(learner, rows)
     if work.diagnostics is not None and work.diagnostics.samples:
         _warn_if_no_constants(learner, work, fit)
-    logits, losses = (executor.sharded_like_rows(a, rows.placed) for a in (fit.logits, fit.losses))
-    return dataclasses.replace(fit, logits=logits, losses=losses)
+    logits, losses, answers = jax.tree.map(
+        lambda a: executor.sharded_like_rows(a, rows.placed), (fit.logits, fit.losses, fit.answers)
+    )
+    return dataclasses.replace(fit, logits=logits, losses=losses, answers=answers)

@@ -1,6 +1,7 @@
 """The run of `fit.py` with its loop left to the executor, which may take a fast path."""
 
 import functools
+from typing import Any
 
 import jax
 from jax import Array
@@ -40,21 +41,22 @@ def fast_fit(
         ),
     )
     rule = block_rule_of(run.learner, state)
-    if run.diagnostics is None and run.record is None and rule is not None:
-        learner, shortcuts = rule.learner(rows.X.dtype), shortcuts_by(rule, rows.X.shape[-1])
+    if rule is not None and rows.further_names <= rule.takes and not run.is_watched:
+        learner = rule.learner(rows.X.dtype)
+        shortcuts = shortcuts_by(rule, rows.X.shape[-1], has_gates=rows.gates is not None)
         varying = (False,) * len(jax.tree.leaves(learner))
         task = task.replace(
             settings=learner, carry=state, step=_bare, varying=varying, shortcuts=shortcuts
         )
-        state, logits = shard.take_steps(task)
-        ends = (state, None), (logits, None)
+        state, predictions = shard.take_steps(task)
+        ends = (state, None), (predictions, None)
     else:
         ends = shard.take_steps(task)
     results = jax.vmap(functools.partial(finish, run, used=used))(*ends, shard_rows)
     return jax.tree.map(lambda a: a[0], results) if is_alone else results
 
 
-def _bare(learner: Learner[State], state: State, row: Rows) -> tuple[State, Array]:
-    """The step as `shortcuts_by` needs it: its carry is the state, and its output the logit."""
-    (state, _), (logit, _) = step(Run(learner), (state, None), row)
-    return state, logit
+def _bare(learner: Learner[State], state: State, row: Rows) -> tuple[State, Any]:
+    """The step as `shortcuts_by` needs it, without diagnostics or a record."""
+    (state, _), (predictions, _) = step(Run(learner), (state, None), row)
+    return state, predictions

@@ -1,7 +1,7 @@
 """A run, as it is defined: for each trial, a `scan` of one step over the rows."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, Generic
 
 import jax
@@ -9,20 +9,20 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ekf_jax import tracing
-from ekf_jax.core.pytree import cast, node, static
+from ekf_jax.core.pytree import added, cast, node, static
 from ekf_jax.drivers.diagnostics import Diagnostics, Extremes, assumptions_on_rows
-from ekf_jax.executor import scan
+from ekf_jax.executor import isolated, scan
 from ekf_jax.inputs.rows import Rows, is_clean, score
 from ekf_jax.learners.answers import answers, row_shapes
 from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.driver_hooks import State
-from ekf_jax.learners.hooks import Use
+from ekf_jax.learners.single_steps import for_row
 
 RecordFunction = Callable[[Any], Any]
 # The learner's state, and the extremes so far if there are diagnostics.
 Carry = tuple[Any, Extremes | None]
-# A row's logit, and what is recorded after it.
-Outputs = tuple[Array, Any]
+# A row's logit and any answer, and what is recorded after it.
+Outputs = tuple[tuple[Array, Array | None], Any]
 
 
 @node
@@ -36,6 +36,7 @@ class Fit(Generic[State]):
         ok: False where the arithmetic broke down, or the input was invalid under `jit`.
         recorded: What `record` returned after each row, along an axis of steps.
         diagnostics: What `ej.diagnostics` describes, by name, if it was asked for.
+        answers: Each query's logit, predicted after its row was learnt; None without `queries=`.
     """
 
     state: State
@@ -44,23 +45,31 @@ class Fit(Generic[State]):
     ok: Array
     recorded: Any = None
     diagnostics: dict[str, Array] | None = None
+    answers: Array | None = added(default=None)
 
 
 @node
 class Run:
     """The settings of a run: its learner, and what is recorded.
 
-    `from_prior` says that the state has seen no earlier rows.
+    `from_prior` says that the state has seen no earlier rows, and `is_transformed` that the caller
+    may differentiate the run.
     """
 
     learner: Learner
     record: RecordFunction | None = None
     diagnostics: Diagnostics | None = None
     from_prior: bool = static(default=False)
+    is_transformed: bool = static(default=False)
 
-    def pinned(self, state: object, dim: int, dtype: DTypeLike) -> "Run":
-        """The run with its users' code pinned, for states of one trial that have these shapes."""
-        uses: list[Use] = ["run"] if self.diagnostics is None else ["run", "reads θ"]
+    def pinned(
+        self, state: object, dim: int, dtype: DTypeLike, further: Collection[str] = ()
+    ) -> "Run":
+        """The run with its users' code pinned, for states of one trial that have these shapes.
+
+        `further` names the rows' further inputs.
+        """
+        uses: list[Any] = ["run", *sorted(further), *["reads θ"] * (self.diagnostics is not None)]
         use = functools.partial(answers, uses=uses)
         learner = tracing.pin_code(self.learner, use, state, *row_shapes(dim, dtype))
         record: Any = self.record
@@ -68,7 +77,12 @@ class Run:
             record = tracing.pin(
                 jax.tree_util.Partial(record), lambda function, s: function(s), state
             )
-        return Run(learner, record, self.diagnostics, self.from_prior)
+        return Run(learner, record, self.diagnostics, self.from_prior, tracing.is_transformed())
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether a record or the diagnostics read the whole state at each row."""
+        return self.record is not None or self.diagnostics is not None
 
     @property
     def recorded(self) -> object:
@@ -81,10 +95,11 @@ def plain_fit(run: Run, data: tuple[State, Rows]) -> Fit[State]:
     run, state = cast((run, data[0]), rows.X.dtype)
     trials = 1 if rows.X.ndim == 2 else rows.X.shape[0]
 
-    def one_trial(state: State, trial_rows: Rows) -> Fit[State]:
+    def whole(run: Run, state: State, trial_rows: Rows) -> Fit[State]:
         carry, outputs = scan(step, run, start(run, state, trial_rows), trial_rows, trials)
-        return finish(run, carry, outputs, trial_rows)[0]
+        return _finish(run, carry, outputs, trial_rows)[0]
 
+    one_trial = functools.partial(isolated(whole, only_if=run.is_transformed), run)
     return (one_trial if rows.X.ndim == 2 else jax.vmap(one_trial))(state, rows)
 
 
@@ -96,15 +111,22 @@ def start(run: Run, state: object, rows: Rows) -> Carry:
 
 
 def step(run: Run, carry: Carry, row: Rows) -> tuple[Carry, Outputs]:
-    """Predict a row, and then learn from it."""
+    """Predict a row, learn from it, and then answer its query."""
     learner, (state, extremes) = run.learner, carry
     x, target, weight = row.observed(learner.family)
     if row.gaps is not None and learner.drifts:
         learner, state = learner.without_drift(), learner.elapse(state, row.gaps)
-    new, logit = learner.step(state, x, target, weight), learner.logit(state, x)
+    further = row.further_inputs()
+    of_row, state = for_row(learner, state, further.get("gates"), further.get("offsets"))
+    new, logit = of_row.step(state, x, target, weight), of_row.logit(state, x)
+    answer = None
+    if "queries" in further:
+        answer = (learner.without_drift() if learner.drifts else learner).logit(
+            new, further["queries"]
+        )
     if run.diagnostics is not None and extremes is not None:
         extremes = run.diagnostics.observe(extremes, state.theta, x, weight, None)
-    return (new, extremes), (logit, None if run.record is None else run.record(new))
+    return (new, extremes), ((logit, answer), None if run.record is None else run.record(new))
 
 
 def finish(
@@ -114,10 +136,16 @@ def finish(
 
     With `used`, only so many of the rows count.
     """
-    learner, (state, extremes), (logits, recorded) = run.learner, carry, outputs
+    return isolated(_finish, only_if=run.is_transformed)(run, carry, outputs, rows, used)
+
+
+def _finish(
+    run: Run, carry: Carry, outputs: Outputs, rows: Rows, used: Array | None = None
+) -> tuple[Fit, Array]:
+    learner, (state, extremes), ((logits, answered), recorded) = run.learner, carry, outputs
     measured = None if extremes is None else extremes.report()
     if measured and run.diagnostics and run.diagnostics.samples and run.from_prior and rows.X.size:
         measured |= assumptions_on_rows(run.diagnostics.samples, learner, state, rows)
-    losses, flags = score(learner.family, rows, logits, used)
+    losses, flags = score(learner.family, rows, logits, answered, used)
     ok = is_clean(flags) & learner.is_sound(state)
-    return Fit(state, logits, losses, ok, recorded, measured), flags
+    return Fit(state, logits, losses, ok, recorded, measured, answers=answered), flags

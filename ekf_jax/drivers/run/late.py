@@ -18,7 +18,7 @@ from ekf_jax.core.pytree import array_module, is_traced
 from ekf_jax.drivers.run.fit import Fit
 from ekf_jax.inputs import clock, stacking
 from ekf_jax.inputs.clock import Awaited, Clock
-from ekf_jax.inputs.rows import Rows
+from ekf_jax.inputs.rows import Rows, where_rows
 from ekf_jax.inputs.sparse import Ragged, rounded_up
 from ekf_jax.inputs.times import never_unless
 
@@ -41,7 +41,7 @@ class Schedule(NamedTuple):
 
         A row's record is of the state that predicts the next.
         """
-        places, count = self.predictions, self.events.y.shape[-1]
+        places, count = self.predictions, self.events.shape[-1]
         xp = array_module(places)
         ends = xp.concatenate([places[..., 1:], xp.full_like(places[..., :1], count)], -1) - 1
         picked = (
@@ -98,14 +98,16 @@ def schedule(
     if after is None:
         raise ValueError("known_at needs times=. To count in rows, pass np.arange(steps)")
     assert rows.gaps is not None
-    shape = rows.y.shape
+    if further := " or ".join(f"{name}=" for name in sorted(rows.further_names)):
+        raise ValueError(f"known_at=, and a state that awaits its labels, cannot take {further}")
+    shape = rows.shape
     is_used = np.ones(shape, bool) if rows.mask is None else rows.mask.astype(bool)
     is_used = array_module(is_used).asarray(is_used)
     now, due, is_blurred = clock.read_arrivals(times, known_at, rows.gaps, is_used)
     xp = array_module((now, due, is_used, after, before and before.due))
     pool = Awaited(rows.X, rows.y, rows.weights, never_unless(is_used, due))
     pool = pool if before is None else _joined(before, pool)
-    steps, earlier = shape[-1], pool.y.shape[-1] - shape[-1]
+    steps, earlier = shape[-1], pool.due.shape[-2] - shape[-1]
     asked, arrivals, end = _in_time(now, pool.due, after.last, is_used)
     has_arrived, is_early = arrivals < end, is_used & (arrivals[..., earlier:] < asked)
     if xp is np and is_early.any():
@@ -128,7 +130,7 @@ def schedule(
     X, y, weights = stacking.taken((pool.X, pool.y, pool.weights), source)
     if xp is not np:  # Nothing can be raised, so an invalid label clears `ok`.
         is_wrong = by_event(is_early | is_blurred[..., None], jnp.zeros_like(has_arrived))
-        y = jnp.where(is_wrong, jnp.inf, y.astype(checks.float_dtype(y.dtype)))
+        y = where_rows(~is_wrong, y.astype(checks.float_dtype(y.dtype)), jnp.inf)
     gaps = jax.tree.map(lambda a: by_event(a, np.zeros(arrivals.shape, a.dtype)), rows.gaps)
     mask = by_event(is_used, has_arrived)
     if room > count:  # The spare events are masked, and take no time.
@@ -165,22 +167,23 @@ def _still_awaited(pool: Awaited, has_arrived: Any) -> Awaited | None:
 
 
 def _joined(before: Awaited, present: Awaited) -> Awaited:
-    axis = present.y.ndim - 1
-    if before.X.shape[-1] != present.X.shape[-1] or before.y.shape[:-1] not in (
-        (),
-        present.y.shape[:-1],
-    ):
+    axis, trials = present.X.ndim - 2, present.X.shape[:-2]
+    if before.X.shape[-1] != present.X.shape[-1] or before.X.shape[:-2] not in ((), trials):
         raise ValueError(
             "state does not fit X: the rows whose labels it awaits have the shape "
             f"{before.X.shape}, and X has {present.X.shape}"
         )
-    if before.y.ndim < present.y.ndim:  # One state for all the trials.
+    if before.y.ndim - before.X.ndim != present.y.ndim - present.X.ndim:
+        raise ValueError(
+            "y must be class numbers or vectors as the awaited labels of the state are"
+        )
+    if before.X.ndim < present.X.ndim:  # One state for all the trials.
         before = dataclasses.replace(before, X=stacking.aligned(before.X))
         before = jax.tree.map(lambda a: a[None][np.zeros(len(present.y), int)], before)
     weights = None
     if before.weights is not None or present.weights is not None:
         pair = (
-            np.ones(a.y.shape, np.float32) if a.weights is None else a.weights
+            np.ones(a.X.shape[:-1], np.float32) if a.weights is None else a.weights
             for a in (before, present)
         )
         weights = stacking.joined(*pair, axis=axis)

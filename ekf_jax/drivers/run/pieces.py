@@ -17,7 +17,7 @@ from ekf_jax.drivers.run.by_entries import sparse_fit
 from ekf_jax.drivers.run.fast import fast_fit
 from ekf_jax.drivers.run.fit import Fit, Run
 from ekf_jax.inputs.rows import Rows, is_clean
-from ekf_jax.inputs.sparse import Ragged, rounded_up
+from ekf_jax.inputs.sparse import Ragged, Sparse, rounded_up
 from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.driver_hooks import State
 from ekf_jax.learners.horizons import shared_horizon, with_horizon
@@ -69,7 +69,7 @@ def _piece(rows: Rows, start: int, length: int, features: Callable[..., Any]) ->
         padded[*trials, :used] = part
         return padded
 
-    X, y, weights, mask, gaps, is_label = rows
+    X, y, weights, mask, gaps, is_label, gates, offsets, queries = rows
     with np.errstate(over="ignore"):  # An infinity is reported as any other is.
         return Rows(
             features(X, start, length, dtype) if rows.is_sparse else cut(X, dtype),
@@ -78,6 +78,9 @@ def _piece(rows: Rows, start: int, length: int, features: Callable[..., Any]) ->
             cut(mask, bool),
             jax.tree.map(lambda a: cut(a, dtype), gaps),
             cut(is_label, bool),
+            cut(gates, dtype, 1),
+            cut(offsets, dtype),
+            cut(queries, dtype),
         )
 
 
@@ -132,14 +135,14 @@ def in_pieces(
         )
 
     def by_row(fit: Fit) -> tuple[Any, ...]:
-        return fit.logits, fit.losses, fit.recorded
+        return fit.logits, fit.losses, fit.recorded, fit.answers
 
     def write(start: int, whole: np.ndarray, part: Array) -> None:
         whole[*trials, start : start + length] = np.asarray(part)[*trials, : steps - start]
 
     (fit, flags), earlier = begin(state, 0), []
     outputs = jax.tree.map(
-        lambda a: _aligned((*rows.y.shape, *a.shape[rows.y.ndim :]), a.dtype), by_row(fit)
+        lambda a: _aligned((*rows.shape, *a.shape[len(rows.shape) :]), a.dtype), by_row(fit)
     )
     for start in range(0, steps, length):
         finished = by_row(fit)
@@ -151,8 +154,8 @@ def in_pieces(
     if earlier:
         raised: Any = np.bitwise_or.reduce([*earlier, flags])
         ok = jax.device_put(np.asarray(ok) & is_clean(raised))
-    logits, losses, recorded = jax.device_put(outputs, may_alias=True)
-    return Fit(fit.state, logits, losses, ok, recorded)
+    logits, losses, recorded, answers = jax.device_put(outputs, may_alias=True)
+    return Fit(fit.state, logits, losses, ok, recorded, answers=answers)
 
 
 def in_one_piece(run: Run, state: State | None, rows: Rows) -> Fit[State]:
@@ -172,6 +175,8 @@ def can_take(run: Run, state: object, rows: Rows) -> bool:
     if run.diagnostics is not None or not executor.is_on_the_host((run, state, rows)):
         return False
     if rows.is_sparse and not (isinstance(rows.X, Ragged) and rows.X.dim <= _WIDEST):
+        return False
+    if isinstance(rows.queries, Sparse):
         return False
     has_key = any(map(is_key, jax.tree.leaves(run.recorded)))  # NumPy cannot hold one.
     return not has_key and (rows.X.ndim == 2 or rows.X.size <= _MOST_COPIED)

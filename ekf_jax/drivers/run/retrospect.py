@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from ekf_jax import executor, tracing
 from ekf_jax.core import checks
+from ekf_jax.core.exporting import exportable
 from ekf_jax.core.pytree import cast
 from ekf_jax.core.transfers import transfers_deliberately
 from ekf_jax.drivers.run.call import run_on
@@ -57,7 +58,8 @@ def hindsight(
     λ = 1e-8 in float64 and 1e-3 in float32. The solver is Newton's with a line search, and its
     derivatives are implicit. The arguments are those of `ej.run`.
     """
-    rows, family = Rows.of(X, y, weights, mask).aligned(), resolve(family)
+    family = resolve(family)
+    rows = Rows.of(family, X, y, weights, mask).aligned()
     if rows.is_sparse:
         needed = 24.0 * (rows.X.size + (rows.X.dim * np.prod(family.shape)) ** 2)
         checks.fits_in_memory("the fit in hindsight", needed, FOR_MANY_FEATURES)
@@ -74,6 +76,7 @@ def hindsight(
     return fit
 
 
+@exportable
 class Smoothed(NamedTuple):
     """θ at each step, given all the rows.
 
@@ -101,8 +104,7 @@ def _backward(
     learner = cast(learner, filtered.theta.dtype)
     rows = rows.floating()
     weights = rows.targets_and_weights(learner.family)[1]
-
-    return smoothed_path(learner, filtered, weights, rows.gaps)
+    return smoothed_path(learner, filtered, weights, rows.gaps, rows.further_inputs().get("gates"))
 
 
 @transfers_deliberately
@@ -113,18 +115,21 @@ def smooth(
     *,
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    gates: ArrayLike | None = None,
+    offsets: ArrayLike | None = None,
     times: Any = None,
     time_unit: Unit | None = None,
 ) -> Smoothed:
-    """The Rauch-Tung-Striebel smoother, for a filter with `process_noise=` or `forgetting=`.
+    """The Rauch-Tung-Striebel smoother, for a filter that drifts, or has gates.
 
     It keeps a covariance for every step. The arguments are those of `ej.run`.
     """
     learner = as_smoothable(learner)
-    rows = Rows.of(X, y, weights, mask).timed(times, time_unit)[0]
+    rows = Rows.of(learner.family, X, y, weights, mask, gates, offsets).timed(times, time_unit)[0]
     if not rows.X.size:
         raise ValueError("smoothing needs at least one row")
-    needed = 24.0 * rows.X.size * rows.X.shape[-1] * np.prod(learner.family.shape) ** 2
+    dim = rows.X.shape[-1]
+    needed = 24.0 * rows.X.size / dim * learner.prior.size((*learner.family.shape, dim)) ** 2
     checks.fits_in_memory("a covariance for every step", needed, "smooth fewer rows at a time")
     fit, rows = run_on(Run(learner, _whole), rows), rows.aligned()
     family = tracing.pin_code(learner.family, family_answers, _label_shape(rows))

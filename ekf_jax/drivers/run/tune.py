@@ -38,7 +38,7 @@ _RANGES: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = 
     "unit": (jax.scipy.special.logit, jax.nn.sigmoid),
     "covariance": (_log_cholesky, _from_log_cholesky),
 }
-_USUAL = {"prior_mean": "real", "forgetting": "unit", "switching": "unit"}
+_USUAL = {"prior_mean": "real", "forgetting": "unit", "gate": "unit", "switching": "unit"}
 
 
 class Tuned(NamedTuple):
@@ -67,6 +67,8 @@ def tune(
     ranges: Mapping[str, str] | None = None,
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    gates: ArrayLike | None = None,
+    offsets: ArrayLike | None = None,
     times: Any = None,
     time_unit: Unit | None = None,
     known_at: Any = None,
@@ -81,10 +83,12 @@ def tune(
         steps: The number of steps of the descent.
         optimiser: An optax optimiser; by default Adam with a step of 0.2 that decays.
         ranges: "real", "positive", "unit" or "covariance" for any argument. By default
-            `prior_mean` is real, `forgetting` and `switching` are in (0, 1), a matrix is a
+            `prior_mean` is real, `forgetting`, `gate` and `switching` are in (0, 1), a matrix is a
             covariance, and the rest are positive.
         mask: As for `ej.run`.
         weights: Likewise.
+        gates: Likewise.
+        offsets: Likewise.
         times: Likewise.
         time_unit: Likewise.
         known_at: Likewise.
@@ -97,7 +101,8 @@ def tune(
     """
     import optax
 
-    rows, clock = Rows.of(X, y, weights, mask).timed(times, time_unit)
+    family = as_learner(factory(**start)).family
+    rows, clock = Rows.of(family, X, y, weights, mask, gates, offsets).timed(times, time_unit)
     data = rows, late.schedule(rows, times, known_at, clock)
     steps = checks.count("steps", steps)
     optimiser = optimiser or optax.adam(optax.cosine_decay_schedule(0.2, steps, 0.05))
@@ -117,7 +122,7 @@ def tune(
         return run_on(Run(as_learner(factory(**settings))), rows, schedule=schedule)
 
     def loss(free: dict[str, Array], rows: Rows, schedule: late.Schedule | None) -> Array:
-        result, used = fit(bounded(free), rows, schedule), ~jnp.isnan(rows.floating().labels())
+        result, used = fit(bounded(free), rows, schedule), rows.are_labelled(rows.y, rows.mask)
         total = used.sum() if rows.weights is None else jnp.where(used, rows.weights, 0).sum()
         return jnp.where(
             result.ok.all(), result.losses.sum() / total.astype(result.losses.dtype), jnp.nan

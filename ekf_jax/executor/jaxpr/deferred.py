@@ -232,10 +232,11 @@ def _lower(platform: str, context: Any, *values: Any, call: _Call) -> Any:
 
     @full_precision
     def compute(*leaves: Array) -> list[Array]:
-        task, chosen, module = call.task(leaves), call.chosen, context.module_context
+        task = call.task(leaves).replace(isolates=False)
+        chosen, module = call.chosen, context.module_context
         if _is_partitioned(module.axis_context):
             chosen.path = Path("plain", "the compiler divides the program among devices")
-            return call.plain(*leaves)
+            return jax.tree.leaves(plain.take_steps(task))
         target = Target(platform, _back_end(module), LOOPS, chosen.forced, is_final=True)
         chosen.path = strategies.select(task, target)[1]
         return jax.tree.leaves(strategies.take_steps(task, chosen, target))

@@ -17,6 +17,7 @@ from ekf_jax.learners.auto.two_classes import Auto, AutoState
 from ekf_jax.learners.composite import Composite
 from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.refit import RefitRule
+from ekf_jax.numerics.families import LOGISTIC
 from ekf_jax.numerics.family import Family
 
 T = TypeVar("T")
@@ -51,6 +52,11 @@ class PerClass:
     @property
     def variances(self) -> Array:
         return self.for_each_class(lambda state: state.variances)
+
+    def predictive_logit(self, x: Array) -> Array:
+        row_columns, _ = self.columns.for_row(x)
+        logits = self.for_each_class(lambda of_class: of_class.logit_in(row_columns, x))
+        return -LOGISTIC.loss(logits, jnp.ones_like(logits))
 
     def logit_moments(self, x: Array) -> tuple[Array, Array]:
         return self.for_each_class(lambda state: state.logit_moments(x))
@@ -90,9 +96,7 @@ class OneVsRest(Composite[PerClass]):
         return PerClass(*repeated((one.log_weights, one.members), *self.family.shape), one.columns)
 
     def logit(self, state: PerClass, x: Array) -> Array:
-        row_columns, _ = state.columns.for_row(x)
-        logits = state.for_each_class(lambda of_class: of_class.logit_in(row_columns, x))
-        return -self.binary.family.loss(logits, jnp.ones_like(logits))
+        return state.predictive_logit(x)
 
     def step(self, state: PerClass, x: Array, target: Array, weight: Array) -> PerClass:
         row_columns, columns = state.columns.reading(x, weight)

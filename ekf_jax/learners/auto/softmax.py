@@ -24,6 +24,7 @@ from ekf_jax.learners.refit import RefitRule
 from ekf_jax.learners.wrappers.mixture import MixedPosterior, along_members, map_members, reweighted
 from ekf_jax.numerics.arithmetic import diagonal, laid_over
 from ekf_jax.numerics.covariance import Dense, RowProjections
+from ekf_jax.numerics.families import are_soft
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.softmax_moments import Terms, gap_variances, log_chances, matched_class_terms
@@ -95,11 +96,14 @@ class ClassesInCallersUnits:
     def variances(self) -> Array:
         return diagonal(self.covariance).reshape(self.theta.shape)
 
-    def logit_moments(self, x: Array) -> tuple[Array, Array]:
-        features = self.columns.linear_features(x)
+    def logit_covariance(self, x: Array) -> Array:
         basis = contrasts(self.filter.theta.shape[1] + 1, x.dtype)
-        seen = _seen(self.filter, features).combined(basis)
-        return basis @ (features @ self.filter.theta), diagonal(seen.covariance)
+        return _seen(self.filter, self.columns.linear_features(x)).combined(basis).covariance
+
+    def logit_moments(self, x: Array) -> tuple[Array, Array]:
+        basis = contrasts(self.filter.theta.shape[1] + 1, x.dtype)
+        mean = basis @ (self.columns.linear_features(x) @ self.filter.theta)
+        return mean, diagonal(self.logit_covariance(x))
 
     def sample(self, key: Array, count: int) -> Array:
         return jax.vmap(self._converted)(self.filter.sample(key, count))[0]
@@ -198,6 +202,9 @@ class Softmax(Learner[SoftmaxState]):
         return terms._replace(directions=directions)
 
     def step(self, state: SoftmaxState, x: Array, target: Array, weight: Array) -> SoftmaxState:
+        weight = jnp.where(
+            (target.max() == 1) | (weight == 0), weight, jnp.nan
+        )  # It needs a class.
         row_columns, columns = state.columns.reading(x, weight)
         seen, means, gaps, logits = _read(state, self.members.wary, row_columns, x)
         terms = jax.vmap(self._terms, (0, 0, None, None))(means, gaps, target, columns)
@@ -240,6 +247,10 @@ class Softmax(Learner[SoftmaxState]):
         filters = map_members(Gaussian.extended_by, state.stacked, state.filters, fresh.filters)
         precisions = laid_over(state.precisions, fresh.precisions)
         return SoftmaxState(state.log_weights, filters, precisions, fresh.columns)
+
+    def check_rows(self, labels: np.ndarray, weights: np.ndarray) -> None:
+        if are_soft(labels):
+            raise ValueError("with several classes, ej.auto takes no soft labels: use ej.ekf")
 
     def feature_count(self, state: SoftmaxState) -> int:
         return state.columns.origin.shape[-1]

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from ekf_jax.core.pytree import cast, node, repeated, select, static
+from ekf_jax.core.pytree import added, cast, node, repeated, select, static
 from ekf_jax.inputs.clock import Gap
 from ekf_jax.learners.auto.member import LARGEST_LOGIT
 from ekf_jax.learners.auto.sparse_columns import FENCE, SparseColumns
@@ -220,11 +220,8 @@ class SparseState:
     count: Array
     model: Stacked
     has_classes: bool = static()
-    spread: Array | None = None
-    rows: Array | None = None
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update({"spread": None, "rows": None} | fields)
+    spread: Array | None = added(default=None)
+    rows: Array | None = added(default=None)
 
     @property
     def columns(self) -> SparseColumns:
@@ -250,9 +247,8 @@ class SparseState:
         return self._for_each_logit(lambda model: _prediction(model, u).logit)
 
     def predictive_logit(self, x: Array) -> Array:
-        if self.has_classes:
-            raise ValueError("the predictive probability is for one trial of a two-class learner")
-        return self.logits(x)
+        logits = self.logits(x)
+        return -LOGISTIC.loss(logits, jnp.ones_like(logits)) if self.has_classes else logits
 
     @property
     def coefficient_arrays(self) -> list[Array]:
@@ -334,8 +330,7 @@ class SparseAuto(Learner[SparseState]):
         return dataclasses.replace(state, model=state._for_each_logit(of_one_logit))
 
     def logit(self, state: SparseState, x: Array) -> Array:
-        logits = state.logits(x)
-        return -LOGISTIC.loss(logits, jnp.ones_like(logits)) if state.has_classes else logits
+        return state.predictive_logit(x)
 
     def step(self, state: SparseState, x: Array, target: Array, weight: Array) -> SparseState:
         (columns, u), is_taken = state.for_row(x), weight != 0

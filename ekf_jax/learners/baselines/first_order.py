@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,11 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from ekf_jax.core import checks
-from ekf_jax.core.pytree import cast, node, select, static
+from ekf_jax.core.pytree import added, cast, node, select, static
 from ekf_jax.learners.contract import Learner
 from ekf_jax.numerics.arithmetic import safe_sqrt
 from ekf_jax.numerics.families import resolve
-from ekf_jax.numerics.family import Family
+from ekf_jax.numerics.family import Family, with_offset
 
 if TYPE_CHECKING:
     import optax
@@ -29,7 +29,24 @@ class Iterate:
 
 
 @node
-class OGD(Learner[Iterate]):
+class FirstOrder(Learner[Iterate]):
+    """A learner that predicts θᵀx, plus the row's `offset` if it has one."""
+
+    offset: Array | None = added(default=None, kw_only=True)
+
+    @property
+    def row_inputs(self) -> frozenset[str]:
+        return frozenset({"offsets"})
+
+    def with_offset(self, offset: Array) -> Self:
+        return dataclasses.replace(self, offset=offset)
+
+    def logit(self, state: Iterate, x: Array) -> Array:
+        return with_offset(state.theta @ x, self.offset)
+
+
+@node
+class OGD(FirstOrder):
     learning_rate: Array
     decay: Array
     radius: Array | None
@@ -41,7 +58,9 @@ class OGD(Learner[Iterate]):
     def step(self, state: Iterate, x: Array, target: Array, weight: Array) -> Iterate:
         t = state.memory + 1
         rate = self.learning_rate * jnp.exp(-self.decay * jnp.log(t.astype(x.dtype)))
-        theta = state.theta - rate * weight * self.family.gradient(state.theta, x, target)
+        theta = state.theta - rate * weight * self.family.gradient(
+            state.theta, x, target, self.offset
+        )
         if self.radius is not None:
             theta *= self.radius / jnp.maximum(safe_sqrt((theta**2).sum()), self.radius)
         return select(weight == 0, state, Iterate(theta, t))
@@ -70,7 +89,7 @@ def ogd(
 
 
 @node
-class FromOptax(Learner[Iterate]):
+class FromOptax(FirstOrder):
     hyperparameters: dict[str, Array]
     family: Family
     optimiser: Any = static()
@@ -89,9 +108,9 @@ class FromOptax(Learner[Iterate]):
 
     def step(self, state: Iterate, x: Array, target: Array, weight: Array) -> Iterate:
         def loss(theta: Array) -> Array:
-            return weight * self.family.loss(theta @ x, target)
+            return weight * self.family.loss(with_offset(theta @ x, self.offset), target)
 
-        g = weight * self.family.gradient(state.theta, x, target)
+        g = weight * self.family.gradient(state.theta, x, target, self.offset)
         step, memory = self._transformation().update(
             g, state.memory, state.theta, value=loss(state.theta), grad=g, value_fn=loss
         )

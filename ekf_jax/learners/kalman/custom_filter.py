@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 from ekf_jax.core.packed import Packed, pack
 from ekf_jax.core.pytree import node
 from ekf_jax.learners.contract import Learner
-from ekf_jax.learners.kalman.filter import Filter, Label
+from ekf_jax.learners.kalman.filter import Filter
 from ekf_jax.learners.kalman.options import FilterOptions, filter_fields
+from ekf_jax.numerics.family import Label
 from ekf_jax.numerics.gaussian import Gaussian
 
 
@@ -81,7 +82,11 @@ def custom_filter(
     if not (predict is None or callable(predict)):
         raise TypeError(f"predict must be a function of (logit, variance); got {predict!r}")
     prediction = None if predict is None else pack(predict)
-    learner = CustomFilter(*filter_fields(prior_variance, **options), pack(terms), prediction)
+    learner = CustomFilter(
+        **filter_fields(prior_variance, **options), own_terms=pack(terms), own_prediction=prediction
+    )
     if learner.family.shape:
-        raise ValueError("custom_filter does not support the multinomial family; use ej.ekf")
+        raise ValueError(
+            "custom_filter does not support the multinomial family or outputs=; use ej.ekf"
+        )
     return learner

@@ -7,11 +7,12 @@ from jax.typing import ArrayLike
 
 from ekf_jax.core.pytree import node
 from ekf_jax.learners.contract import Learner
-from ekf_jax.learners.kalman.filter import Filter, Label
+from ekf_jax.learners.kalman.filter import Filter
 from ekf_jax.learners.kalman.options import filter_fields
 from ekf_jax.learners.prior import Prior
 from ekf_jax.numerics.covariance import Dense
-from ekf_jax.numerics.family import Family
+from ekf_jax.numerics.families import Normal
+from ekf_jax.numerics.family import Family, Label, with_offset
 from ekf_jax.numerics.gaussian import G, Gaussian
 from ekf_jax.shortcuts.rule import BlockRule
 
@@ -22,20 +23,24 @@ class EKF(Filter):
 
     def terms(self, logit: Array, variance: Array, label: Label) -> tuple[Array, Array]:
         logit, target = self.family.expansion_point(logit, variance, label.target, label.weight)
-        w = self.family.curvature(logit)  # (a) P⁻¹ ← P⁻¹ + w x xᵀ, w = p(1 - p), p = sigmoid(θᵀx)
+        w = self.family.mean_curvature(logit)  # (a) P⁻¹ ← P⁻¹ + w x xᵀ, w = p(1 - p), p = σ(θᵀx)
         r = self.family.residual(logit, target)  # (b) θ ← θ + P x r, r = y / (1 + exp(y θᵀx))
         return w, r
 
+    @property
+    def is_linear(self) -> bool:
+        return isinstance(self.family, Normal)
+
     def absorb(self, state: Gaussian, x: Array, label: Label) -> Gaussian:
-        if not self.family.shape:
+        if not self.family.shape or state.is_shared:
             return super().absorb(state, x, label)
-        logits = state.theta @ x
+        logits = with_offset(state.theta @ x, self.offset)
         X, w = self.family.curvature_terms(logits, x)
         r = self.family.residual(logits, label.target)
         return state.absorb(X, label.weight * w, label.weight * r)
 
     def is_textbook_ekf(self) -> bool:
-        return self.is_rank_one and not (self.drifts or self.family.steep)
+        return self.is_rank_one and not (self.drifts or self.family.steep or self.family.shape)
 
 
 def ekf_step(family: Family, state: G, x: Array, target: Array, weight: Array) -> G:
@@ -55,7 +60,8 @@ def block_rule_of(learner: Learner, state: object) -> BlockRule | None:
     if is_compensated or learner.drifts or type(learner).logit is not Learner.logit:
         return None
     stand_in = EKF(Prior.of(0, 1), learner.family, None, None)  # A step does not use the prior.
-    return stand_in.block_rule(state) if stand_in.is_textbook_ekf() else None
+    rule = stand_in.block_rule(state) if stand_in.is_textbook_ekf() else None
+    return rule and rule._replace(takes=frozenset({"queries"}))  # Its prior is not known.
 
 
 def ekf(
@@ -67,6 +73,7 @@ def ekf(
     compensated: bool = False,
     forgetting: ArrayLike | None = None,
     process_noise: ArrayLike | None = None,
+    gate: ArrayLike | None = None,
     drift_from: str = "start",
     family: Family | str = "logistic",
 ) -> Learner[Gaussian]:
@@ -82,13 +89,17 @@ def ekf(
             holds a coefficient at its prior mean; not with `forgetting` or an approximate form.
         prior_mean: θ₁: a scalar or an array of θ's shape.
         form: How P is kept. "square_root" (Potter) copes with badly scaled features.
-            "diagonal" and "low_rank" approximate P in memory linear in d.
+            "diagonal" and "low_rank" approximate P in memory linear in d. With "shared", the
+            classes of the multinomial family share one P of shape (dim, dim), and w is their mean
+            curvature. `prior_variance` and `process_noise` are then those of each class.
         rank: The rank of the "low_rank" form.
         compensated: Use Kahan's sums for θ and P, which keeps long float32 runs accurate.
         forgetting: λ in (0, 1]: P ← P/λ before each update. A variance that no data hold down
             stops at 10 to 20 times the prior's.
-        process_noise: Q, shaped like `prior_variance`: P ← P + Q before each update. With
-            `times=`, this and `forgetting` are for one unit of time, and not for one row.
+        process_noise: Q, shaped like `prior_variance`: P ← P + Q before each update.
+        gate: γ in [0, 1]: before each row is predicted, θ ← θ₁ + γ(θ - θ₁) and
+            P ← γ²P + (1 - γ²)P₁. With `times=`, this, `forgetting` and `process_noise` are for one
+            unit of time, and not for one row.
         drift_from: With "first_use", a coefficient stays at its prior until its feature is first
             other than 0 in a row that is learnt, as a new player's rating does.
         family: One of `ej.families`, or "logistic", "gaussian" or "poisson".
@@ -100,7 +111,7 @@ def ekf(
         0.40 0.80
     """
     return EKF(
-        *filter_fields(
+        **filter_fields(
             prior_variance,
             prior_mean=prior_mean,
             form=form,
@@ -108,6 +119,7 @@ def ekf(
             compensated=compensated,
             forgetting=forgetting,
             process_noise=process_noise,
+            gate=gate,
             drift_from=drift_from,
             family=family,
         )

@@ -1,5 +1,7 @@
 """The EKF as an optax transformation, for any model that outputs logits."""
 
+import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from ekf_jax.core import checks
+from ekf_jax.core.exporting import exportable
 from ekf_jax.core.pytree import cast
 from ekf_jax.learners.kalman.ekf import EKF
 from ekf_jax.learners.kalman.optax_wrappers import of_own_parameters, refuse_multi_steps
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
     import optax
 
 
+@exportable
 class EKFOptimiserState(NamedTuple):
     """P, over the parameters in the order of `jax.flatten_util.ravel_pytree`."""
 
@@ -31,6 +35,31 @@ class EKFOptimiserState(NamedTuple):
     @property
     def covariance(self) -> Array:
         return self.form.matrix
+
+
+class _Default(str):
+    """A default value, which can be told from the same text passed on purpose."""
+
+
+_LOGISTIC = _Default("logistic")
+
+
+def _by_row(logits: Array, family: Family, asked: Family | str) -> Array:
+    """The logits along a first axis of rows. Several for one row must not pass for several rows."""
+    count = logits.shape[-1] if logits.ndim > 1 else None
+    if family.shape and (count not in (None, *family.shape) or logits.size % family.shape[0]):
+        raise ValueError(
+            f"logit_fn must give {family.shape[0]} logits for each row, along its last axis; "
+            f"got shape {logits.shape}"
+        )
+    if asked is _LOGISTIC and count not in (None, 1):
+        warnings.warn(
+            f"logit_fn gave shape {logits.shape}, and each logit is taken as a row of two classes. "
+            f"For a softmax pass family=ej.families.multinomial({count}); if that is what you "
+            'mean, pass family="logistic"',
+            stacklevel=2,
+        )
+    return logits.reshape(-1, *family.shape)
 
 
 def _curvature_rows(
@@ -67,7 +96,7 @@ def ekf_optimiser(
     rank: int | None = None,
     forgetting: ArrayLike | None = None,
     process_noise: ArrayLike | None = None,
-    family: Family | str = "logistic",
+    family: Family | str = _LOGISTIC,
     reduction: str = "mean",
 ) -> "optax.GradientTransformationExtraArgs":
     """The EKF as an optimiser: the model is linearised at its parameters, and the step is -P g.
@@ -86,7 +115,8 @@ def ekf_optimiser(
         rank: As for `ej.ekf`. Under `optax.inject_hyperparams`, name it in `static_args`.
         forgetting: As for `ej.ekf`, applied once for each update.
         process_noise: Likewise.
-        family: Any family of bounded curvature, and so not Poisson.
+        family: Any family of bounded curvature, and so not Poisson. It must be that of the loss:
+            a softmax needs `ej.families.multinomial`.
         reduction: Whether the loss is the "mean" or the "sum" over the minibatch.
 
     Examples:
@@ -110,7 +140,10 @@ def ekf_optimiser(
         process_noise=process_noise,
         family=family,
     )
-    if options[1].steep:
+    if form == "shared":
+        raise ValueError('ekf_optimiser keeps one P over all parameters, and has no form="shared"')
+    options["prior"] = dataclasses.replace(options["prior"], shared=False)
+    if options["family"].steep:
         raise ValueError(
             "ekf_optimiser does not support families of unbounded curvature, such as Poisson"
         )
@@ -119,7 +152,7 @@ def ekf_optimiser(
     def init(params: Any) -> EKFOptimiserState:
         flat = ravel_pytree(params)[0]
         return EKFOptimiserState(
-            cast(options[0], checks.float_dtype(flat.dtype)).gaussian(flat.shape).form
+            cast(options["prior"], checks.float_dtype(flat.dtype)).gaussian(flat.shape).form
         )
 
     @full_precision
@@ -139,10 +172,10 @@ def ekf_optimiser(
         model = of_own_parameters(logit_fn, params, all_params)
         flat, unravel = ravel_pytree(params)
         dtype = checks.float_dtype(flat.dtype)
-        learner = cast(EKF(*options), dtype)
+        learner = cast(EKF(**options), dtype)
 
         def logits_twice(flat: Array) -> tuple[Array, Array]:
-            return (jnp.reshape(model(unravel(flat)), (-1, *learner.family.shape)),) * 2
+            return (_by_row(jnp.asarray(model(unravel(flat))), learner.family, family),) * 2
 
         jacobian, logits = cast(jax.jacrev(logits_twice, has_aux=True)(flat), dtype)
         row_weights = (

@@ -1,7 +1,7 @@
 """The arguments that every Kalman filter takes, and their checks."""
 
 import dataclasses
-from typing import TypedDict, Unpack
+from typing import Any, TypedDict, Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,7 @@ from ekf_jax.core import checks
 from ekf_jax.core.pytree import is_traced
 from ekf_jax.learners.prior import Prior
 from ekf_jax.numerics.covariance import EXACT_FORMS, check_form_holds, checked_rank
-from ekf_jax.numerics.families import resolve
+from ekf_jax.numerics.families import Normal, resolve
 from ekf_jax.numerics.family import Family
 
 
@@ -25,6 +25,7 @@ class FilterOptions(TypedDict, total=False):
     compensated: bool
     forgetting: ArrayLike | None
     process_noise: ArrayLike | None
+    gate: ArrayLike | None
     drift_from: str
     family: Family | str
 
@@ -40,13 +41,14 @@ def _not_all_zero(variance: Array) -> Array:
     return variance
 
 
-def filter_fields(
-    prior_variance: ArrayLike, **options: Unpack[FilterOptions]
-) -> tuple[Prior, Family, Array | None, Array | None]:
+def filter_fields(prior_variance: ArrayLike, **options: Unpack[FilterOptions]) -> dict[str, Any]:
     """The fields of a `Filter`, checked."""
     checks.known_options(options, FilterOptions)
-    form = options.get("form", "covariance")
-    rank = checked_rank(form, options.get("rank"))
+    form, family = options.get("form", "covariance"), resolve(options.get("family", "logistic"))
+    rank = checked_rank(form, options.get("rank"), "shared")
+    # Gaussian outputs lose nothing by sharing P, in any form.
+    shared = bool(family.shape) and (form == "shared" or isinstance(family, Normal))
+    form = "covariance" if form == "shared" else form
     forgetting, noise = options.get("forgetting"), options.get("process_noise")
     origin = checks.choice("drift_from", options.get("drift_from", "start"), ("start", "first_use"))
     if origin == "first_use" and np.ndim(noise) == 2:  # type: ignore[arg-type]
@@ -60,6 +62,7 @@ def filter_fields(
         rank=rank,
         compensated=bool(options.get("compensated", False)),
         until_first_use=origin == "first_use" and not (forgetting is None and noise is None),
+        shared=shared,
     )
     if noise is None:
         prior = dataclasses.replace(prior, variance=_not_all_zero(prior.variance))
@@ -68,4 +71,7 @@ def filter_fields(
     if noise is not None:
         noise = checks.covariance("process_noise", noise, singular=True)
     check_form_holds(form, prior_variance=prior.variance, process_noise=noise)
-    return prior, resolve(options.get("family", "logistic")), forgetting, noise
+    if (gate := options.get("gate")) is not None:
+        gate = checks.within("gate", gate, "[0, 1]")
+    drift = {"forgetting": forgetting, "process_noise": noise, "gate": gate}
+    return {"prior": prior, "family": family} | drift

@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from ekf_jax.inputs.clock import Gap
 from ekf_jax.learners.kalman.filter import Filter
+from ekf_jax.numerics.arithmetic import diagonal
 from ekf_jax.numerics.covariance import EXACT_FORMS
 from ekf_jax.numerics.gaussian import Gaussian
 
@@ -21,24 +22,34 @@ def as_smoothable(learner: object) -> Filter:
 
 
 def smoothed_path(
-    learner: Filter, filtered: Gaussian, weights: Array, gaps: Gap | None
+    learner: Filter, filtered: Gaussian, weights: Array, gaps: Gap | None, gates: Array | None
 ) -> tuple[Array, Array]:
     """θ and its covariance at each step of one trial, from the filter's state after each row."""
 
+    def moved_on(state: Gaussian, weight: Array, gap: Gap | None, gate: Array | None) -> Gaussian:
+        """The belief that the next row is learnt from."""
+        state = state if gap is None else learner.elapse(state, gap)
+        state = state if gate is None else learner.gated(state, gate)
+        return learner.drift(state, weight) if gap is None else state
+
     def step(
-        later: tuple[Array, Array], now: tuple[Gaussian, tuple[Array, Gap | None]]
+        later: tuple[Array, Array], now: tuple[Gaussian, tuple[Array, Gap | None, Array | None]]
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        state, (weight, gap) = now
-        drifted = learner.drift(state, weight) if gap is None else learner.elapse(state, gap)
+        state, (weight, gap, gate) = now
+        drifted = moved_on(state, weight, gap, gate)
         P, predicted = state.covariance, drifted.covariance
-        gain = jax.scipy.linalg.solve(predicted, P, assume_a="pos").T
-        theta = state.theta + (gain @ (later[0] - state.theta).ravel()).reshape(state.theta.shape)
+        kept = learner.gate_before(weight, gap) * (1 if gate is None else gate)  # Of θ - θ₁.
+        # A coefficient that is known exactly has a row of zeros, and gets no gain.
+        known = jnp.diag((diagonal(predicted) == 0).astype(P.dtype))
+        gain = kept * jax.scipy.linalg.solve(predicted + known, P, assume_a="pos").T
+        surprise = (later[0] - drifted.theta).reshape(-1, len(P))
+        theta = state.theta + (surprise @ gain.T).reshape(state.theta.shape)
         covariance = P + gain @ (later[1] - predicted) @ gain.T
         smoothed = theta, (covariance + covariance.T) / 2
         return smoothed, smoothed
 
     last = jax.tree.map(lambda a: a[-1], filtered)
     end, earlier = (last.theta, last.covariance), jax.tree.map(lambda a: a[:-1], filtered)
-    between = jax.tree.map(lambda a: a[1:], (weights, gaps))
+    between = jax.tree.map(lambda a: a[1:], (weights, gaps, gates))
     path = lax.scan(step, end, (earlier, between), reverse=True)[1]
     return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), path, end)

@@ -1,7 +1,7 @@
 """Filters that make the EKF's rank-one update with other scalars."""
 
 import dataclasses
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,17 +10,14 @@ from jax.typing import ArrayLike, DTypeLike
 from ekf_jax.core import checks
 from ekf_jax.core.pytree import node
 from ekf_jax.learners.contract import Learner
-from ekf_jax.learners.kalman.filter import Filter, Label, WaitingGaussian
+from ekf_jax.learners.kalman.drift import WaitingGaussian
+from ekf_jax.learners.kalman.filter import Filter
 from ekf_jax.learners.kalman.options import FilterOptions, filter_fields
-from ekf_jax.numerics.families import Logistic, resolve
-from ekf_jax.numerics.family import Family
-from ekf_jax.numerics.gaussian import Gaussian
+from ekf_jax.numerics.families import Logistic, Multinomial
+from ekf_jax.numerics.family import Label
+from ekf_jax.numerics.gaussian import G, Gaussian
 from ekf_jax.numerics.moments import matched_terms, predictive_logit
-
-
-def _logistic_only(name: str, family: Family | str) -> None:
-    if not isinstance(resolve(family), Logistic):
-        raise ValueError(f"{name} supports only the logistic family; use ej.ekf(family=...)")
+from ekf_jax.numerics.softmax_moments import flattening
 
 
 def match_moments(state: Gaussian, x: Array, target: Array, weight: Array) -> Gaussian:
@@ -37,16 +34,38 @@ class MomentMatching(Filter):
         return matched_terms(logit, variance, label.target)
 
 
+@node
+class FlattenedSoftmax(Filter):
+    """The shared softmax filter, with its logits, w and r each divided by √(1 + πv/8)."""
+
+    def predicted(self, logit: Array, variance: Array) -> Array:
+        return logit / flattening(variance)
+
+    def terms(self, logit: Array, variance: Array, label: Label) -> tuple[Array, Array]:
+        logit, scale = self.predicted(logit, variance), flattening(variance)
+        w, r = self.family.mean_curvature(logit), self.family.residual(logit, label.target)
+        return w / scale, r / scale
+
+
 def moment_matching(
     prior_variance: ArrayLike = 1.0, **options: Unpack[FilterOptions]
 ) -> Learner[Gaussian]:
     """Assumed-density filtering: the logit gets its exact posterior mean and variance.
 
     It predicts the logit of the posterior mean of the sigmoid, and does not overshoot under a
-    wide prior. The arguments are those of `ej.ekf`; the family must be logistic.
+    wide prior. The arguments are those of `ej.ekf`. The family must be logistic, or multinomial
+    with `form="shared"`. There the moments are approximate: the logits, and the EKF's w and r, are
+    divided by √(1 + πv/8), where v = xᵀPx.
     """
-    _logistic_only("moment_matching", options.get("family", "logistic"))
-    return MomentMatching(*filter_fields(prior_variance, **options))
+    fields = filter_fields(prior_variance, **options)
+    if isinstance(fields["family"], Multinomial) and fields["prior"].shared:
+        return FlattenedSoftmax(**fields)
+    if not isinstance(fields["family"], Logistic):
+        raise ValueError(
+            "moment_matching supports only the logistic family, and the multinomial with "
+            'form="shared"; use ej.ekf(family=...)'
+        )
+    return MomentMatching(**fields)
 
 
 @node
@@ -62,9 +81,11 @@ def iterated_ekf(
 
     The arguments are those of `ej.ekf`; the family must have a single logit.
     """
-    learner = IteratedEKF(*filter_fields(prior_variance, **options))
+    learner = IteratedEKF(**filter_fields(prior_variance, **options))
     if learner.family.shape:
-        raise ValueError("iterated_ekf does not support the multinomial family; use ej.ekf")
+        raise ValueError(
+            "iterated_ekf does not support the multinomial family or outputs=; use ej.ekf"
+        )
     return learner
 
 
@@ -82,6 +103,10 @@ class TruncatedEKF(Filter):
         if isinstance(state, WaitingGaussian):
             return dataclasses.replace(state, count=jnp.int32(0))
         return CountedGaussian(state.mean, state.form, jnp.int32(0))
+
+    def gated(self, state: G, gate: Array) -> G:
+        counted: Any = super().gated(state, gate)
+        return dataclasses.replace(counted, count=jnp.where(gate == 0, 0, counted.count))
 
     def counted(self, state: Gaussian, weights: Array) -> tuple[Gaussian, Array]:
         assert isinstance(state, CountedGaussian | WaitingGaussian)
@@ -107,7 +132,7 @@ def truncated_ekf(
     From de Vilmarest and Wintenberger, "Stochastic Online Optimization using Kalman Recursion",
     JMLR 2021. The other arguments are those of `ej.ekf`; the family must be logistic.
     """
-    _logistic_only("truncated_ekf", options.get("family", "logistic"))
-    return TruncatedEKF(
-        *filter_fields(prior_variance, **options), checks.positive("exponent", exponent)
-    )
+    fields = filter_fields(prior_variance, **options)
+    if not isinstance(fields["family"], Logistic):
+        raise ValueError("truncated_ekf supports only the logistic family; use ej.ekf(family=...)")
+    return TruncatedEKF(**fields, exponent=checks.positive("exponent", exponent))

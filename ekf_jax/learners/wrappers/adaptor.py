@@ -16,7 +16,7 @@ from ekf_jax.learners.baselines.bayes import Bayes
 from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.driver_hooks import State
 from ekf_jax.learners.wrappers.policy import Choice, Offer, Policy
-from ekf_jax.numerics.families import LOGISTIC, REWARDS, resolve
+from ekf_jax.numerics.families import LOGISTIC, REWARDS, Multinomial, are_soft, resolve
 from ekf_jax.numerics.family import Family
 from ekf_jax.storage import names
 
@@ -56,6 +56,8 @@ class ThreeMethods(Learner[State]):
             new, usable = update(state, x, y), weight == 1
         if self.family.labels == LOGISTIC.labels:
             usable &= abs(y) == 1
+        if isinstance(self.family, Multinomial):
+            usable &= target.max() == 1
         new = jax.tree.map(lambda a, old: jnp.asarray(a, old.dtype), new, state)
         new = jax.tree.map(lambda a: jnp.where(usable, a, jnp.nan) if is_float(a) else a, new)
         return select(weight == 0, state, new)
@@ -67,7 +69,8 @@ class ThreeMethods(Learner[State]):
         takes_weights = _accepts(self.packed.unpack().update, "weight")
         if not takes_weights and not np.isin(weights, (0, 1)).all():
             raise ValueError("row weights need a learner whose update takes weight=")
-        if self.family.labels == LOGISTIC.labels and ((labels > 0) & (labels < 1)).any():
+        has_classes = self.family.labels == LOGISTIC.labels or isinstance(self.family, Multinomial)
+        if has_classes and are_soft(labels):
             raise ValueError("soft labels need a learner that implements ej.Learner in full")
 
 

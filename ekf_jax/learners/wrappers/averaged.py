@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from ekf_jax.core.pytree import node, select, static
+from ekf_jax.core.pytree import added, node, select, static
 from ekf_jax.learners.composite import Wrapper, innermost
 from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.wrappers.adaptor import as_learner, has_users_logit
 from ekf_jax.numerics.arithmetic import Sum
+from ekf_jax.numerics.family import with_offset
 
 
 @node
@@ -46,6 +47,7 @@ class Averaged(Wrapper[Average]):
     """
 
     averages_intercept: bool = static(default=True)
+    offset: Array | None = added(default=None)
 
     state_type = Average
 
@@ -67,7 +69,17 @@ class Averaged(Wrapper[Average]):
             return Average(*fields)
         return AverageWithIntercept(*fields, Sum.of(intercept))
 
+    @property
+    def row_inputs(self) -> frozenset[str]:
+        return self.inner.row_inputs - {"gates"}  # A mean would remember what a gate has cleared.
+
+    def with_offset(self, offset: Array) -> "Averaged":
+        return dataclasses.replace(self, inner=self.inner.with_offset(offset), offset=offset)
+
     def logit(self, state: Average, x: Array) -> Array:
+        return with_offset(self._mean_logit(state, x), self.offset)
+
+    def _mean_logit(self, state: Average, x: Array) -> Array:
         if isinstance(state, AverageWithIntercept):
             return state.theta @ x + state.intercept
         if (intercept := self._intercept(state.inner)) is None:

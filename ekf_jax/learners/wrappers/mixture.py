@@ -67,7 +67,9 @@ class MixedPosterior:
         def moment(state: MixedPosterior) -> Array:
             def about_mean(member: Any) -> Array:
                 offset = (member.theta - state.theta).ravel()
-                return member.covariance + jnp.outer(offset, offset)
+                # Outputs that share a P are independent in a member, but not in the mixture.
+                copies = jnp.eye(len(offset) // len(member.covariance), dtype=offset.dtype)
+                return jnp.kron(copies, member.covariance) + jnp.outer(offset, offset)
 
             return state.mean_over_members(about_mean)
 
@@ -174,6 +176,20 @@ class Mixture(Composite[MixtureState]):
         log_weights = reweighted(state.log_weights, losses, weight, self.weights, self.switching)
         state = self.map_states(lambda member, inner: member.step(inner, x, target, weight), state)
         return dataclasses.replace(state, log_weights=log_weights)
+
+    @property
+    def row_inputs(self) -> frozenset[str]:
+        return frozenset.intersection(*(member.row_inputs for member in self.inner_learners()))
+
+    def gated(self, state: MixtureState, gate: Array) -> MixtureState:
+        """Each member is gated, and the log weights move back towards the prior's as θ does."""
+        scores = gate * state.log_weights + (1 - gate) * jnp.log(self.weights)
+        state = self.map_states(lambda member, inner: member.gated(inner, gate), state)
+        return dataclasses.replace(state, log_weights=scores - log_sum_exp(scores))
+
+    def with_offset(self, offset: Array) -> "Mixture":
+        members = map_members(lambda m: m.with_offset(offset), self.stacked, self.members)
+        return dataclasses.replace(self, members=members)
 
     def is_sound(self, state: MixtureState) -> Array:
         return super().is_sound(state) & jnp.isfinite(state.log_weights).all()

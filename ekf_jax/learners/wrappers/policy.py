@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from ekf_jax import tracing
+from ekf_jax.core.exporting import exportable
 from ekf_jax.core.pytree import Forwarding, cast, is_traced, node
 from ekf_jax.core.transfers import transfers_deliberately
 from ekf_jax.core.varying import varying_together
@@ -24,6 +25,7 @@ from ekf_jax.numerics.families import REWARDS
 from ekf_jax.numerics.noise import Key, Noise, default_draws, seed_of
 
 
+@exportable
 class Choice(NamedTuple):
     """What a policy plays.
 

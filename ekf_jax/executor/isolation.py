@@ -1,0 +1,21 @@
+"""Keeps a failed trial out of a batch's gradient, where the caller has masked its results."""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+from ekf_jax.executor import availability
+
+T = TypeVar("T")
+
+
+def isolated(function: Callable[..., T], *, only_if: bool) -> Callable[..., T]:
+    """One trial's function, whose gradient is 0 and never NaN if its results' cotangents are 0.
+
+    Apply it inside the map over the trials, and pass it all that they share as arguments.
+    """
+    if not only_if or availability.missing():
+        return function
+    from ekf_jax.executor.jaxpr.unused import call_isolated
+
+    return functools.partial(call_isolated, function)
