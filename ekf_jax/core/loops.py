@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+# The `checkpoint_name` of what reverse mode keeps of a block. It computes the rest again.
+KEPT_OF_A_BLOCK = "kept of a block"
+
 # `scan(step, settings, carry, rows)` is `lax.scan` of `step(settings, carry, row)`, for one trial.
 Scan = Callable[..., tuple[Any, Any]]
 

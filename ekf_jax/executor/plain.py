@@ -38,10 +38,13 @@ def scan(
     rows: Row,
     copies: int = 1,
     kept_bytes: int | None = None,
+    *,
+    is_cheap: bool = False,
 ) -> tuple[Carry, Output]:
     """Run `lax.scan` of `step(settings, carry, row)`, one of `copies` that run side by side.
 
     Where the carries of all their steps would be large, reverse mode keeps about 2√n, and not n.
+    Otherwise it keeps all that a step computes, or only its carry if the step `is_cheap`.
     """
     settings, carry, rows = varying_together((settings, carry, rows))
 
@@ -52,7 +55,8 @@ def scan(
     size = steps * copies * nbytes(carry)
     # The size may be symbolic.
     if not isinstance(size, int) or steps < 16 or size <= (kept_bytes or _KEPT_BYTES):
-        return lax.scan(one_step, carry, rows)
+        turn = jax.checkpoint(one_step, prevent_cse=False) if is_cheap else one_step
+        return lax.scan(turn, carry, rows)
     root = math.isqrt(steps)
     # A length that divides the steps saves compiling a second, shorter chunk.
     length = min(range(root // 2, 2 * root), key=lambda n: (steps % n != 0, abs(n - root)))
@@ -61,7 +65,7 @@ def scan(
 
 
 @full_precision
-def take_steps(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
+def take_steps(task: Task[Settings, Carry, Output], *, is_cheap: bool = False) -> tuple[Carry, Output]:
     task = varying_together(task)
 
     def stored(settings: Settings, carry: Carry, rows: Rows) -> tuple[Carry, Output]:
@@ -71,7 +75,8 @@ def take_steps(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
             keeps_lines = (
                 task.lookups and isinstance(steps, int) and task.lookups.share**2 * steps < 1
             )
-            return scan(task.step, settings, carry, rows, 0 if keeps_lines else task.trials)
+            copies = 0 if keeps_lines else task.trials
+            return scan(task.step, settings, carry, rows, copies, is_cheap=is_cheap)
         return scan_first(task.stored.used, functools.partial(task.step, settings), carry, rows)
 
     def drawn(settings: Settings, carry: Carry, blank: Output) -> tuple[Carry, Output]:

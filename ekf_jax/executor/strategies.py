@@ -14,6 +14,7 @@ from ekf_jax.executor.cpu import choice as cpu
 from ekf_jax.executor.cpu import hints, sparse, tiles
 from ekf_jax.executor.fallback import TO_CHUNKS, TO_PLAIN, Fallback
 from ekf_jax.executor.gpu import choice as gpu
+from ekf_jax.executor.jaxpr.operations import is_arithmetic
 from ekf_jax.executor.jaxpr.traced import Traced, for_platform
 from ekf_jax.executor.path import ChosenPath, Path, PathName
 from ekf_jax.executor.target import Target, Verdict
@@ -59,7 +60,9 @@ def _choose_plain(task: Task, target: Target) -> Verdict:
 
 
 def _take_plain(task: Task, path: Path, target: Target) -> Any:
-    return plain.take_steps(task)
+    # Plain arithmetic takes less time to repeat than its many small results take to store.
+    is_cheap = isinstance(task.step, Traced) and is_arithmetic(task.step.closed)
+    return plain.take_steps(task, is_cheap=is_cheap and target.tangents is not None)
 
 
 # The first that applies is taken.

@@ -33,4 +33,4 @@ def take_steps(task: Task, path: Path, target: Target) -> Any:
     of_trial = functools.partial(task.shortcuts.closed_form, target.loops)
     most = _MAX_LANE_DIM if task.trials >= _MANY_TRIALS else _MAX_LANE_DIM_OF_FEW
     in_turn = target.platform == "cpu" and task.shortcuts.dim > most
-    return task.for_each_trial(of_trial, of_trial, in_turn=in_turn)
+    return task.for_each_trial(of_trial, of_trial, at_a_time=1 if in_turn else None)

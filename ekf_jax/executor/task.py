@@ -151,14 +151,16 @@ class Task(Generic[Settings, Carry, Output]):
         return window(self.stored.rows, self.stored.offset, self.trials)
 
     def for_each_trial(
-        self, stored: Callable[..., T], drawn: Callable[..., T], *, in_turn: bool = False
+        self, stored: Callable[..., T], drawn: Callable[..., T], *, at_a_time: int | None = None
     ) -> T:
-        """Map one trial's loop over the trials.
+        """Map one trial's loop over the trials: all at once, or a divisor of them at a time.
 
         It is `stored(settings, carry, rows)` or `drawn(settings, carry, blank outputs)`, as the
         task's rows are.
         """
-        each = _trial_by_trial if in_turn and self.trials > 1 else each_trial
+        each: Callable[..., T] = each_trial
+        if at_a_time not in (None, self.trials):
+            each = functools.partial(_in_turn, at_a_time)
         if self.rows.per_trial:
             stored = isolated(stored, only_if=self.isolates)
             return each(stored, self.settings, self.varying, self.carry, self.shard_rows())
@@ -245,13 +247,14 @@ def each_trial(
     return jax.vmap(one, (axes, axis), axis)(leaves, batched)
 
 
-def _trial_by_trial(
-    function: Callable[..., T], settings: object, varying: Varying, *batched: object
+def _in_turn(
+    count: int, function: Callable[..., T], settings: object, varying: Varying, *batched: object
 ) -> T:
-    """Map a function over the trials as `each_trial` does, but in a loop."""
+    """Map a function over the trials as `each_trial` does, but `count` at a time."""
 
     def one(trial: tuple[list[Array], tuple[object, ...]]) -> T:
         columns = iter(trial[0])
         return function(map_varying(lambda _: next(columns), settings, varying), *trial[1])
 
-    return lax.map(one, ([*itertools.compress(jax.tree.leaves(settings), varying)], batched))
+    trials = [*itertools.compress(jax.tree.leaves(settings), varying)], batched
+    return lax.map(one, trials, batch_size=count if count > 1 else None)

@@ -55,6 +55,24 @@ def _times_symmetric_derivative(primals: Any, tangents: Any) -> tuple[Array, Arr
 times_symmetric.defjvp(_times_symmetric_derivative, symbolic_zeros=True)
 
 
+@jax.custom_jvp
+def times_blocks(x: Array, P: Array) -> Array:
+    """(I ⊗ x) P, for a symmetric P made of blocks of x's size. It is as `times_symmetric` is."""
+    return x @ P.reshape(-1, len(x), len(P))
+
+
+@full_precision
+def _times_blocks_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x, P), (dx, dP) = primals, tangents
+    terms = [] if isinstance(dx, SymbolicZero) else [dx @ P.reshape(-1, len(x), len(P))]
+    if not isinstance(dP, SymbolicZero):
+        terms.append((x / 2) @ dP.reshape(-1, len(x), len(P)) + (dP.reshape(len(P), -1, len(x)) @ (x / 2)).T)
+    return times_blocks(x, P), sum(terms[1:], terms[0])
+
+
+times_blocks.defjvp(_times_blocks_derivative, symbolic_zeros=True)
+
+
 def times_each(factors: Array, vector: Array) -> Array:
     """The vector times a number; or times each of several, along a first axis."""
     return jnp.outer(factors, vector) if factors.ndim else vector * factors

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,9 @@ from ekf_jax.core.varying import varying_like
 from ekf_jax.numerics.arithmetic import (
     Sum,
     diagonal,
+    full_precision,
     safe_sqrt,
+    times_blocks,
     symmetric,
     times_each,
     times_symmetric,
@@ -125,6 +127,33 @@ def _outer_products(left: Array, right: Array, factors: Array) -> Array:
     """
     terms = (jnp.outer(a, b) * c for a, b, c in zip(left, right, factors, strict=True))
     return functools.reduce(jnp.add, terms)
+
+
+def _block_update(seen: RowProjections, w: Array, r: Array) -> tuple[Turn, Array, Array]:
+    block, move = _turns(seen.covariance, w, r, Dense.reach)
+    directions = block.directions @ seen.image
+    return block, move, _outer_products(directions, directions, -w * block.ratios)
+
+
+@jax.custom_jvp
+def _changes(seen: RowProjections, w: Array, r: Array) -> tuple[Array, Array]:
+    """What several rows add to a P that is kept as a matrix, and to θ."""
+    _, move, change = _block_update(seen, w, r)
+    return change, move @ seen.image
+
+
+@_changes.defjvp
+@full_precision
+def _changes_derivative(primals: Any, tangents: Any) -> Any:
+    """With N = (I + W S)⁻¹ and U = X P, they are -Uᵀ N W U and Uᵀ N r. So no loop is needed."""
+    ((U, S), w, r), ((dU, dS), dw, dr) = primals, tangents
+    block, move, change = _block_update(*primals)
+    M = (block.directions.T * (w * block.ratios)[None]) @ block.directions  # N W
+    N = jnp.eye(len(w), dtype=w.dtype) - M @ S
+    dM = (N * dw[None]) @ N.T - M @ dS @ M
+    dmove = N @ (dr - dw * (S @ move) - w * (dS @ move))
+    half = M @ dU + dM @ U / 2
+    return (change, move @ U), (-(U.T @ half + half.T @ U), dmove @ U + move @ dU)
 
 
 class Form:
@@ -248,10 +277,13 @@ class Dense(Form):
         return RowProjections(image, times(image.T))
 
     def add_block(self, seen: RowProjections, w: Array, r: Array) -> tuple["Dense", Array]:
-        block, move = _turns(seen.covariance, w, r, self.reach)
-        directions = block.directions @ seen.image
-        change = _outer_products(directions, directions, -w * block.ratios)
-        return Dense(self.entries.add(change)), move @ seen.image
+        change, move = _changes(seen, w, r)
+        return Dense(self.entries.add(change)), move
+
+    def seen_by_outputs(self, x: Array) -> RowProjections:
+        """Apply P to the rows of I ⊗ x, which give a row's logits from θ flattened."""
+        image = times_blocks(x, self.entries.value)
+        return RowProjections(image, image.reshape(len(image), -1, len(x)) @ x)
 
     def extended_by(self, larger: "Dense") -> "Dense":
         return Dense(self.entries.laid_over(larger.entries))

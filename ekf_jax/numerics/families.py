@@ -156,7 +156,7 @@ class NormalOutputs(SeveralLogits, Normal):
     def mean_curvature(self, z: Array) -> Array:
         return 1 / self.variance
 
-    def _curvature_directions(self, z: Array) -> tuple[Array, Array]:
+    def curvature_directions(self, z: Array) -> tuple[Array, Array]:
         return jnp.eye(self.outputs, dtype=z.dtype), jnp.ones_like(z) / self.variance
 
     def loss(self, z: Array, target: Array) -> Array:
@@ -254,7 +254,7 @@ class Multinomial(SeveralLogits):
         p = self.mean(z)
         return p @ (1 - p) / (self.classes - 1)
 
-    def _curvature_directions(self, z: Array) -> tuple[Array, Array]:
+    def curvature_directions(self, z: Array) -> tuple[Array, Array]:
         p = self.mean(z)
         return jnp.eye(self.classes, dtype=p.dtype) - p[None], p
 

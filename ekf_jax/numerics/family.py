@@ -161,7 +161,7 @@ class Family:
 class SeveralLogits(Family):
     """A family with a vector of logits for each row. Its `curvature` is a matrix."""
 
-    def _curvature_directions(self, z: Array) -> tuple[Array, Array]:
+    def curvature_directions(self, z: Array) -> tuple[Array, Array]:
         """Rows h_k and numbers w_k, such that the curvature is Σ w_k h_k h_kᵀ.
 
         The residual r must equal Σ r_k h_k, so that the same rows serve for the step.
@@ -169,11 +169,11 @@ class SeveralLogits(Family):
         raise NotImplementedError
 
     def curvature_terms(self, z: Array, x: Array) -> tuple[Array, Array]:
-        directions, w = self._curvature_directions(z)
+        directions, w = self.curvature_directions(z)
         return jax.vmap(jnp.kron, (0, None))(directions, x), w
 
     def model_curvature_terms(self, z: Array, jacobian: Array) -> tuple[Array, Array]:
-        directions, w = self._curvature_directions(z)
+        directions, w = self.curvature_directions(z)
         return directions @ jacobian, w
 
     def hessian(self, z: Array, X: Array, weights: Array) -> Array:

@@ -55,22 +55,42 @@ class _State(NamedTuple):
         return Gaussian(Sum(self.theta), Dense(Sum(self.P)))
 
 
+class _Query(NamedTuple):
+    """A query q, and P q after its row if the prediction needs its variance."""
+
+    q: Array
+    direction: Array | None
+
+
 class _Row(NamedTuple):
     x: Array
     elapsed: Array | None  # The multiple of Q that is added before it
     direction: Array  # u
     slopes: Slopes
+    query: _Query | None
+
+
+# A query's θq and qᵀPq, or their tangents. The second is None unless the prediction needs it.
+_Answer = tuple[Array, Array | None] | None
 
 
 def _step(
     learner: RankOneFilter, state: _State, row: Any
-) -> tuple[_State, tuple[Moments, Array, Slopes]]:
-    x, elapsed, extras = row
+) -> tuple[_State, tuple[Moments, _Answer, Array, Slopes, Array | None]]:
+    x, elapsed, extras, q = row
     state = state.drifted(elapsed)
     u = x @ state.P
     moments = state.theta @ x, x @ u
     found = slopes(learner, extras, *moments)
-    return state.updated(u, *found.gains[:2]), (moments, u, found)
+    state, answer, image = state.updated(u, *found.gains[:2]), None, None
+    if q is not None:
+        image = None if _predicts_its_logit(learner, *moments) else q @ state.P
+        answer = state.theta @ q, None if image is None else image @ q
+    return state, (moments, answer, u, found, image)
+
+
+def _predicts_its_logit(learner: RankOneFilter, logit: Array, variance: Array) -> bool:
+    return learner.predicted(logit, variance) is logit
 
 
 def _moved(state: _State, row: _Row, sign: int) -> _State:
@@ -82,16 +102,25 @@ def _moved(state: _State, row: _Row, sign: int) -> _State:
     )
 
 
-def _tangent(
-    state: _State | None, row: _Row, dstate: _State, drow: tuple[Array | None, Gains | None]
-) -> tuple[_State, Array]:
-    """One row's step of the tangents: the next ones, and that of the logit.
+def _answer_tangent(theta: Array | None, query: _Query, dstate: _State, dq: Array | None) -> _Answer:
+    """The tangent of an answer, from θ and the tangents after its row."""
+    q, image = query
+    dlogit, dvariance = dstate.theta @ q, None if image is None else q @ dstate.P @ q
+    if dq is None or theta is None:
+        return dlogit, dvariance
+    return dlogit + theta @ dq, None if image is None else dvariance + (2 * image) @ dq
 
-    Only a tangent of the features needs the state.
+
+def _tangent(
+    state: _State | None, row: _Row, dstate: _State, drow: tuple[Any, ...]
+) -> tuple[_State, tuple[Array, _Answer]]:
+    """One row's step of the tangents: the next ones, and those of the logit and the answer.
+
+    Only a tangent of the features or of the queries needs the state.
 
     P's tangent is read and written from both sides. `times_symmetric` tells why.
     """
-    (dtheta, dP, dnoise), (dx, direct) = dstate.drifted(row.elapsed, is_tangent=True), drow
+    (dtheta, dP, dnoise), (dx, dq, direct) = dstate.drifted(row.elapsed, is_tangent=True), drow
     x, u, (a, b, _) = row.x, row.direction, row.slopes.gains
     dlogit, du = dtheta @ x, times_both_sides(x, dP)
     if state is None or dx is None:
@@ -102,60 +131,58 @@ def _tangent(
     da, db, _ = dgains = row.slopes.tangent(dlogit, dvariance, direct)
     half = du * a + outer(da, u / 2)
     dP = dP - outer(u, half) - outer(half, u)
-    return _State(dtheta + known_times(b, du) + outer(db, u), dP, dnoise), dgains.predicted(dlogit)
+    dstate = _State(dtheta + known_times(b, du) + outer(db, u), dP, dnoise)
+    theta = state and state.updated(u, a, b).theta
+    danswer = row.query and _answer_tangent(theta, row.query, dstate, dq)
+    return dstate, (dgains.predicted(dlogit), danswer)
 
 
 def _recorded(
-    loops: Loops, learner: RankOneFilter, belief: Any, drift: Drift | None, X: Array, extras: Extras
-) -> tuple[_State, _State, _Row, Moments]:
+    loops: Loops,
+    learner: RankOneFilter,
+    belief: Any,
+    drift: Drift | None,
+    X: Array,
+    extras: Extras,
+    queries: Array | None,
+) -> tuple[_State, _State, _Row, Moments, tuple[Array, _Answer]]:
     noise, elapsed = drift or (None, None)
     first = _State(belief.theta, belief.form.entries.value, noise)
-    last, (moments, *kept) = loops.scan(_step, learner, first, (X, elapsed, extras))
-    return first, last, _Row(X, elapsed, *kept), moments
+    last, kept = loops.scan(_step, learner, first, (X, elapsed, extras, queries))
+    moments, answers, directions, found, images = kept
+    rows = _Row(X, elapsed, directions, found, None if queries is None else _Query(queries, images))
+    return first, last, rows, moments, (found.gains.predicted(moments[0]), answers)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _loop(loops: Loops, *arguments: Any) -> tuple[Gaussian, Array]:
-    _, last, rows, moments = _recorded(loops, *arguments)
-    return last.belief(), rows.slopes.gains.predicted(moments[0])
+def _loop(loops: Loops, *arguments: Any) -> tuple[Gaussian, tuple[Array, _Answer]]:
+    _, last, _, _, outputs = _recorded(loops, *arguments)
+    return last.belief(), outputs
 
 
 def _derivative(loops: Loops, primals: Any, tangents: Any) -> Any:
-    (learner, _, _, _, extras), (dlearner, dbelief, ddrift, dX, dextras) = primals, tangents
-    first, last, rows, moments = _recorded(loops, *primals)
+    (learner, _, _, _, extras, _), (dlearner, dbelief, ddrift, dX, dextras, dQ) = primals, tangents
+    first, last, rows, moments, outputs = _recorded(loops, *primals)
     direct = direct_tangents((learner, extras), (dlearner, dextras), moments, rows.slopes)
-    dX, dnoise = (
-        None if is_zero(tangent) else tangent for tangent in (dX, ddrift and ddrift.noise)
+    dX, dQ, dnoise = (
+        None if is_zero(tangent) else tangent for tangent in (dX, dQ, ddrift and ddrift.noise)
     )
     dtheta, dP = instantiated(first[:2], (dbelief.theta, dbelief.form.entries.value))
     dfirst = _State(dtheta, dP, dnoise)
-    loop = TangentLoop(_tangent) if dX is None else TangentLoop(_tangent, _moved, first, last)
-    logits = rows.slopes.gains.predicted(moments[0])
-    dlast, dlogits = loops.linear_scan(loop, rows, (dfirst, (dX, direct)), logits)
-    return (last.belief(), logits), (dlast._replace(P=symmetric(dlast.P)).belief(), dlogits)
+    needs_state = dX is not None or dQ is not None
+    loop = TangentLoop(_tangent, _moved, first, last) if needs_state else TangentLoop(_tangent)
+    dlast, doutputs = loops.linear_scan(loop, rows, (dfirst, (dX, dQ, direct)), outputs)
+    return (last.belief(), outputs), (dlast._replace(P=symmetric(dlast.P)).belief(), doutputs)
 
 
 _loop.defjvp(_derivative, symbolic_zeros=True)
 
 
 def row_by_row(
-    loops: Loops,
-    learner: RankOneFilter,
-    belief: Gaussian,
-    drift: Drift | None,
-    X: Array,
-    extras: Extras,
-    queries: Array | None = None,
+    loops: Loops, learner: RankOneFilter, *arguments: Any
 ) -> tuple[Gaussian, Array, Array | None]:
-    """Do as `blocks.at_once` does. A query is a further row, of no weight and no time."""
-    if queries is None:
-        return *_loop(loops, learner, belief, drift, X, extras), None
-
-    def interleaved(rows: Array, others: Array | None = None) -> Array:
-        pairs = jnp.stack([rows, jnp.zeros_like(rows) if others is None else others], 1)
-        return lax.collapse(pairs, 0, 2)
-
-    drift = drift and drift._replace(times=interleaved(drift.times))
-    X, extras = interleaved(X, queries), jax.tree.map(interleaved, extras)
-    belief, logits = _loop(loops, learner, belief, drift, X, extras)
-    return belief, logits[::2], logits[1::2]
+    """Do as `blocks.at_once` does, without gates."""
+    belief, (logits, answers) = _loop(loops, learner, *arguments)
+    if answers is None or answers[1] is None:
+        return belief, logits, answers and answers[0]
+    return belief, logits, jax.vmap(learner.predicted)(*answers)

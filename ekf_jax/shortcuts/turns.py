@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 
-from ekf_jax.core.loops import Loops, TangentLoop
+from ekf_jax.core.loops import KEPT_OF_A_BLOCK, Loops, TangentLoop
 from ekf_jax.core.tangents import instantiated, is_zero
 from ekf_jax.numerics.arithmetic import diagonal, full_precision
 from ekf_jax.shortcuts.gains import (
@@ -87,7 +88,8 @@ def _loop(loops: Loops, learner: RankOneFilter, table: _Table, extras: Extras) -
 
 def _loop_derivative(loops: Loops, primals: Any, tangents: Any) -> tuple[_Taken, _Taken]:
     (learner, table, extras), (dlearner, dtable, dextras) = primals, tangents
-    logits, lines, found = loops.scan(functools.partial(_step, slopes), *primals)[1]
+    recorded = loops.scan(functools.partial(_step, slopes), *primals)[1]
+    logits, lines, found = checkpoint_name(recorded, KEPT_OF_A_BLOCK)
     direct = direct_tangents((learner, extras), (dlearner, dextras), (logits, lines[:, 0]), found)
     taken, tangents = (logits, lines, found.gains), (instantiated(table, dtable), direct)
     return taken, loops.linear_scan(TangentLoop(_tangent), (lines, found), tangents, taken)[1]
@@ -123,7 +125,7 @@ def _factorised_derivative(primals: Any, tangents: Any) -> Any:
     Below the diagonal, T/w equals -T S. So nothing is divided by a w, which may be 0.
     """
     (covariances, w), (dcovariances, dw) = primals, tangents
-    T, variances = _factorised(covariances, w)
+    T, variances = checkpoint_name(_factorised(covariances, w), KEPT_OF_A_BLOCK)
     ratios = 1 / (1 + w * variances)
     changes, dvariances = [], []
     if not is_zero(dcovariances):

@@ -6,6 +6,7 @@ from ekf_jax.core.limits import cores
 from experiments.benchmarks.bandits import delays, thompson
 from experiments.benchmarks.derivatives import dimensions, gradients
 from experiments.benchmarks.growth import files, growth, long_files
+from experiments.benchmarks.layers import gaussian_layer, short_gradients, softmax_head
 from experiments.benchmarks.paths import over_plain, wide
 from experiments.benchmarks.sparse import sparse_losses, sparse_speed
 from experiments.benchmarks.speed import grid, headline
@@ -19,4 +20,5 @@ if __name__ == "__main__":
     print(f"JAX {jax.__version__} on {jax.local_device_count()} × {jax.devices()[0].device_kind}\n")
     speeds = headline, dimensions, grid, gradients, over_plain, wide, sparse_speed, delays, thompson
     studies = waiting, whole_study, exact_sos
-    command(*studies, *speeds, sparse_losses, growth, files, long_files, doc=__doc__)
+    layers = gaussian_layer, softmax_head, short_gradients
+    command(*studies, *speeds, *layers, sparse_losses, growth, files, long_files, doc=__doc__)

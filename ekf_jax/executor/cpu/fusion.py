@@ -43,9 +43,12 @@ def rings(closed: core.ClosedJaxpr) -> list[Any]:
 
 
 def sums_along_rows(closed: core.ClosedJaxpr) -> bool:
-    """Whether the jaxpr has a product like P x. Unrolled, that reads P by columns."""
+    """Whether the jaxpr has a product like P x. Unrolled, that reads P by columns.
+
+    A matrix of few rows, such as the θ of a few classes, does not count.
+    """
     return any(
-        a.ndim > 1 and a.ndim - 1 in summed
+        a.ndim > 1 and a.ndim - 1 in summed and 2 * a.size > a.shape[-1] ** 2
         for e in flat_equations(closed)
         if e.primitive.name == "dot_general"
         for a, summed in zip(shapes(e), e.params["dimension_numbers"][0], strict=True)

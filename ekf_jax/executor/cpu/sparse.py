@@ -160,4 +160,4 @@ def take_steps(task: Task[Settings, Carry, Output]) -> tuple[Carry, Output]:
 
         return lax.while_loop(lambda state: state[0] < stop, leg, (jnp.int32(0), so_far))[1]
 
-    return task.for_each_trial(of_trial, of_trial, in_turn=True)
+    return task.for_each_trial(of_trial, of_trial, at_a_time=1)

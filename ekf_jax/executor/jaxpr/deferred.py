@@ -132,8 +132,7 @@ def _derivative(
 ) -> tuple[list[Array], list[Array]]:
     """Differentiate an equal loop that JAX can differentiate, or carry the tangents along."""
     task, tangents = call.task(primals), with_symbolic_zeros(tangents)
-    likely = _likely_target(call)
-    target = likely._replace(tangents=call.task(tangents), is_forward=call.is_forward)
+    target = _likely_target(call)._replace(tangents=call.task(tangents), is_forward=call.is_forward)
     with jax.enable_x64(call.x64):
         strategy, path = strategies.select(task, target)
         if path.name == "plain" and call.is_forward and not task.rows.per_trial:
@@ -142,7 +141,7 @@ def _derivative(
 
         def differentiate(strategy: strategies.Strategy, path: Path) -> Any:
             def loop(*leaves: Array) -> list[Array]:
-                return jax.tree.leaves(strategy.take_steps(call.task(leaves), path, likely))
+                return jax.tree.leaves(strategy.take_steps(call.task(leaves), path, target))
 
             call.chosen.path = path
             return partial_jvp(loop, primals, tangents)

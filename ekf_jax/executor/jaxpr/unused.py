@@ -7,6 +7,7 @@ was other than 0, by the cotangent of a token. If none was, `enter` passes on 0 
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -15,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, partial_eval
 
 from ekf_jax.core.pytree import is_inexact, is_tracer
 from ekf_jax.core.tangents import with_leaves
@@ -66,6 +67,15 @@ def _leave_transposed(cotangent: Any, token: Any, leaf: Any) -> list[Any]:
     return [is_used.astype(token.aval.dtype), cotangent]
 
 
+def _enter_pruned(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    """Drop the leaves that nothing reads, so that what computes them is dropped too."""
+    if not any(used):
+        return used, None
+    kept, eqn = [True, *used[1:]], rest[-1]  # What comes before it depends on JAX's release.
+    ins, outs = ([*itertools.compress(part, kept)] for part in (eqn.invars, eqn.outvars))
+    return kept, eqn.replace(invars=ins, outvars=outs)
+
+
 def _batch_first(batch: Any, leaf: Array, axis: int | None) -> Array:
     return batching.bdim_at_front(leaf, axis, batch.size, batch.explicit_mesh_axis)
 
@@ -95,6 +105,7 @@ def _leave_batched(batch: Any, leaves: list[Array], axes: list[int | None]) -> t
 _enter.def_impl(lambda *leaves: leaves)
 _enter.def_abstract_eval(lambda *types: types)
 mlir.register_lowering(_enter, lambda _, *values: values)
+partial_eval.dce_rules[_enter] = _enter_pruned
 ad.primitive_jvps[_enter] = _enter_derivative
 ad.primitive_transposes[_enter] = _enter_transposed
 batching.fancy_primitive_batchers[_enter] = _enter_batched

@@ -12,7 +12,7 @@ from ekf_jax.learners.kalman.options import filter_fields
 from ekf_jax.learners.prior import Prior
 from ekf_jax.numerics.covariance import Dense
 from ekf_jax.numerics.families import Normal
-from ekf_jax.numerics.family import Family, Label, with_offset
+from ekf_jax.numerics.family import Family, Label, SeveralLogits, with_offset
 from ekf_jax.numerics.gaussian import G, Gaussian
 from ekf_jax.shortcuts.rule import BlockRule
 
@@ -32,12 +32,16 @@ class EKF(Filter):
         return isinstance(self.family, Normal)
 
     def absorb(self, state: Gaussian, x: Array, label: Label) -> Gaussian:
-        if not self.family.shape or state.is_shared:
+        if not isinstance(self.family, SeveralLogits) or state.is_shared:
             return super().absorb(state, x, label)
         logits = with_offset(state.theta @ x, self.offset)
+        r = label.weight * self.family.residual(logits, label.target)
+        if isinstance(state.form, Dense):  # P is then read and written once for all the classes.
+            directions, w = self.family.curvature_directions(logits)
+            seen = state.form.seen_by_outputs(x).combined(directions)
+            return state.absorb_block(seen, label.weight * w, r)
         X, w = self.family.curvature_terms(logits, x)
-        r = self.family.residual(logits, label.target)
-        return state.absorb(X, label.weight * w, label.weight * r)
+        return state.absorb(X, label.weight * w, r)
 
     def is_textbook_ekf(self) -> bool:
         return self.is_rank_one and not (self.drifts or self.family.steep or self.family.shape)
