@@ -18,11 +18,11 @@ from ekf_jax.core.transfers import transfers_deliberately
 from ekf_jax.inputs import narrow
 from ekf_jax.inputs.sparse import Ragged, Sparse
 from ekf_jax.inputs.sparse_input import as_features
-from ekf_jax.learners.states import state_dtype
+from ekf_jax.learners.states import naming_many_states, state_dtype
 from ekf_jax.numerics.arithmetic import Sum, full_precision
 from ekf_jax.numerics.covariance import Dense
 from ekf_jax.numerics.families import LOGISTIC
-from ekf_jax.numerics.gaussian import ONE_TRIAL, Gaussian
+from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.moments import predictive_logit
 from ekf_jax.numerics.softmax_moments import gap_variances, log_chances
 
@@ -69,12 +69,11 @@ def posterior_of(state: Any) -> Posterior:
 def _for_rows(function: Callable[[Posterior, Array], T], state: Posterior, x: Any) -> T:
     if x.shape[-1:] != state.theta.shape[-1:]:
         raise ValueError(f"x must have {state.theta.shape[-1]} features; got shape {x.shape}")
-    if isinstance(x, Sparse):
-        arrays = getattr(state, "coefficient_arrays", None)
-        return narrow.map_rows(function, state, arrays, x.astype(state_dtype(state)))
-    rows = jax.vmap(function, (None, 0))(
-        state, x.reshape(-1, x.shape[-1]).astype(state_dtype(state))
-    )
+    x = x.astype(state_dtype(state))
+    with naming_many_states(state, ()):
+        if isinstance(x, Sparse):
+            return narrow.map_rows(function, state, getattr(state, "coefficient_arrays", None), x)
+        rows = jax.vmap(function, (None, 0))(state, x.reshape(-1, x.shape[-1]))
     return jax.tree.map(lambda a: a.reshape(x.shape[:-1] + a.shape[1:]), rows)
 
 
@@ -103,7 +102,7 @@ def _probability(state: Posterior, x: Array) -> Array:
     if not mean.ndim:
         return LOGISTIC.mean(predictive_logit(mean, variance))
     if not hasattr(state, "logit_covariance"):
-        raise ValueError(f"{ONE_TRIAL}. For several classes, it needs a filter or ej.auto")
+        raise NotImplementedError("for several classes, the state needs a theta and a covariance")
     return jnp.exp(log_chances(mean, gap_variances(state.logit_covariance(x))))
 
 

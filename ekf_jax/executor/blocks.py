@@ -49,7 +49,10 @@ def _pays_for_a_layer(shortcuts: Shortcuts, target: Target) -> bool:
     is_differentiated, dim = target.tangents is not None, shortcuts.dim
     if shortcuts.is_loop_free and target.platform != "cpu":
         return shortcuts.outputs > 1 or shortcuts.closed_form is None
-    if shortcuts.is_loop_free and dim * shortcuts.outputs >= _MIN_LOOP_FREE_SIZES[is_differentiated]:
+    if (
+        shortcuts.is_loop_free
+        and dim * shortcuts.outputs >= _MIN_LOOP_FREE_SIZES[is_differentiated]
+    ):
         return dim >= _MIN_LOOP_FREE_DIM
     is_filter = shortcuts.updates_per_row == 1
     if not (is_differentiated and is_filter):
@@ -110,7 +113,7 @@ def _block_length(task: Task, platform: str = "cpu") -> int:
     if task.shortcuts.updates_per_row > 1:
         return 32 if dim < 640 else 64
     if task.shortcuts.is_loop_free and platform != "cpu":  # A block has many launches, but no loop.
-        return 128
+        return 256
     if dim < MIN_BLOCK_DIM and platform == "cpu":
         return 16
     return 32 if dim < 192 else 64 if dim < 768 else 128

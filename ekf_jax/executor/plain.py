@@ -65,7 +65,9 @@ def scan(
 
 
 @full_precision
-def take_steps(task: Task[Settings, Carry, Output], *, is_cheap: bool = False) -> tuple[Carry, Output]:
+def take_steps(
+    task: Task[Settings, Carry, Output], *, is_cheap: bool = False
+) -> tuple[Carry, Output]:
     task = varying_together(task)
 
     def stored(settings: Settings, carry: Carry, rows: Rows) -> tuple[Carry, Output]:

@@ -1,8 +1,7 @@
 """The work behind `Learner.predict` and `Learner.update`: their checks and compiled functions."""
 
-import contextlib
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -16,16 +15,15 @@ from ekf_jax.core import checks
 from ekf_jax.core.pytree import cast, is_traced, is_tracer
 from ekf_jax.core.varying import varying_together
 from ekf_jax.inputs import narrow, stacking
-from ekf_jax.inputs.clock import Timed, Unit, without_clock
+from ekf_jax.inputs.clock import Timed, Unit
 from ekf_jax.inputs.rows import checked_gates
 from ekf_jax.inputs.sparse import Ragged, Sparse, check_features
 from ekf_jax.inputs.sparse_input import as_features
 from ekf_jax.learners.sizes import check_horizon
-from ekf_jax.learners.states import state_dtype
-from ekf_jax.learners.timing import at_time, awaited_by, with_clock
+from ekf_jax.learners.states import naming_many_states, state_dtype
+from ekf_jax.learners.timing import at_time, awaited_by, for_prediction, with_clock
 from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.family import drop_padding, observe
-from ekf_jax.numerics.gaussian import ONE_TRIAL
 
 REMEDY = 'Use ej.auto() or form="square_root", compute in float64, or rescale the features.'
 
@@ -62,19 +60,6 @@ def _further(learner: Any, gate: Any, offset: Any, rows: tuple[int, ...] = ()) -
     return gate, offset
 
 
-@contextlib.contextmanager
-def _naming_many_states(learner: Any, state: Any) -> Iterator[None]:
-    """If a step fails on the states of several trials, say so."""
-    try:
-        yield
-    except (TypeError, ValueError, IndexError) as error:
-        with contextlib.suppress(AttributeError, TypeError, ValueError, IndexError):
-            state = jax.eval_shape(lambda traced: traced.theta, state)
-        if getattr(state, "ndim", 0) > len(learner.family.shape) + 1:
-            raise ValueError(ONE_TRIAL) from error
-        raise
-
-
 def predict(
     learner: Any,
     state: Any,
@@ -84,13 +69,9 @@ def predict(
     time: object,
     time_unit: Unit | None,
 ) -> Array:
-    features, ok = as_features("x", x), True
+    features = as_features("x", x)
     gate, offset = _further(learner, gate, offset, features.shape[:-1])
-    if time is not None:
-        learner, state, _, ok = at_time(learner, state, time, time_unit)
-    elif isinstance(state, Timed) and learner.drifts:  # No time has passed since the state's.
-        learner = learner.without_drift()
-    state = without_clock(state)[0]
+    learner, state, _, ok = for_prediction(learner, state, time, time_unit)
     if isinstance(features, Ragged) and offset is None:
         logits = narrow.by_width(lambda rows: _predict(learner, state, rows, gate), features)
     else:
@@ -162,7 +143,7 @@ def _check_features(x: Any, dim: int | None, *, rows: bool) -> None:
 def _predict(
     learner: Any, state: Any, x: Array | Sparse, gate: Any = None, offset: Any = None
 ) -> Array:
-    with _naming_many_states(learner, state):
+    with naming_many_states(state, learner.family.shape):
         _check_features(x, learner.feature_count(state), rows=True)
         dtype = state_dtype(state)
         settings, x = cast((learner, gate, offset), dtype), x.astype(dtype)
@@ -207,7 +188,7 @@ def _update(
             f"update takes {label} and one weight; got shapes {y.shape} and {weight.shape}. "
             "Use ej.run for many"
         )
-    with _naming_many_states(learner, state):
+    with naming_many_states(state, learner.family.shape):
         _check_features(x, learner.feature_count(state), rows=False)
         dtype = state_dtype(state)
         settings, x = cast((learner, gate, offset), dtype), x.astype(dtype)

@@ -1,6 +1,7 @@
 """A learner's first state, and the shapes and dtype of any state."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from ekf_jax.core.pytree import cast, is_float, nbytes, repeated
 from ekf_jax.inputs.clock import without_clock
 from ekf_jax.learners.sizes import FOR_MANY_FEATURES
 from ekf_jax.numerics.arithmetic import full_precision
+from ekf_jax.numerics.gaussian import ONE_TRIAL
 
 # For fewer bytes, reading the limit on memory would be a large part of a short call.
 ALWAYS_FITS = 2**20
@@ -52,6 +54,20 @@ def state_shapes(
         remedy = f"shorten the horizon, or {FOR_MANY_FEATURES}"
         checks.fits_in_memory("the learner's state", needed, remedy, memory())
     return shapes
+
+
+@contextlib.contextmanager
+def naming_many_states(state: Any, logit_shape: tuple[int, ...]) -> Iterator[None]:
+    """If a function of one trial's state fails, and θ has an axis too many, name that cause."""
+    try:
+        yield
+    except (TypeError, ValueError, IndexError) as error:
+        theta = None
+        with contextlib.suppress(AttributeError, TypeError, ValueError, IndexError):
+            theta = jax.eval_shape(lambda traced: traced.theta, state)
+        if getattr(theta, "ndim", 0) > len(logit_shape) + 1:
+            raise ValueError(ONE_TRIAL) from error
+        raise
 
 
 def state_dtype(state: object) -> np.dtype:

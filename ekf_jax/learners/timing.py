@@ -86,6 +86,14 @@ def at_time(learner: Any, state: Any, time: Any, unit: Unit | None) -> Moment:
     return Moment(learner, state, after, ok)
 
 
+def for_prediction(learner: Any, state: Any, time: Any, unit: Unit | None) -> Moment:
+    """Do as `at_time` does. Without a time, a state that has a clock stays at its own."""
+    if time is not None:
+        return at_time(learner, state, time, unit)
+    is_timed = isinstance(state, Timed) and learner.drifts
+    return Moment(learner.without_drift() if is_timed else learner, *without_clock(state))
+
+
 def _any_is_due(awaited: Awaited, now: Clock) -> Any:
     xp = array_module((awaited.due, now))
     due, last = xp.asarray(awaited.due), xp.asarray(now.last)[None]

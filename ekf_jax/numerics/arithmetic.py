@@ -66,7 +66,9 @@ def _times_blocks_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]
     (x, P), (dx, dP) = primals, tangents
     terms = [] if isinstance(dx, SymbolicZero) else [dx @ P.reshape(-1, len(x), len(P))]
     if not isinstance(dP, SymbolicZero):
-        terms.append((x / 2) @ dP.reshape(-1, len(x), len(P)) + (dP.reshape(len(P), -1, len(x)) @ (x / 2)).T)
+        terms.append(
+            (x / 2) @ dP.reshape(-1, len(x), len(P)) + (dP.reshape(len(P), -1, len(x)) @ (x / 2)).T
+        )
     return times_blocks(x, P), sum(terms[1:], terms[0])
 
 

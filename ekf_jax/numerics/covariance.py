@@ -16,8 +16,8 @@ from ekf_jax.numerics.arithmetic import (
     diagonal,
     full_precision,
     safe_sqrt,
-    times_blocks,
     symmetric,
+    times_blocks,
     times_each,
     times_symmetric,
 )

@@ -20,7 +20,6 @@ from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.shortcuts.forecast import Drift
 from ekf_jax.shortcuts.gains import (
     Extras,
-    Gains,
     Moments,
     RankOneFilter,
     Slopes,
@@ -102,7 +101,9 @@ def _moved(state: _State, row: _Row, sign: int) -> _State:
     )
 
 
-def _answer_tangent(theta: Array | None, query: _Query, dstate: _State, dq: Array | None) -> _Answer:
+def _answer_tangent(
+    theta: Array | None, query: _Query, dstate: _State, dq: Array | None
+) -> _Answer:
     """The tangent of an answer, from θ and the tangents after its row."""
     q, image = query
     dlogit, dvariance = dstate.theta @ q, None if image is None else q @ dstate.P @ q

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ekf_jax.numerics.arithmetic import full_precision, times_symmetric
-from ekf_jax.numerics.covariance import Dense
+from ekf_jax.numerics.covariance import Dense, as_matrix
 from ekf_jax.numerics.gaussian import Gaussian, pulled, renewed_share
 
 
@@ -133,5 +133,7 @@ class Forecast(NamedTuple):
             kept, images = self.kept[-1], by_row(self.decays[-1], images)
             mean = pulled(mean, kept, self.gating.mean)
         for noise, times in self.growths:
-            P, kept = P.widen(noise * times[-1], kept), None
+            # Reverse mode is slow to sum a matrix to a diagonal, and then that to a number.
+            added = as_matrix(noise, len(noise)) if times.ndim == 1 else noise
+            P, kept = P.widen(added * times[-1], kept), None
         return Gaussian(mean, P), images

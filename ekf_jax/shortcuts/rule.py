@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jax import Array
 from jax.typing import DTypeLike
 
 # `learn(loops, learner, state, X, targets, weights, gaps)` gives the state after one trial's rows,

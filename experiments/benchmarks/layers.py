@@ -155,7 +155,9 @@ def gaussian_layer(report: Report) -> None:
     """Gaussian outputs with a gate and a query at each row, for 4 sequences."""
     sizes = [(256, 32, 32), (2048, 32, 32), (512, 64, 64), (512, 32, 128), (512, 128, 32)]
     figures = {}
-    for steps, dim, outputs in report.size([*sizes, (256, 128, 128), (2048, 128, 128)], [(9, 2, 2)]):
+    for steps, dim, outputs in report.size(
+        [*sizes, (256, 128, 128), (2048, 128, 128)], [(9, 2, 2)]
+    ):
         learner = ej.ekf(family=ej.families.gaussian(outputs=outputs))
         layer = Layer.of(learner, _gaussian, 4, steps, dim, inputs="gates queries")
         programs = layer.programs(gradient=True)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -74,6 +75,30 @@ class Case(NamedTuple):
             return ej.run(LEARNERS[self.learner](), argument, argument[..., 0] > 0, fast=self.fast)
         with contextlib.nullcontext() if self.fast else _as_outside_jit():
             return self.study(jax.random.wrap_key_data(argument))
+
+
+class Layer(NamedTuple):
+    """Gaussian outputs with a gate and a query at each row, for 16 sequences."""
+
+    steps: int
+    dim: int
+    is_differentiated: bool
+
+    @property
+    def argument(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((4, 16, self.steps, self.dim), "float32")
+
+    def _answers(self, inputs: Array) -> Array:
+        keys, values, queries, gates = inputs
+        learner = ej.ekf(family=ej.families.gaussian(outputs=self.dim))
+        return jnp.asarray(
+            ej.run(learner, keys, values, queries=queries, gates=gates[..., 0]).answers
+        )
+
+    def compute(self, inputs: Array) -> Array:
+        if self.is_differentiated:
+            return jax.grad(lambda inputs: (self._answers(inputs) ** 2).sum())(inputs)
+        return self._answers(inputs)
 
 
 KERNELS = [

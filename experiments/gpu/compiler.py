@@ -15,7 +15,7 @@ from jax.experimental import topologies
 
 import ekf_jax as ej
 from experiments.gpu import machine_code
-from experiments.gpu.cases import Case
+from experiments.gpu.cases import Case, Layer
 from experiments.gpu.launches import Program
 
 
@@ -122,6 +122,13 @@ def compiled_for(gpu: str, function: Any, *arguments: jax.ShapeDtypeStruct) -> C
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
         placed = [a.update(sharding=jax.NamedSharding(mesh, jax.P())) for a in arguments]
         return compiled(jax.jit(function).lower(*placed))
+
+
+def launches_a_row(gpu: str, layer: Layer) -> float:
+    """Compile a layer, and count its launches. A call of a library counts as one."""
+    count = Program(compiled_for(gpu, layer.compute, layer.argument).hlo).count(max)
+    assert count.loops_of_unknown_length == 0
+    return count.launches / layer.steps
 
 
 def inspect(gpu: str, case: Case) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The two parts of the experiment."""
+"""The parts of the experiment."""
 
 import sys
 from typing import Any
@@ -7,7 +7,7 @@ import jax
 
 from ekf_jax import cli
 from experiments.gpu import compiler
-from experiments.gpu.cases import KERNELS, OTHERS, Case
+from experiments.gpu.cases import KERNELS, OTHERS, Case, Layer
 from experiments.report import Report
 
 
@@ -41,6 +41,19 @@ def compiled(report: Report) -> None:
         for case, found, before in zip(cases, inspect(cases), plain, strict=True)
     ]
     report.table("gpu-chunks", rows)
+
+
+def layer(report: Report) -> None:
+    """Needs no GPU."""
+    rows = [
+        {"rows": steps, "d and outputs": dim}
+        | {
+            name: f"{compiler.launches_a_row('H100', Layer(steps, dim, flag)):.2f}"
+            for name, flag in {"forward": False, "forward and backward": True}.items()
+        }
+        for steps, dim in report.size([(256, 32), (256, 128), (2048, 32), (2048, 128)], [(256, 32)])
+    ]
+    report.table("gpu-layer", rows)
 
 
 def measured(_: Report) -> None:

@@ -9,6 +9,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import ekf_jax as ej
+from ekf_jax.executor.path import forcing
 from tests.support import close, data, literal, with_path
 
 X, y = data(8, 4, (32,))
@@ -34,6 +35,28 @@ def regret(key):
 def check(values, expected, mesh, spec):
     close(values, expected)
     assert values.sharding.is_equivalent_to(NamedSharding(mesh, spec), values.ndim), values.sharding
+
+
+def a_layer_in_a_shard_map():
+    """A gated layer with a trial that fails, whose results are masked."""
+    mesh = jax.make_mesh((4,), ("a",), axis_types=(AxisType.Auto,))
+    family, keys = ej.families.gaussian(outputs=4), X[:8].copy()
+    keys[5, 2] = 1e300
+
+    def loss(numbers, keys, values):
+        learner = ej.ekf(numbers[0], family=family, gate=numbers[1])
+        given = {"queries": values, "gates": jax.nn.sigmoid(values[..., 0]), "offsets": values / 2}
+        fit = ej.run(learner, keys, values, **given)
+        return jax.numpy.where(fit.ok[:, None, None], fit.answers, 0).sum((1, 2))
+
+    def slopes(function, *rows):
+        return jax.jit(jax.grad(lambda *a: function(*a).sum()))(np.array([2, 0.9]), *rows)
+
+    mapped = jax.shard_map(loss, mesh=mesh, in_specs=(P(), P("a"), P("a")), out_specs=P("a"))
+    sound = np.arange(8) != 5
+    with forcing("blocks"):
+        found = slopes(mapped, keys, X[8:16])
+    close(found, slopes(loss, keys[sound], X[8:16][sound]))
 
 
 def in_checked_shard_maps():

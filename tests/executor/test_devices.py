@@ -53,7 +53,7 @@ def test_devices_change_nothing(alone, devices, tmp_path):
 
 
 @pytest.mark.slow_after_first
-@pytest.mark.parametrize("check", ["once", "in_every_way"])
+@pytest.mark.parametrize("check", ["once", "in_every_way", "a_layer_in_a_shard_map"])
 def test_sharded_input(check):
     finish(start_python("-m", "tests.executor.on_four_devices", check, JAX_NUM_CPU_DEVICES="4"))
 

@@ -15,7 +15,7 @@ from ekf_jax.executor import Destination, StepPlan, program
 from ekf_jax.executor.parallel import sharding
 from ekf_jax.streams.protocol import as_source
 from experiments.gpu import compiler
-from experiments.gpu.cases import Case
+from experiments.gpu.cases import Case, Layer
 from tests.gpu.emulated import BACK_ENDS
 from tests.support import STREAM, finish, start_python
 
@@ -52,6 +52,14 @@ def test_the_other_paths(gpu, case, most_launches):
         assert found["at most"] > 2 * found["launches"]
     else:
         assert found["waits"] < 0.1
+
+
+@pytest.mark.exhaustive_after_first
+@pytest.mark.parametrize(
+    "layer", [Layer(256, 32, True), Layer(2048, 128, True), Layer(256, 32, False)]
+)
+def test_a_gaussian_layer_takes_under_one_launch_a_row(layer):
+    assert 0 < compiler.launches_a_row("H100", layer) < 1
 
 
 def test_the_plain_path_waits_for_the_device_at_every_step():

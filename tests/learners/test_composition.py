@@ -111,11 +111,11 @@ def drifting(h):
 
 
 KINDS = {
-    "ekf": Kind(ej.ekf, "belief grow"),
-    "drifting": Kind(drifting, "belief drift by_rows sparse"),
+    "ekf": Kind(ej.ekf, "belief grow gates offsets"),
+    "drifting": Kind(drifting, "belief drift by_rows sparse gates offsets"),
     "sos": Kind(ej.sos, "belief keep_rows"),
     "ftl": Kind(ej.ftl, "keep_rows any_weight"),
-    "classes": Kind(lambda h: ej.ekf(h, family=THREE), "belief classes"),
+    "classes": Kind(lambda h: ej.ekf(h, family=THREE), "belief classes gates offsets"),
     "three_methods": Kind(WithBias, "hard_labels uncounted"),
     "fading": Kind(Fading, "drift sparse grow"),
     "fading_by_rows": Kind(FadingByRows, "drift by_rows sparse grow"),
@@ -146,17 +146,17 @@ WRAPPERS = {
     "averaged": (
         lambda it: ej.averaged(it(1.0)),
         lambda it, _: literal.Averaged(it(1.0)),
-        "sparse",
+        "sparse gates",
     ),
     "delayed": (
         lambda it: ej.delayed(it(1.0), 2),
         lambda it, _: literal.Delayed(it(1.0), 2),
-        "sparse",
+        "sparse gates offsets",
     ),
     "batched": (
         lambda it: ej.delayed(it(1.0), batch=3),
         lambda it, _: literal.Batched(it(1.0), 3),
-        "sparse",
+        "sparse gates offsets",
     ),
     "stacked": (
         lambda it: ej.mixture([it(1.0), it(0.3)]),
@@ -166,9 +166,9 @@ WRAPPERS = {
     "mixed": (
         beside_descent,
         lambda it, descent: literal.Mixed(it(1.0), descent()),
-        "belief grow any_weight",
+        "belief grow any_weight gates",
     ),
-    "policy": (lambda it: ej.bandits.greedy(it(1.0)), lambda it, _: it(1.0), ""),
+    "policy": (lambda it: ej.bandits.greedy(it(1.0)), lambda it, _: it(1.0), "gates offsets"),
 }
 
 
@@ -300,6 +300,19 @@ def limits_are_passed_on(pair):
                 check()
         else:
             check()
+
+
+@covers("row_inputs", "gated", "with_offset")
+def gates_and_offsets_are_taken_or_refused(pair):
+    """Their numbers are checked in `tests/layers`."""
+    given = {"gates": np.ones(STEPS), "offsets": np.zeros((STEPS, *pair.learner.family.shape))}
+    for name, values in given.items():
+        run = functools.partial(pair.run, **{name: values})
+        if name in pair.can:
+            assert jax.eval_shape(run).logits.shape == given["offsets"].shape
+        else:
+            with pytest.raises(ValueError, match=f"takes no {name}"):
+                run()
 
 
 @covers("block_rule", "refit_rule", "is_textbook_ekf")

@@ -12,14 +12,14 @@ from ekf_jax.core.exporting import exportable
 from ekf_jax.core.pytree import Forwarding, cast, is_traced, node
 from ekf_jax.core.transfers import transfers_deliberately
 from ekf_jax.core.varying import varying_together
-from ekf_jax.inputs.clock import Unit, without_clock
+from ekf_jax.inputs.clock import Unit
 from ekf_jax.inputs.sparse import Ragged, Sparse, check_features
 from ekf_jax.inputs.sparse_input import as_features
 from ekf_jax.learners.composite import Wrapper
 from ekf_jax.learners.driver_hooks import State
 from ekf_jax.learners.single_steps import REMEDY
 from ekf_jax.learners.states import state_dtype
-from ekf_jax.learners.timing import at_time
+from ekf_jax.learners.timing import for_prediction
 from ekf_jax.numerics.arithmetic import all_finite, first_largest, full_precision
 from ekf_jax.numerics.families import REWARDS
 from ekf_jax.numerics.noise import Key, Noise, default_draws, seed_of
@@ -139,7 +139,7 @@ class Policy(Wrapper[PolicyState]):
             time: That of the round, as in `ej.run`; by default the state's.
             time_unit: As in `ej.run`.
         """
-        features, policy = as_features("arms", arms), self
+        features = as_features("arms", arms)
         if features.ndim != 2 or not features.size:
             raise ValueError(
                 f"arms must have shape (count, dim), with at least one; got {features.shape}"
@@ -150,11 +150,10 @@ class Policy(Wrapper[PolicyState]):
                 f"available must have a flag for each of the {features.shape[0]} arms; "
                 f"got shape {flags.shape}"
             )
-        if time is not None:
-            policy, state, _, ok = at_time(self, state, time, time_unit)
-            flags = jnp.asarray(flags) & ok if is_traced(ok) else flags
+        policy, state, _, ok = for_prediction(self, state, time, time_unit)
+        flags = jnp.asarray(flags) & ok if is_traced(ok) else flags
         rows = features.padded() if isinstance(features, Ragged) else features
-        choice = _choose(policy, without_clock(state)[0], rows, flags, seed_of(key))
+        choice = _choose(policy, state, rows, flags, seed_of(key))
         if not is_traced(flags) and not np.asarray(flags).any():
             raise ValueError("no arm is available")
         if not is_traced(choice.ok) and not np.asarray(choice.ok):
