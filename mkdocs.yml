@@ -15,7 +15,9 @@ nav:
       - paper.md
   - Inside a model:
       - composition.md
+      - layers.md
       - guides/meta-learning.md
+      - guides/gated-layer.md
       - guides/learnt-prior.md
   - Real data:
       - data.md

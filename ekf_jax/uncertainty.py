@@ -24,7 +24,7 @@ from ekf_jax.numerics.covariance import Dense
 from ekf_jax.numerics.families import LOGISTIC
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.moments import predictive_logit
-from ekf_jax.numerics.softmax_moments import gap_variances, log_chances
+from ekf_jax.numerics.softmax_moments import mean_softmax
 
 __all__ = ["logit_interval", "logit_variance", "probability", "sample", "theta_interval"]
 
@@ -103,7 +103,7 @@ def _probability(state: Posterior, x: Array) -> Array:
         return LOGISTIC.mean(predictive_logit(mean, variance))
     if not hasattr(state, "logit_covariance"):
         raise NotImplementedError("for several classes, the state needs a theta and a covariance")
-    return jnp.exp(log_chances(mean, gap_variances(state.logit_covariance(x))))
+    return mean_softmax(mean, state.logit_covariance(x))
 
 
 @transfers_deliberately
@@ -121,9 +121,8 @@ def logit_variance(state: Posterior, x: Any) -> Array:
 def probability(state: Posterior, x: Any) -> Array:
     """The posterior predictive P(y = +1 | x) = E[sigmoid(θᵀx)], or each class's E[softmax(θx)].
 
-    With several classes it is an approximation: each gap between two logits is divided by
-    √(1 + πv/8), where v is its variance. A state does not know its family. So for any family but
-    the logistic and the multinomial, the result has no meaning.
+    With several classes it is a mean over 4096 fixed points, and is right to about 0.01. A state
+    does not know its family: for any but the logistic and the multinomial, this has no meaning.
     """
     return _apply(_probability, state, x)
 

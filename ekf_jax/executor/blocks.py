@@ -48,7 +48,7 @@ def _pays_for_a_layer(shortcuts: Shortcuts, target: Target) -> bool:
     """Whether blocks of stored rows pay at fewer features, for many outputs or for gates."""
     is_differentiated, dim = target.tangents is not None, shortcuts.dim
     if shortcuts.is_loop_free and target.platform != "cpu":
-        return shortcuts.outputs > 1 or shortcuts.closed_form is None
+        return True
     if (
         shortcuts.is_loop_free
         and dim * shortcuts.outputs >= _MIN_LOOP_FREE_SIZES[is_differentiated]
@@ -135,7 +135,7 @@ def with_block_step_traced(
 def _over_stored(target: Target, task: Task, settings: Any, carry: Any, rows: Rows) -> Any:
     assert task.shortcuts is not None
     steps, used = task.stored.steps, task.stored.used
-    block_step = functools.partial(task.shortcuts.block_step, target.loops)
+    block_step: Any = functools.partial(task.shortcuts.block_step, target.loops)
     size = max(min(_block_length(task, target.platform), steps), 2)
     if target.tangents is not None and task.shortcuts.updates_per_row == 1 and steps > size:
         # A block's many small arrays take longer to store and to fetch than to compute again.

@@ -146,7 +146,7 @@ def _changes(seen: RowProjections, w: Array, r: Array) -> tuple[Array, Array]:
 @full_precision
 def _changes_derivative(primals: Any, tangents: Any) -> Any:
     """With N = (I + W S)⁻¹ and U = X P, they are -Uᵀ N W U and Uᵀ N r. So no loop is needed."""
-    ((U, S), w, r), ((dU, dS), dw, dr) = primals, tangents
+    ((U, S), w, _), ((dU, dS), dw, dr) = primals, tangents
     block, move, change = _block_update(*primals)
     M = (block.directions.T * (w * block.ratios)[None]) @ block.directions  # N W
     N = jnp.eye(len(w), dtype=w.dtype) - M @ S

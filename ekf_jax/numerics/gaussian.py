@@ -121,10 +121,10 @@ class Gaussian:
         return mean, jnp.broadcast_to(variance, mean.shape)
 
     def logit_covariance(self, x: Array) -> Array:
-        """The covariance among a row's several logits."""
-        outputs = jnp.eye(len(self.theta), dtype=x.dtype)
+        """The covariance among a row's several logits; or their one variance, if they share P."""
         if self.is_shared:
-            return outputs * self.variance_along(x)
+            return self.variance_along(x)
+        outputs = jnp.eye(len(self.theta), dtype=x.dtype)
         images = jax.vmap(lambda e: self.form.project(jnp.kron(e, x)).direction)(outputs)
         return images.reshape(len(outputs), *self.theta.shape) @ x
 

@@ -5,14 +5,17 @@ flatten a sigmoid (MacKay's rule). A label is then read as a two-class outcome: 
 beaten a blend of its rivals, in which each has the chance that it would have won instead.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ekf_jax.numerics.arithmetic import diagonal, log_sum_exp
+from ekf_jax.core.varying import varying_like
+from ekf_jax.numerics.arithmetic import diagonal, log_sum_exp, safe_sqrt
 from ekf_jax.numerics.moments import matched_terms
 
 # Its multiples spread round a circle as evenly as those of any angle can.
@@ -21,6 +24,7 @@ _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 _CLASSES_A_PAIR = 10
 # Lowers a logit so far that its class has no share, and stays finite for derivatives.
 _ABSENT = 1e30
+_POINTS, _POINTS_AT_A_TIME = 4096, 32
 
 
 def flattening(variance: Array) -> Array:
@@ -43,6 +47,35 @@ def log_chances(mean: Array, gaps: Array, absent: Array | None = None) -> Array:
     if absent is None:
         return jax.nn.log_softmax(-log_sum_exp(leads))
     return jax.nn.log_softmax(-log_sum_exp(leads - _ABSENT * absent[:, None]) - _ABSENT * absent)
+
+
+@functools.cache
+def _even_normals(count: int) -> np.ndarray:
+    """Fixed points that stand in for `count` independent normals, more evenly than draws would."""
+    from scipy.stats import norm, qmc
+
+    half = norm.ppf(qmc.Sobol(count, seed=0).random(_POINTS // 2) + 2.0**-31)
+    return np.concatenate([half, -half]).reshape(-1, _POINTS_AT_A_TIME, count)
+
+
+def mean_softmax(mean: Array, covariance: Array) -> Array:
+    """E[softmax(z)], by quasi-Monte Carlo. It is far more exact than `log_chances`, and slower.
+
+    A `covariance` that is one number is the variance of each of some independent logits.
+    """
+    if covariance.ndim:  # It may be singular, as when the logits sum to 0.
+        limits = jnp.finfo(mean.dtype)
+        jitter = 4 * limits.eps * diagonal(covariance).sum() + limits.eps**2
+        root = jnp.linalg.cholesky(covariance + jitter * jnp.eye(len(mean), dtype=mean.dtype)).T
+    else:
+        root = safe_sqrt(covariance)
+
+    def add(total: Array, normals: Array) -> tuple[Array, None]:
+        return total + jax.nn.softmax(mean[None] + jnp.dot(normals, root)).sum(0), None
+
+    points = jnp.asarray(_even_normals(len(mean)), mean.dtype)
+    first = varying_like((mean, covariance), jnp.zeros_like(mean))
+    return jax.lax.scan(add, first, points)[0] / _POINTS
 
 
 class Terms(NamedTuple):

@@ -106,10 +106,10 @@ def _answer_tangent(
 ) -> _Answer:
     """The tangent of an answer, from θ and the tangents after its row."""
     q, image = query
-    dlogit, dvariance = dstate.theta @ q, None if image is None else q @ dstate.P @ q
-    if dq is None or theta is None:
-        return dlogit, dvariance
-    return dlogit + theta @ dq, None if image is None else dvariance + (2 * image) @ dq
+    dlogit = dstate.theta @ q if dq is None or theta is None else dstate.theta @ q + theta @ dq
+    if image is None:
+        return dlogit, None
+    return dlogit, q @ dstate.P @ q if dq is None else q @ dstate.P @ q + (2 * image) @ dq
 
 
 def _tangent(
@@ -186,4 +186,4 @@ def row_by_row(
     belief, (logits, answers) = _loop(loops, learner, *arguments)
     if answers is None or answers[1] is None:
         return belief, logits, answers and answers[0]
-    return belief, logits, jax.vmap(learner.predicted)(*answers)
+    return belief, logits, jax.vmap(learner.predicted)(answers[0], answers[1])

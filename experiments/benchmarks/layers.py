@@ -106,7 +106,7 @@ class Layer(NamedTuple):
         """Draw rows of the shape (trials, steps, dim), with the further `inputs` that are named."""
         rng, outputs = np.random.default_rng(0), learner.family.shape
         X, queries = rng.normal(size=(2, *shape)) / shape[-1] ** 0.5
-        y = rng.normal(size=shape[:2] + outputs)
+        y: Any = rng.normal(size=shape[:2] + outputs)
         if step is not _gaussian:
             y = y == y.max(-1, keepdims=True) if outputs else y > 0
         further = {"queries": queries, "gates": rng.uniform(0.9, 1, shape[:2])}
@@ -147,7 +147,10 @@ def _lead(layer: Layer, report: Report, *, gradient: bool) -> float:
 
 
 def _publish(report: Report, name: str, rows: dict[str, dict[str, float]], first: str) -> None:
-    table = [{first: key} | {f"{k}, {JAX}": v for k, v in row.items()} for key, row in rows.items()]
+    table = [
+        {first: key} | {f"{k}, {JAX}": f"{v:.2f}" if v < 2 else f"{v:.1f}" for k, v in row.items()}
+        for key, row in rows.items()
+    ]
     report.table(name, table, merge=True)
 
 

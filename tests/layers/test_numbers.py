@@ -142,6 +142,16 @@ def test_gaussian_outputs_are_ridge_regression_and_one_filter_each():
     close(fit.losses, w * ((y - fit.logits) ** 2).sum(1) / 2)
 
 
+def test_the_published_accuracy_on_a_rotating_stream_is_beaten():
+    """Duran-Martin et al. (TMLR 2025) report 0.854 for their best method."""
+    rng, angles = np.random.default_rng(0), np.radians(5 * np.arange(720))
+    X = rng.uniform(-3, 3, (400, 720, 2))
+    truth = 10 * (X[..., 0] * np.sin(angles) + X[..., 1] * np.cos(angles))
+    y = truth > rng.logistic(size=truth.shape)
+    accuracy = ((ej.run(ej.ekf(3.0, gate=0.9), X, y).logits > 0) == y).mean()
+    assert accuracy == pytest.approx(0.876, abs=0.003)
+
+
 FORMS = {
     "square_root": {"form": "square_root"},
     "compensated": {"compensated": True},

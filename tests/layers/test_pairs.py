@@ -220,8 +220,9 @@ def test_the_probabilities_of_several_classes_are_near_those_of_draws(learner):
     close(draws.var(0), state.variances, 0.05)
     expected, chances = softmax(draws @ X.T, 1).mean(0).T, ej.uncertainty.probability(state, X)
     close(chances.sum(1), np.ones(8))
-    error = abs(chances - expected).max()
-    assert error < min(0.04, abs(softmax(X @ state.theta.T, 1) - expected).max() / 4)
+    assert (
+        abs(chances - expected).max() < 0.01 < abs(softmax(X @ state.theta.T, 1) - expected).max()
+    )
     if not hasattr(state, "is_shared"):
         close(np.diag(state.covariance), state.variances.ravel())
 

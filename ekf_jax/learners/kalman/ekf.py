@@ -11,7 +11,7 @@ from ekf_jax.learners.kalman.filter import Filter
 from ekf_jax.learners.kalman.options import filter_fields
 from ekf_jax.learners.prior import Prior
 from ekf_jax.numerics.covariance import Dense
-from ekf_jax.numerics.families import Normal
+from ekf_jax.numerics.families import NormalOutputs
 from ekf_jax.numerics.family import Family, Label, SeveralLogits, with_offset
 from ekf_jax.numerics.gaussian import G, Gaussian
 from ekf_jax.shortcuts.rule import BlockRule
@@ -29,7 +29,7 @@ class EKF(Filter):
 
     @property
     def is_linear(self) -> bool:
-        return isinstance(self.family, Normal)
+        return isinstance(self.family, NormalOutputs)
 
     def absorb(self, state: Gaussian, x: Array, label: Label) -> Gaussian:
         if not isinstance(self.family, SeveralLogits) or state.is_shared:

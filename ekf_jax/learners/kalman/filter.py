@@ -122,7 +122,10 @@ class Filter(Learner[Gaussian]):
 
     @property
     def is_linear(self) -> bool:
-        """Whether the terms are those of least squares: see `gains.RankOneFilter`."""
+        """Whether blocks may take the terms for those of least squares: see `RankOneFilter`.
+
+        One logit gains little by that, and a loop keeps the predictions before a bad row.
+        """
         return False
 
     def predicted(self, logit: Array, variance: Array) -> Array:
