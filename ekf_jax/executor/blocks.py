@@ -8,69 +8,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ekf_jax.core.loops import KEPT_OF_A_BLOCK, Loops
-from ekf_jax.core.pytree import size as size_of
 from ekf_jax.executor import plain
+from ekf_jax.executor.block_sizes import block_length, blocks_pay_for, trials_at_a_time
 from ekf_jax.executor.cpu.hints import stored
 from ekf_jax.executor.jaxpr.traced import Traced
 from ekf_jax.executor.path import Path
 from ekf_jax.executor.step_plan import (
-    LONGEST_STUDY_BLOCK,
-    MIN_BLOCK_DIM,
     MIN_SHORTCUT_STEPS,
-    SHORTEST_STUDY_BLOCK,
     repays_compiling,
 )
 from ekf_jax.executor.target import Target, Verdict
-from ekf_jax.executor.task import Carry, Output, Settings, Shortcuts, Task, example
+from ekf_jax.executor.task import Carry, Output, Settings, Shortcuts, Task
 from ekf_jax.inputs.rows import Rows
 
-# From this many features on, blocks pay on a GPU.
-_MIN_BLOCK_DIM_ON_A_GPU = 73
 # A P for each block is kept for reverse mode up to this size in all. Beyond, they are recomputed.
 _KEPT_BYTES = 2**26
-# Under a derivative, blocks pay from this many features on if the alternative is the plain loop.
-_MIN_DIM_OVER_PLAIN = 20
-# And from this many if there are many outputs, whose derivative is slow row by row.
-_MANY_OUTPUTS, _MIN_DIM_OF_MANY_OUTPUTS = 21, 48
-# Blocks without a loop pay from this many numbers in θ on: forwards, and under a derivative.
-_MIN_LOOP_FREE_SIZES, _MIN_LOOP_FREE_DIM = (1024, 256), 16
-# On a CPU, trials take their blocks side by side while their states have this many numbers in all.
-_SIDE_BY_SIDE = 2**18
 
 
 def worthwhile_shortcuts(task: Task, target: Target) -> Shortcuts | None:
     """The task's shortcuts, unless it has too few rows to gain by them."""
     is_short = task.rows.per_trial and task.stored.steps < MIN_SHORTCUT_STEPS
     return None if is_short and target.forced not in ("blocks", "tangent") else task.shortcuts
-
-
-def _pays_for_a_layer(shortcuts: Shortcuts, target: Target) -> bool:
-    """Whether blocks of stored rows pay at fewer features, for many outputs or for gates."""
-    is_differentiated, dim = target.tangents is not None, shortcuts.dim
-    if shortcuts.is_loop_free and target.platform != "cpu":
-        return True
-    if (
-        shortcuts.is_loop_free
-        and dim * shortcuts.outputs >= _MIN_LOOP_FREE_SIZES[is_differentiated]
-    ):
-        return dim >= _MIN_LOOP_FREE_DIM
-    is_filter = shortcuts.updates_per_row == 1
-    if not (is_differentiated and is_filter):
-        return False
-    if shortcuts.closed_form is None:
-        return dim >= _MIN_DIM_OVER_PLAIN
-    return shortcuts.outputs >= _MANY_OUTPUTS and dim >= _MIN_DIM_OF_MANY_OUTPUTS
-
-
-def _pays(task: Task, shortcuts: Shortcuts, target: Target) -> bool:
-    if task.rows.per_trial and _pays_for_a_layer(shortcuts, target):
-        return True
-    if target.platform != "cpu":
-        is_wide = shortcuts.dim >= _MIN_BLOCK_DIM_ON_A_GPU
-        return is_wide and task.rows.per_trial and shortcuts.updates_per_row == 1
-    # More updates mean more work between the products, so those must be larger.
-    is_wide = shortcuts.dim >= MIN_BLOCK_DIM * shortcuts.updates_per_row
-    return is_wide and (task.rows.per_trial or task.drawn.step_plan.allows_blocks)
 
 
 def _choose_for_kept_rows(task: Task, shortcuts: Shortcuts, target: Target) -> Verdict:
@@ -90,7 +48,7 @@ def choose(task: Task, target: Target) -> Verdict:
         return None
     if task.keeps_rows:
         return _choose_for_kept_rows(task, shortcuts, target)
-    if target.forced != "blocks" and not _pays(task, shortcuts, target):
+    if target.forced != "blocks" and not blocks_pay_for(task, shortcuts, target):
         return None
     if target.tangents is None:
         reason = "there are enough features for matrix products to pay"
@@ -102,23 +60,6 @@ def choose(task: Task, target: Target) -> Verdict:
     return Path("tangent", "a filter's derivatives have a closed form, in blocks")
 
 
-def _block_length(task: Task, platform: str = "cpu") -> int:
-    """The rows in a block. A study's blocks are shorter, since each checkpoint ends one early."""
-    assert task.shortcuts is not None
-    dim = task.shortcuts.dim
-    if task.keeps_rows:
-        return LONGEST_STUDY_BLOCK
-    if not task.rows.per_trial:
-        return SHORTEST_STUDY_BLOCK if dim < 300 else LONGEST_STUDY_BLOCK
-    if task.shortcuts.updates_per_row > 1:
-        return 32 if dim < 640 else 64
-    if task.shortcuts.is_loop_free and platform != "cpu":  # A block has many launches, but no loop.
-        return 256
-    if dim < MIN_BLOCK_DIM and platform == "cpu":
-        return 16
-    return 32 if dim < 192 else 64 if dim < 768 else 128
-
-
 def with_block_step_traced(
     task: Task[Settings, Carry, Output], loops: Loops
 ) -> Task[Settings, Carry, Output]:
@@ -127,7 +68,7 @@ def with_block_step_traced(
     Users' streams must be traced during their call, and not later, when JAX compiles it.
     """
     assert task.shortcuts is not None
-    block_step = functools.partial(task.shortcuts.block_step, loops, stored, _block_length(task))
+    block_step = functools.partial(task.shortcuts.block_step, loops, stored, block_length(task))
     traced = Traced.of(block_step, *task.examples(), task.drawn.example)
     return task.replace(shortcuts=task.shortcuts._replace(block_step=traced))
 
@@ -136,7 +77,7 @@ def _over_stored(target: Target, task: Task, settings: Any, carry: Any, rows: Ro
     assert task.shortcuts is not None
     steps, used = task.stored.steps, task.stored.used
     block_step: Any = functools.partial(task.shortcuts.block_step, target.loops)
-    size = max(min(_block_length(task, target.platform), steps), 2)
+    size = max(min(block_length(task, target.platform), steps), 2)
     if target.tangents is not None and task.shortcuts.updates_per_row == 1 and steps > size:
         # A block's many small arrays take longer to store and to fetch than to compute again.
         policy = jax.checkpoint_policies.save_only_these_names(KEPT_OF_A_BLOCK)
@@ -152,7 +93,7 @@ def _over_stored(target: Target, task: Task, settings: Any, carry: Any, rows: Ro
 
 def _over_drawn(task: Task, settings: Any, carry: Any, blank: Any) -> Any:
     assert task.shortcuts is not None
-    block_step, size = task.shortcuts.block_step, _block_length(task)
+    block_step, size = task.shortcuts.block_step, block_length(task)
 
     def advance(start: Array, stop: Array, carry: Any) -> Any:
         def one_block(index: Array, carry: Any) -> Any:
@@ -165,19 +106,7 @@ def _over_drawn(task: Task, settings: Any, carry: Any, blank: Any) -> Any:
     return plain.stop_by_stop(task.drawn, advance, snapshot, carry, blank)
 
 
-def _trials_at_a_time(task: Task, target: Target) -> int:
-    """On a CPU, few trials keep their P in cache, and several share the cost of each small call."""
-    assert task.shortcuts is not None
-    if target.platform != "cpu":
-        return task.trials
-    has_small_calls = target.tangents is not None or task.shortcuts.is_loop_free
-    if not (task.rows.per_trial and has_small_calls and task.shortcuts.updates_per_row == 1):
-        return 1
-    most = max(_SIDE_BY_SIDE // size_of(example(task.carry)), 1)
-    return max(n for n in range(1, min(most, task.trials) + 1) if task.trials % n == 0)
-
-
 def take_steps(task: Task, path: Path, target: Target) -> Any:
     over_stored = functools.partial(_over_stored, target, task)
     over_drawn = functools.partial(_over_drawn, task)
-    return task.for_each_trial(over_stored, over_drawn, at_a_time=_trials_at_a_time(task, target))
+    return task.for_each_trial(over_stored, over_drawn, at_a_time=trials_at_a_time(task, target))

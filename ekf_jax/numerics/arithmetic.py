@@ -14,6 +14,9 @@ from ekf_jax.core.pytree import known_by_name, node
 P = ParamSpec("P")
 R = TypeVar("R")
 
+# Up to this side, transposing a matrix takes less time than a second product with it.
+LARGEST_TRANSPOSED = 96
+
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:
     """Keep GPUs from rounding the operands of the function's float32 products to TF32."""
@@ -27,7 +30,9 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def times_both_sides(x: Array, matrix: Array) -> Array:
-    """x times the matrix's symmetric part, for a row or for several. No transpose is stored."""
+    """x times the matrix's symmetric part, for a row or for several."""
+    if x.ndim == 2 and len(matrix) <= LARGEST_TRANSPOSED:
+        return x @ symmetric(matrix)
     return (x / 2) @ matrix + (matrix @ (x / 2) if x.ndim == 1 else (x / 2) @ matrix.T)
 
 

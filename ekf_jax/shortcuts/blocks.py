@@ -11,11 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ekf_jax.core.loops import Loops
+from ekf_jax.numerics.arithmetic import LARGEST_TRANSPOSED
 from ekf_jax.numerics.covariance import Dense
+from ekf_jax.numerics.family import with_offset
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.shortcuts.forecast import Drift, Forecast, Gating
 from ekf_jax.shortcuts.gains import Extras, RankOneFilter
-from ekf_jax.shortcuts.turns import Turns, take_turns
+from ekf_jax.shortcuts.turns import take_turns
 
 
 def _product(left: Array, right: Array) -> Array:
@@ -41,18 +43,9 @@ def _sum_of_squares(directions: Array, factors: Array) -> Array:
 def _sum_of_squares_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (directions, factors), (ddirections, dfactors) = primals, tangents
     half = ddirections * factors[:, None] + directions * dfactors[:, None] / 2
-    # One product and its transpose would take longer: a large matrix is slow to transpose.
-    return _sum_of_squares(*primals), _product(directions, half) + _product(half, directions)
-
-
-def _answers(
-    learner: RankOneFilter, forecast: Forecast, images: Array, turns: Turns, queries: Array
-) -> Array:
-    """Predict each query once its own row, and those before it, are learnt."""
-    shared = jnp.tril(forecast.covariances(queries, images) @ turns.combinations.T)  # qᵀu
-    logits = forecast.logits(queries) + shared @ turns.gains.move
-    variances = (forecast.images(queries) * queries).sum(1) - shared**2 @ turns.gains.shrink
-    return jax.vmap(learner.predicted)(logits, variances)
+    change = _product(directions, half)
+    mirrored = change.T if len(change) <= LARGEST_TRANSPOSED else _product(half, directions)
+    return _sum_of_squares(*primals), change + mirrored
 
 
 def at_once(
@@ -67,13 +60,24 @@ def at_once(
 ) -> tuple[Gaussian, Array, Array | None]:
     """The belief after a block of rows X, of shape (rows, dim); their logits; and the answers."""
     forecast = Forecast.of(belief, drift, gating)
-    logits, images = forecast.logits(X), forecast.images(X)
-    if extras.offset is not None:
-        logits, extras = logits + extras.offset, extras._replace(offset=None)
-    turns = take_turns(loops, learner, logits, forecast.covariances(X, images), extras)
-    answers = None if queries is None else _answers(learner, forecast, images, turns, queries)
+    images = forecast.images(X)
+
+    def moments(rows: Array) -> tuple[Array, Array]:
+        return forecast.logits(rows), forecast.covariances(rows, images)
+
+    if queries is None:
+        logits, covariances = moments(X)
+    else:  # The keys and the queries share their products.
+        (logits, of_queries), (covariances, with_keys) = jax.vmap(moments)(jnp.stack([X, queries]))
+    logits, extras = with_offset(logits, extras.offset), extras._replace(offset=None)
+    turns, answers = take_turns(loops, learner, logits, covariances, extras), None
+    shrinks, moves, _ = turns.gains
+    if queries is not None:
+        reach = jnp.tril(with_keys @ turns.combinations.T)  # qᵀu, for the rows up to each query's.
+        variances = (forecast.images(queries) * queries).sum(1) - reach**2 @ shrinks
+        answers = jax.vmap(learner.predicted)(of_queries + reach @ moves, variances)
     belief, images = forecast.at_the_end(images)
-    directions, (shrinks, moves, _) = turns.combinations @ images, turns.gains
+    directions = turns.combinations @ images
     assert isinstance(belief.form, Dense)
     P = Dense(belief.form.entries.add(-_sum_of_squares(directions, shrinks)))
     change = _product(moves, directions) if moves.ndim == 2 else moves @ directions
