@@ -102,7 +102,7 @@ BANDITS: dict[str, Callable[..., Any]] = {
     "fixed-arms": functools.partial(_arms, False),
 }
 
-_NUMBER_AXES = """prior_variance prior_mean forgetting process_noise tolerance slack radius
+_NUMBER_AXES = """prior_variance prior_mean forgetting process_noise gate tolerance slack radius
     feature_bound learning_rate decay exponent norm margin variance parameter_bound
     regularisation"""
 # How each axis's values are read.

@@ -113,8 +113,7 @@ def _explain_failure(learner: Any, new: Any, ok: Array, x: Array, y: Array, weig
         (learner.family.check_vectors if np.ndim(y) else learner.family.check)(y)
     if not is_traced(ok):
         check_features(x)
-        if np.ndim(y):  # Only some learners take such a label.
-            learner.check_rows(np.asarray(y)[None], np.ones(1))
+        learner.check_rows(np.asarray(y, float)[None], np.asarray(weight, float)[None])
         check_horizon(learner, new)
         message = f"the arithmetic broke down in this update. {REMEDY}"
         warnings.warn(message, checks.BreakdownWarning, stacklevel=5)

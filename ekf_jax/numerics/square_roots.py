@@ -80,19 +80,25 @@ def root_of_sum(S: Array, Q: Array) -> Array:
     return jnp.linalg.qr(jnp.concatenate([S, extra], 1).T, mode="r").T
 
 
-@root_of_sum.defjvp
-@full_precision
-def _root_of_sum_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
+def _change_of_root(L: Array, S: Array, dS: Array, dQ: Array) -> Array:
     """Find dL from the change in L Lᵀ, which needs no derivative of Q's root or eigenvectors."""
-    (S, Q), (dS, dQ) = primals, tangents
-    least = least_variances((S**2).sum(1) + (diagonal(Q) if Q.ndim == 2 else Q))
-    L = root_of_sum(jnp.concatenate([S, jnp.diag(jnp.sqrt(jax.lax.stop_gradient(least)))], 1), Q)
 
     def whitened(A: Array) -> Array:
         return solve_triangular(L, A, lower=True)
 
     half = whitened(dS) @ whitened(S).T
-    change = half + half.T + whitened(whitened(dQ if Q.ndim == 2 else jnp.diag(dQ)).T)
-    return L, L @ (jnp.tril(change, -1) + jnp.diag(diagonal(change)) / 2)
+    change = half + half.T + whitened(whitened(dQ if dQ.ndim == 2 else jnp.diag(dQ)).T)
+    return L @ (jnp.tril(change, -1) + jnp.diag(diagonal(change)) / 2)
+
+
+@root_of_sum.defjvp
+@full_precision
+def _root_of_sum_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    S, Q = jax.lax.stop_gradient(primals)
+    least = least_variances((S**2).sum(1) + (diagonal(Q) if Q.ndim == 2 else Q))
+    L = root_of_sum(jnp.concatenate([S, jnp.diag(jnp.sqrt(least))], 1), Q)
+    # A `scan` can strip this rule from a second derivative. That then comes from this term of 0.
+    L += _change_of_root(L, S, primals[0] - S, primals[1] - Q)
+    return L, _change_of_root(L, primals[0], *tangents)

@@ -167,6 +167,26 @@ def test_gates_in_the_other_exact_forms(form):
     close(found(fit), literal("outputs", settings, **given), 1e-8)
 
 
+@slow
+@pytest.mark.parametrize("form", ["square_root", pytest.param("low_rank", marks=exhaustive)])
+def test_second_derivatives_at_gates_of_0_and_1_in_the_other_exact_forms(form):
+    given, variance = rows("outputs", steps=16), prior("outputs")["prior_variance"]
+    settings = {"prior_variance": variance if form == "square_root" else np.diag(variance)}
+
+    def shifted(length):
+        return given | {"gates": given["gates"] + length}
+
+    def ours(length):
+        return _summary(
+            found(ej.run(KINDS["outputs"].make(**settings, **FORMS[form]), **shifted(length)))
+        )
+
+    low, middle, high = (
+        _summary(literal("outputs", settings, **shifted(h))) for h in (-1e-4, 0, 1e-4)
+    )
+    close(jax.jit(jax.hessian(ours))(0.0), (high - 2 * middle + low) / 1e-8, 1e-4)
+
+
 AFRESH = {
     "truncated": lambda: ej.truncated_ekf(process_noise=0.01),
     "diagonal": lambda: ej.ekf(form="diagonal", prior_mean=0.3),

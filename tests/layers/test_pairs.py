@@ -9,7 +9,7 @@ from scipy.special import expit, softmax
 
 import ekf_jax as ej
 from tests.layers.literal import DIM, KINDS, OUTPUTS, STEPS, found, literal, prior, rows, without
-from tests.support import Descent, OwnEKF, close, study, with_path
+from tests.support import SIZE, STREAM, Descent, OwnEKF, close, study, with_path
 
 slow = pytest.mark.slow
 CLASSES, GAUSSIAN = ej.families.multinomial(OUTPUTS), ej.families.gaussian(0.5, outputs=OUTPUTS)
@@ -175,6 +175,13 @@ def test_a_study_of_a_gated_shared_filter_has_the_losses_of_its_rows():
     close(result.regret["it"][1, -1], (targets * np.log(ratios)).sum())
 
 
+@slow
+def test_a_sweep_over_gates():
+    swept = ej.sweep({"it": ej.ekf}, STREAM, {"gate": [0.5, 1.0]}, **SIZE)
+    close(swept.regret["it"][1], study().regret["it"])
+    close(swept.regret["it"][0], study(learner=ej.ekf(gate=0.5)).regret["it"])
+
+
 @pytest.mark.parametrize("fixed", [False, pytest.param(True, marks=slow)])
 def test_the_smoother_conditions_the_whole_path_on_all_the_rows(fixed):
     """The gated process is Gaussian, so one solve gives θ at every step."""
@@ -258,6 +265,16 @@ def test_a_bad_value_raises_or_under_jit_clears_ok(name, given, words):
     assert not jax.jit(ej.run)(KINDS[name].make(), **given).ok
 
 
+class OwnClasses(Descent):
+    family = CLASSES
+
+    def init(self, dim):
+        return {"w": np.zeros((OUTPUTS, dim))}
+
+    def update(self, state, x, y):
+        return state
+
+
 X, Y, ONES = np.ones((5, DIM)), np.full((5, OUTPUTS), 1 / OUTPUTS), np.ones(5)
 
 
@@ -281,6 +298,7 @@ X, Y, ONES = np.ones((5, DIM)), np.full((5, OUTPUTS), 1 / OUTPUTS), np.ones(5)
         (lambda: ej.custom_filter(max, family=GAUSSIAN), "outputs="),
         (lambda: ej.ekf_optimiser(family=CLASSES, form="shared"), 'no form="shared"'),
         (lambda: study(ej.streams.glm(X[:3], GAUSSIAN), ej.ekf(family=GAUSSIAN)), "outputs="),
+        pytest.param(lambda: ej.run(OwnClasses(1.0), X, Y), "soft labels need", marks=slow),
         pytest.param(lambda: ej.run(ej.auto(family=CLASSES), X, Y), "no soft labels", marks=slow),
     ],
 )
