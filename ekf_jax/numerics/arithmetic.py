@@ -60,20 +60,23 @@ def _times_symmetric_derivative(primals: Any, tangents: Any) -> tuple[Array, Arr
 times_symmetric.defjvp(_times_symmetric_derivative, symbolic_zeros=True)
 
 
+def _rows_times_blocks(x: Array, P: Array) -> Array:
+    """(I ⊗ x) Pᵀ, as one product with a vector, which a fused loop can hold."""
+    return (P.reshape(-1, len(x)) @ x).reshape(len(P), -1).T
+
+
 @jax.custom_jvp
 def times_blocks(x: Array, P: Array) -> Array:
     """(I ⊗ x) P, for a symmetric P made of blocks of x's size. It is as `times_symmetric` is."""
-    return x @ P.reshape(-1, len(x), len(P))
+    return _rows_times_blocks(x, P)
 
 
 @full_precision
 def _times_blocks_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (x, P), (dx, dP) = primals, tangents
-    terms = [] if isinstance(dx, SymbolicZero) else [dx @ P.reshape(-1, len(x), len(P))]
+    terms = [] if isinstance(dx, SymbolicZero) else [_rows_times_blocks(dx, P)]
     if not isinstance(dP, SymbolicZero):
-        terms.append(
-            (x / 2) @ dP.reshape(-1, len(x), len(P)) + (dP.reshape(len(P), -1, len(x)) @ (x / 2)).T
-        )
+        terms.append(_rows_times_blocks(x / 2, dP) + (x / 2) @ dP.reshape(-1, len(x), len(P)))
     return times_blocks(x, P), sum(terms[1:], terms[0])
 
 

@@ -283,7 +283,7 @@ class Dense(Form):
     def seen_by_outputs(self, x: Array) -> RowProjections:
         """Apply P to the rows of I ⊗ x, which give a row's logits from θ flattened."""
         image = times_blocks(x, self.entries.value)
-        return RowProjections(image, image.reshape(len(image), -1, len(x)) @ x)
+        return RowProjections(image, (image.reshape(-1, len(x)) @ x).reshape(len(image), -1))
 
     def extended_by(self, larger: "Dense") -> "Dense":
         return Dense(self.entries.laid_over(larger.entries))

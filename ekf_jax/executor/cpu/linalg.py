@@ -18,6 +18,8 @@ from ekf_jax.numerics.noise import pairs_at
 
 # Up to this side, calling a library for a matrix costs more than its arithmetic.
 MAX_SMALL = 20
+# A larger product of matrices is written out if its sums have at most this many terms.
+_FEW_TERMS = 5
 # LLVM unrolls a loop of up to 32 turns into scalar code, and vectorises a longer one.
 _SCALAR_LOOPS, _VECTOR_LOOP = range(8, 33), 40
 # A matrix's rows of these lengths are worth padding to that.
@@ -105,8 +107,12 @@ def small_in_line(eqn: core.JaxprEqn) -> Callable[..., Array] | None:
         a.ndim == 2 and a.dtype == result.dtype and a.size <= MAX_MATRIX
         for a in (*shapes(eqn), result)
     )
-    if not plain or result.dtype.kind != "f" or not 0 < max(result.shape) <= MAX_SMALL:
+    if not plain or result.dtype.kind != "f" or not result.size:
         return None
+    if max(result.shape) > MAX_SMALL:
+        if name != "dot_general" or not 0 < terms(eqn) <= _FEW_TERMS:
+            return None
+        return lambda a, b: stored(unrolled.written_out(eqn)(a, b))
     if name == "cholesky":
         return _cholesky
     if name == "dot_general":

@@ -63,7 +63,8 @@ def _leave_transposed(cotangent: Any, token: Any, leaf: Any) -> list[Any]:
         return [None, None]
     if not ad.is_undefined_primal(token):
         return [None, cotangent]
-    is_used = (cotangent != 0).any(range(token.aval.ndim, cotangent.ndim))
+    # On a CPU, numbers are summed many times as fast as flags.
+    is_used = abs(cotangent).sum(range(token.aval.ndim, cotangent.ndim)) != 0
     return [is_used.astype(token.aval.dtype), cotangent]
 
 
