@@ -5,6 +5,7 @@ compiles and spreads. `plain.py` defines the result, and `strategies.py` lists t
 the same numbers. The executor knows no learner, and nothing outside it knows of XLA.
 """
 
+from ekf_jax.executor.availability import can_isolate
 from ekf_jax.executor.disk import programs_kept_in
 from ekf_jax.executor.isolation import isolated
 from ekf_jax.executor.lookups import as_lines, entries_from, in_parts, look_up, write_back
@@ -50,6 +51,7 @@ __all__ = [
     "as_lines",
     "barrier",
     "before_barrier",
+    "can_isolate",
     "choose",
     "each_trial",
     "entries_from",

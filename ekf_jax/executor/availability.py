@@ -11,15 +11,24 @@ import jax
 
 from ekf_jax.executor.fallback import first_line, warn_once
 from ekf_jax.executor.parallel.threads import in_fresh_thread
+from ekf_jax.tracing import is_transformed
 
-_PRIMITIVES = "ekf_jax.executor.jaxpr.deferred", "ekf_jax.executor.jaxpr.unused"
+
+def _load() -> None:
+    importlib.import_module("ekf_jax.executor.jaxpr.deferred")
+    importlib.import_module("ekf_jax.executor.jaxpr.unused")
+
+
+def can_isolate() -> bool:
+    """Whether the caller may differentiate this call, and `isolation.isolated` can be used."""
+    return is_transformed() and missing() is None
 
 
 @functools.cache
 def missing() -> str | None:
     """Why there are no fast paths, if there are none. Any error counts: JAX has changed."""
     try:
-        in_fresh_thread(lambda: [*map(importlib.import_module, _PRIMITIVES)])
+        in_fresh_thread(_load)
     except Exception as error:
         lack = f"lacks what the fast paths need ({first_line(error)})"
     else:

@@ -4,8 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import TypeVar
 
-from ekf_jax.executor import availability
-
 T = TypeVar("T")
 
 
@@ -13,8 +11,9 @@ def isolated(function: Callable[..., T], *, only_if: bool) -> Callable[..., T]:
     """One trial's function, whose gradient is 0 and never NaN if its results' cotangents are 0.
 
     Apply it inside the map over the trials, and pass it all that they share as arguments.
+    It needs the library's primitives: see `availability.can_isolate`.
     """
-    if not only_if or availability.missing():
+    if not only_if:
         return function
     from ekf_jax.executor.jaxpr.unused import call_isolated
 

@@ -147,7 +147,9 @@ class Shard:
 
         It gives each trial's last carry, and the outputs.
         """
-        task = task.replace(isolates=self.destination.platform is None)
+        task = task.replace(
+            isolates=self.destination.platform is None and availability.can_isolate()
+        )
         admitted, path = _admit_and_choose(task, self.destination)
         self.choices.append(chosen := ChosenPath(path, self.destination.forced))
         if admitted is None:

@@ -1,7 +1,6 @@
 """The work behind `Learner.predict` and `Learner.update`: their checks and compiled functions."""
 
 import warnings
-from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -19,6 +18,7 @@ from ekf_jax.inputs.clock import Timed, Unit
 from ekf_jax.inputs.rows import checked_gates
 from ekf_jax.inputs.sparse import Ragged, Sparse, check_features
 from ekf_jax.inputs.sparse_input import as_features
+from ekf_jax.learners.row_inputs import checked_for_a_step, for_row
 from ekf_jax.learners.sizes import check_horizon
 from ekf_jax.learners.states import naming_many_states, state_dtype
 from ekf_jax.learners.timing import at_time, awaited_by, for_prediction, with_clock
@@ -26,38 +26,6 @@ from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.numerics.family import drop_padding, observe
 
 REMEDY = 'Use ej.auto() or form="square_root", compute in float64, or rescale the features.'
-
-
-_WHO_TAKES = {
-    "gates": "a Kalman filter, such as ej.ekf, or a mixture of them",
-    "offsets": "a Kalman filter, ej.ogd or ej.from_optax, or an average or a mixture of them",
-}
-
-
-def check_takes(learner: Any, names: Collection[str]) -> None:
-    """Raise unless the learner takes these further inputs of its rows."""
-    for name, takers in _WHO_TAKES.items():
-        if name in names and name not in learner.row_inputs:
-            raise ValueError(f"this learner takes no {name}: they need {takers}")
-
-
-def for_row(learner: Any, state: Any, gate: Array | None, offset: Array | None) -> tuple[Any, Any]:
-    """The learner and the state that meet a row with this gate and this offset."""
-    state = state if gate is None else learner.gated(state, gate)
-    return learner if offset is None else learner.with_offset(offset), state
-
-
-def _further(learner: Any, gate: Any, offset: Any, rows: tuple[int, ...] = ()) -> tuple[Any, Any]:
-    """Check a single step's gate and offset."""
-    if gate is not None:
-        check_takes(learner, ["gates"])
-        gate = checks.within("gate", gate, "[0, 1]")
-    if offset is not None:
-        check_takes(learner, ["offsets"])
-        offset, shape = checks.finite("offset", offset), rows + learner.family.shape
-        if offset.shape != shape:
-            raise ValueError(f"offset must have the logit's shape {shape}; got {offset.shape}")
-    return gate, offset
 
 
 def predict(
@@ -70,7 +38,7 @@ def predict(
     time_unit: Unit | None,
 ) -> Array:
     features = as_features("x", x)
-    gate, offset = _further(learner, gate, offset, features.shape[:-1])
+    gate, offset = checked_for_a_step(learner, gate, offset, features.shape[:-1])
     learner, state, _, ok = for_prediction(learner, state, time, time_unit)
     if isinstance(features, Ragged) and offset is None:
         logits = narrow.by_width(lambda rows: _predict(learner, state, rows, gate), features)
@@ -99,7 +67,7 @@ def update(
         awaited_by(state, can_learn_them=False)
         stepping, state, clock, _ = at_time(learner, state, time, time_unit)
     is_unweighted = isinstance(row[2], float) and row[2] == 1  # Then none is transferred.
-    further = _further(learner, gate, offset)
+    further = checked_for_a_step(learner, gate, offset)
     new, ok = _update(stepping, state, *row[:2], None if is_unweighted else row[2], *further)
     if is_tracer(ok) or not np.asarray(ok):  # Quicker than JAX's own `bool`.
         _explain_failure(learner, new, ok, *row)
@@ -178,24 +146,18 @@ def _update(
 ) -> tuple[Any, Array]:
     y, weight = jnp.asarray(y), jnp.asarray(1.0 if weight is None else weight)
     if y.shape not in (shapes := learner.family.label_shapes) or weight.shape:
-        label = (
-            "one label"
-            if shapes == ((),)
-            else f"one label of shape {' or '.join(map(str, shapes))}"
-        )
+        of_shape = f" of shape {' or '.join(map(str, shapes))}" if any(shapes) else ""
         raise ValueError(
-            f"update takes {label} and one weight; got shapes {y.shape} and {weight.shape}. "
-            "Use ej.run for many"
+            f"update takes one label{of_shape} and one weight; got shapes {y.shape} and "
+            f"{weight.shape}. Use ej.run for many"
         )
     with naming_many_states(state, learner.family.shape):
         _check_features(x, learner.feature_count(state), rows=False)
         dtype = state_dtype(state)
         settings, x = cast((learner, gate, offset), dtype), x.astype(dtype)
         (learner, gate, offset), state, x, y = varying_together((settings, state, x, y))
-        learner, state = for_row(
-            learner, state, None if gate is None else checked_gates(gate), offset
-        )
-        return _learn(learner, state, x, y, weight)
+        gate = None if gate is None else checked_gates(gate)
+        return _learn(*for_row(learner, state, gate, offset), x, y, weight)
 
 
 def _learn(learner: Any, state: Any, x: Any, y: Array, weight: Array) -> tuple[Any, Array]:

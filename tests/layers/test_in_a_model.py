@@ -47,7 +47,7 @@ def test_a_failed_trial_adds_nothing_if_it_is_masked_and_nan_if_not(run, way):
     def loss(parameters, X, y, is_masked):
         learner = ej.ekf(parameters["prior"], process_noise=parameters["noise"])
         fit = run(learner, X @ parameters["body"], y, fast=way != "fast=False")
-        results = fit.losses.sum(1) + fit.state.theta.sum(1)
+        results = fit.losses.sum(1) + (fit.state.theta**2).sum(1) + (fit.logits**2).sum(1)
         return jnp.where(fit.ok | ~is_masked, results, 0).sum(), fit.ok
 
     slopes, parameters = jax.jit(jax.grad(loss, has_aux=True)), {"body": np.eye(4)}
@@ -55,7 +55,10 @@ def test_a_failed_trial_adds_nothing_if_it_is_masked_and_nan_if_not(run, way):
     with forcing(None if way == "fast=False" else way):
         masked, ok = slopes(parameters, SPOILT, y, True)
         assert ok.tolist() == [True, False, True, True]
-        assert all(np.isnan(a).any() for a in slopes(parameters, SPOILT, y, False)[0].values())
+        spoilt = slopes(parameters, SPOILT, y, False)[0]
+        if run is _in_two_parts:  # There the prior acts only through a state of NaN.
+            del spoilt["prior"]
+        assert all(np.isnan(a).any() for a in spoilt.values())
         # A trial without labels adds nothing either, and shares the program.
         close(masked, slopes(parameters, X, np.where(ok[:, None], y, np.nan), False)[0])
 

@@ -131,7 +131,7 @@ KINDS = {
     ),
     "auto": Kind(lambda _: ej.auto(), "grow"),
     "sparse_auto": Kind(lambda _: ej.auto(sparse=True, drift=True), "drift by_rows sparse grow"),
-    "softmax": Kind(lambda _: ej.auto(family=THREE), "classes grow"),
+    "softmax": Kind(lambda _: ej.auto(family=THREE), "classes grow hard_labels"),
     "one_vs_rest": Kind(lambda _: ej.auto(drift=True, family=THREE), "classes drift by_rows grow"),
 }
 

@@ -23,7 +23,8 @@ from ekf_jax.inputs.sparse import Ragged
 from ekf_jax.inputs.weights import ALWAYS_SAFE, too_heavy
 from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.driver_hooks import State
-from ekf_jax.learners.single_steps import REMEDY, check_takes
+from ekf_jax.learners.row_inputs import check_takes
+from ekf_jax.learners.single_steps import REMEDY
 from ekf_jax.learners.sizes import check_horizon
 from ekf_jax.learners.states import ALWAYS_FITS, first_state, state_shapes
 from ekf_jax.learners.timing import awaited_by, read_times, with_clock

@@ -11,12 +11,12 @@ from jax.typing import DTypeLike
 from ekf_jax import tracing
 from ekf_jax.core.pytree import added, cast, node, static
 from ekf_jax.drivers.diagnostics import Diagnostics, Extremes, assumptions_on_rows
-from ekf_jax.executor import isolated, scan
+from ekf_jax.executor import can_isolate, isolated, scan
 from ekf_jax.inputs.rows import Rows, is_clean, score
 from ekf_jax.learners.answers import answers, row_shapes
 from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.driver_hooks import State
-from ekf_jax.learners.single_steps import for_row
+from ekf_jax.learners.row_inputs import for_row
 
 RecordFunction = Callable[[Any], Any]
 # The learner's state, and the extremes so far if there are diagnostics.
@@ -52,15 +52,15 @@ class Fit(Generic[State]):
 class Run:
     """The settings of a run: its learner, and what is recorded.
 
-    `from_prior` says that the state has seen no earlier rows, and `is_transformed` that the caller
-    may differentiate the run.
+    `from_prior` says that the state has seen no earlier rows, and `isolates` that the caller
+    may differentiate the run, in which each trial is to be `isolated`.
     """
 
     learner: Learner
     record: RecordFunction | None = None
     diagnostics: Diagnostics | None = None
     from_prior: bool = static(default=False)
-    is_transformed: bool = static(default=False)
+    isolates: bool = static(default=False)
 
     def pinned(
         self, state: object, dim: int, dtype: DTypeLike, further: Collection[str] = ()
@@ -77,7 +77,7 @@ class Run:
             record = tracing.pin(
                 jax.tree_util.Partial(record), lambda function, s: function(s), state
             )
-        return Run(learner, record, self.diagnostics, self.from_prior, tracing.is_transformed())
+        return Run(learner, record, self.diagnostics, self.from_prior, can_isolate())
 
     @property
     def is_watched(self) -> bool:
@@ -99,7 +99,7 @@ def plain_fit(run: Run, data: tuple[State, Rows]) -> Fit[State]:
         carry, outputs = scan(step, run, start(run, state, trial_rows), trial_rows, trials)
         return _finish(run, carry, outputs, trial_rows)[0]
 
-    one_trial = functools.partial(isolated(whole, only_if=run.is_transformed), run)
+    one_trial = functools.partial(isolated(whole, only_if=run.isolates), run)
     return (one_trial if rows.X.ndim == 2 else jax.vmap(one_trial))(state, rows)
 
 
@@ -121,9 +121,8 @@ def step(run: Run, carry: Carry, row: Rows) -> tuple[Carry, Outputs]:
     new, logit = of_row.step(state, x, target, weight), of_row.logit(state, x)
     answer = None
     if "queries" in further:
-        answer = (learner.without_drift() if learner.drifts else learner).logit(
-            new, further["queries"]
-        )
+        reader = learner.without_drift() if learner.drifts else learner  # No time has passed.
+        answer = reader.logit(new, further["queries"])
     if run.diagnostics is not None and extremes is not None:
         extremes = run.diagnostics.observe(extremes, state.theta, x, weight, None)
     return (new, extremes), ((logit, answer), None if run.record is None else run.record(new))
@@ -136,7 +135,7 @@ def finish(
 
     With `used`, only so many of the rows count.
     """
-    return isolated(_finish, only_if=run.is_transformed)(run, carry, outputs, rows, used)
+    return isolated(_finish, only_if=run.isolates)(run, carry, outputs, rows, used)
 
 
 def _finish(

@@ -24,8 +24,8 @@ from ekf_jax.core.varying import varying_together
 
 T = TypeVar("T")
 
-# `enter(token, *leaves)` gives its arguments, and `leave(token, leaf)` gives the leaf. A token has
-# the shape of the trials, which are the first axes of each leaf.
+# `enter(token, *leaves)` gives its arguments. `leave(token, leaf, result)` gives the leaf, which is
+# the result or its tangent. A token has the shape of the trials, which are each leaf's first axes.
 _enter, _leave = core.Primitive("enter_trial"), core.Primitive("leave_trial")
 _enter.multiple_results = True
 
@@ -42,7 +42,8 @@ def _enter_derivative(primals: list[Array], tangents: list[Any]) -> tuple[Any, A
 
 
 def _leave_derivative(primals: list[Array], tangents: list[Any]) -> tuple[Array, Any]:
-    return primals[1], tangents[1] if any(map(_is_zero, tangents)) else _leave.bind(*tangents)
+    is_linked = not any(map(_is_zero, tangents[:2]))
+    return primals[1], _leave.bind(*tangents[:2], primals[2]) if is_linked else tangents[1]
 
 
 def _enter_transposed(cotangents: list[Any], token: Any, *leaves: Any) -> list[Any]:
@@ -58,14 +59,16 @@ def _enter_transposed(cotangents: list[Any], token: Any, *leaves: Any) -> list[A
     return [None, *map(cleaned, leaves, cotangents[1:])]
 
 
-def _leave_transposed(cotangent: Any, token: Any, leaf: Any) -> list[Any]:
+def _leave_transposed(cotangent: Any, token: Any, leaf: Any, result: Array) -> list[Any]:
     if _is_zero(cotangent) or not ad.is_undefined_primal(leaf):
-        return [None, None]
+        return [None, None, None]
     if not ad.is_undefined_primal(token):
-        return [None, cotangent]
+        return [None, cotangent, None]
+    # A function of a NaN has the cotangent NaN even if its value is masked, so that tells nothing.
+    uses = jnp.where(jnp.isnan(cotangent) & ~jnp.isfinite(result), 0, abs(cotangent))
     # On a CPU, numbers are summed many times as fast as flags.
-    is_used = abs(cotangent).sum(range(token.aval.ndim, cotangent.ndim)) != 0
-    return [is_used.astype(token.aval.dtype), cotangent]
+    is_used = uses.sum(range(token.aval.ndim, cotangent.ndim)) != 0
+    return [is_used.astype(token.aval.dtype), cotangent, None]
 
 
 def _enter_pruned(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
@@ -99,7 +102,7 @@ def _enter_batched(batch: Any, leaves: list[Array], axes: list[int | None]) -> t
 
 def _leave_batched(batch: Any, leaves: list[Array], axes: list[int | None]) -> tuple[Any, Any]:
     if axes[1] is None:
-        return _leave.bind(*leaves) if axes[0] is None else leaves[1], None
+        return _leave.bind(*leaves) if all(axis is None for axis in axes) else leaves[1], None
     return _leave.bind(*map(functools.partial(_batch_first, batch), leaves, axes)), 0
 
 
@@ -111,9 +114,9 @@ ad.primitive_jvps[_enter] = _enter_derivative
 ad.primitive_transposes[_enter] = _enter_transposed
 batching.fancy_primitive_batchers[_enter] = _enter_batched
 
-_leave.def_impl(lambda _, leaf: leaf)
-_leave.def_abstract_eval(lambda _, leaf: leaf)
-mlir.register_lowering(_leave, lambda _, token, value: [value])
+_leave.def_impl(lambda token, leaf, result: leaf)
+_leave.def_abstract_eval(lambda token, leaf, result: leaf)
+mlir.register_lowering(_leave, lambda _, token, leaf, result: [leaf])
 ad.primitive_jvps[_leave] = _leave_derivative
 ad.primitive_transposes[_leave] = _leave_transposed
 batching.fancy_primitive_batchers[_leave] = _leave_batched
@@ -130,6 +133,8 @@ def call_isolated(function: Callable[..., T], *arguments: Any) -> T:
     results = function(*with_leaves(arguments, dict(zip(moving, entered, strict=True))))
 
     def left(leaf: Any) -> Any:
-        return _leave.bind(*varying_together([token, leaf])) if _may_have_tangent(leaf) else leaf
+        if not _may_have_tangent(leaf):
+            return leaf
+        return _leave.bind(*varying_together([token, leaf, jax.lax.stop_gradient(leaf)]))
 
     return jax.tree.map(left, results)
