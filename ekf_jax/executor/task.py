@@ -162,7 +162,7 @@ class Task(Generic[Settings, Carry, Output]):
         if at_a_time not in (None, self.trials):
             each = functools.partial(_in_turn, at_a_time)
         if self.rows.per_trial:
-            stored = isolated(stored, only_if=self.isolates)
+            stored = isolated(stored, only_if=self.isolates, is_last=False)
             return each(stored, self.settings, self.varying, self.carry, self.shard_rows())
         return each(drawn, self.settings, self.varying, self.carry, self.blank_outputs())
 

@@ -24,8 +24,9 @@ from ekf_jax.core.varying import varying_together
 
 T = TypeVar("T")
 
-# `enter(token, *leaves)` gives its arguments. `leave(token, leaf, result)` gives the leaf, which is
-# the result or its tangent. A token has the shape of the trials, which are each leaf's first axes.
+# `enter(token, *leaves)` gives its arguments. `leave(token, leaf, result)` gives the leaf. Where
+# `result` is not finite, a cotangent of NaN counts as 0. A token has the shape of the trials, which
+# are the first axes of each leaf.
 _enter, _leave = core.Primitive("enter_trial"), core.Primitive("leave_trial")
 _enter.multiple_results = True
 
@@ -64,7 +65,6 @@ def _leave_transposed(cotangent: Any, token: Any, leaf: Any, result: Array) -> l
         return [None, None, None]
     if not ad.is_undefined_primal(token):
         return [None, cotangent, None]
-    # A function of a NaN has the cotangent NaN even if its value is masked, so that tells nothing.
     uses = jnp.where(jnp.isnan(cotangent) & ~jnp.isfinite(result), 0, abs(cotangent))
     # On a CPU, numbers are summed many times as fast as flags.
     is_used = uses.sum(range(token.aval.ndim, cotangent.ndim)) != 0
@@ -126,8 +126,8 @@ def _may_have_tangent(leaf: Any) -> bool:
     return is_tracer(leaf) and is_inexact(leaf)
 
 
-def call_isolated(function: Callable[..., T], *arguments: Any) -> T:
-    """Call one trial's function between `enter` and `leave`."""
+def call_isolated(is_last: bool, function: Callable[..., T], *arguments: Any) -> T:
+    """Call one trial's function between `enter` and `leave`, as `isolation.isolated` describes."""
     moving = {i: a for i, a in enumerate(jax.tree.leaves(arguments)) if _may_have_tangent(a)}
     token, *entered = _enter.bind(*varying_together([jnp.zeros((), jnp.float32), *moving.values()]))
     results = function(*with_leaves(arguments, dict(zip(moving, entered, strict=True))))
@@ -135,6 +135,7 @@ def call_isolated(function: Callable[..., T], *arguments: Any) -> T:
     def left(leaf: Any) -> Any:
         if not _may_have_tangent(leaf):
             return leaf
-        return _leave.bind(*varying_together([token, leaf, jax.lax.stop_gradient(leaf)]))
+        result = jax.lax.stop_gradient(leaf) if is_last else jnp.zeros_like(leaf)
+        return _leave.bind(*varying_together([token, leaf, result]))
 
     return jax.tree.map(left, results)
