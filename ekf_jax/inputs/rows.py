@@ -28,9 +28,14 @@ def where_rows(condition: Array, values: Array, otherwise: float) -> Array:
     return jnp.where(condition[(..., *[None] * (values.ndim - condition.ndim))], values, otherwise)
 
 
+def are_gates(values: Any) -> Any:
+    """Whether each value is in [0, 1]."""
+    return (values >= 0) & (values <= 1)
+
+
 def checked_gates(gates: Array) -> Array:
     """The gates, with NaN for any outside [0, 1], so that it cannot go unnoticed."""
-    return jnp.where((gates >= 0) & (gates <= 1), gates, jnp.nan)
+    return jnp.where(are_gates(gates), gates, jnp.nan)
 
 
 def _dense_if_small(X: Any) -> Any:
@@ -184,7 +189,7 @@ class Rows(NamedTuple):
             raise ValueError("weights must be finite and not negative")
         check_features(X, mask, used)
         gates, offsets, queries = jax.device_get([getattr(self, name) for name in FURTHER_INPUTS])
-        if gates is not None and (bad := gates[mask & ~((gates >= 0) & (gates <= 1))]).size:
+        if gates is not None and (bad := gates[mask & ~are_gates(gates)]).size:
             raise ValueError(f"gates must be in [0, 1]; got {bad[0]}")
         if offsets is not None:
             checks.finite("offsets", offsets[mask])

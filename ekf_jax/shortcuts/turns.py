@@ -15,7 +15,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 from ekf_jax.core.loops import KEPT_OF_A_BLOCK, Loops, TangentLoop
 from ekf_jax.core.tangents import instantiated, is_zero
-from ekf_jax.numerics.arithmetic import diagonal, full_precision
+from ekf_jax.numerics.arithmetic import diagonal, full_precision, times_each
 from ekf_jax.shortcuts.gains import (
     Extras,
     Gains,
@@ -24,6 +24,7 @@ from ekf_jax.shortcuts.gains import (
     direct_tangents,
     gains,
     gains_of_rows,
+    known_times,
     outer,
     slopes,
 )
@@ -53,10 +54,6 @@ def _shifted(a: Array, last: float = 0, axes: int = 1) -> Array:
     return lax.pad(a, jnp.asarray(last, a.dtype), padding)
 
 
-def _times(column: Array, factor: Array) -> Array:
-    return jnp.outer(column, factor) if factor.ndim else column * factor
-
-
 def _step(
     scalars: Callable[..., Gains | Slopes], learner: RankOneFilter, table: _Table, extras: Extras
 ) -> tuple[_Table, tuple[Array, Array, Gains | Slopes]]:
@@ -65,7 +62,7 @@ def _step(
     found = scalars(learner, extras, logits[0], line[0])
     later, (a, b, _) = _shifted(line), found.gains if isinstance(found, Slopes) else found
     lines = _shifted(lines, axes=2) - jnp.outer(later * a, _shifted(line, 1))
-    return (_shifted(logits) + _times(later, b), lines), (logits[0], line, found)
+    return (_shifted(logits) + times_each(b, later).T, lines), (logits[0], line, found)
 
 
 def _tangent(
@@ -76,7 +73,7 @@ def _tangent(
     da, db, _ = dgains = found.tangent(dlogits[0], dline[0], direct)
     later, dlater = _shifted(line), _shifted(dline)
     change = outer(dlater * a + outer(da, later), _shifted(line, 1)) + outer(later * a, dlater)
-    moves = (outer(dlater, b) if b.ndim else dlater * b) + outer(later, db)
+    moves = known_times(b, dlater).T + outer(later, db)
     dtable = _shifted(dlogits) + moves, _shifted(dlines, axes=2) - change
     return dtable, (dlogits[0], dline, dgains)
 

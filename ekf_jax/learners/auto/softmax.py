@@ -202,9 +202,8 @@ class Softmax(Learner[SoftmaxState]):
         return terms._replace(directions=directions)
 
     def step(self, state: SoftmaxState, x: Array, target: Array, weight: Array) -> SoftmaxState:
-        weight = jnp.where(
-            (target.max() == 1) | (weight == 0), weight, jnp.nan
-        )  # It needs a class.
+        # The update needs one class, so a soft label is invalid.
+        weight = jnp.where((target.max() == 1) | (weight == 0), weight, jnp.nan)
         row_columns, columns = state.columns.reading(x, weight)
         seen, means, gaps, logits = _read(state, self.members.wary, row_columns, x)
         terms = jax.vmap(self._terms, (0, 0, None, None))(means, gaps, target, columns)

@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 from ekf_jax import tracing
 from ekf_jax.core.pytree import added, cast, node, select, static
 from ekf_jax.inputs.clock import Gap
+from ekf_jax.inputs.rows import are_gates
 from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.kalman.drift import WaitingGaussian, forget, gate_over
 from ekf_jax.learners.kalman.many_rows import learn_rows
@@ -184,7 +185,7 @@ class Filter(Learner[Gaussian]):
         """Check the settings again, since an optimiser may have moved them since they were made."""
         checked = {}
         if (gate := self.gate) is not None:
-            checked["gate must be in [0, 1]"] = ((gate >= 0) & (gate <= 1)).all()
+            checked["gate must be in [0, 1]"] = are_gates(gate).all()
         if (rate := self.forgetting) is not None:
             checked["forgetting must be in (0, 1]"] = ((rate > 0) & (rate <= 1)).all()
         if (noise := self.process_noise) is not None and noise.ndim < 2:
