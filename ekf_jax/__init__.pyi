@@ -10,6 +10,7 @@ from . import uncertainty as uncertainty
 from ._version import __version__ as __version__
 from .core.checks import BreakdownWarning as BreakdownWarning
 from .core.checks import TooLargeError as TooLargeError
+from .drivers.comparator import comparator as comparator
 from .drivers.diagnostics import diagnostics as diagnostics
 from .drivers.run.call import run as run
 from .drivers.run.fit import Fit as Fit

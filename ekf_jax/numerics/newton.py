@@ -10,6 +10,7 @@ from ekf_jax.core.exporting import exportable
 from ekf_jax.core.pytree import select
 from ekf_jax.core.varying import varying_like, varying_together
 from ekf_jax.numerics.arithmetic import full_precision
+from ekf_jax.numerics.ball import implicit_in_ball, newton_step_in_ball
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.history import (
     Block,
@@ -70,17 +71,22 @@ class _Expansion(NamedTuple):
     value: Array
     direction: Array
     promised: Array
+    multiplier: Array | None  # Of the ball, if the step must stay in one.
 
     @classmethod
-    def at(cls, objective: Objective, theta: Array) -> "_Expansion":
+    def at(cls, objective: Objective, theta: Array, radius: Array | None) -> "_Expansion":
         """Expand the objective in one pass over the rows."""
         parameters = objective.family, theta
         loss, gradient, hessian = objective.history.total(_all_terms, parameters, objective.rows)
         gradient = (gradient + objective.pull(theta)).ravel()
-        factor = jax.scipy.linalg.cho_factor(hessian + objective.precision, lower=True)
-        direction = -jax.scipy.linalg.cho_solve(factor, gradient)
-        value = loss + objective.penalty(theta)
-        return cls(theta, value, direction.reshape(theta.shape), -gradient @ direction)
+        hessian, value = hessian + objective.precision, loss + objective.penalty(theta)
+        if radius is None:
+            factor = jax.scipy.linalg.cho_factor(hessian, lower=True)
+            direction = -jax.scipy.linalg.cho_solve(factor, gradient)
+            mu, promised = None, -gradient @ direction
+        else:
+            direction, mu, promised = newton_step_in_ball(hessian, gradient, theta.ravel(), radius)
+        return cls(theta, value, direction.reshape(theta.shape), promised, mu)
 
     def promises_under(self, share: float) -> Array:
         """Whether the step promises less than this share of the value."""
@@ -104,14 +110,17 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def minimise(objective: Objective, start: Array) -> tuple[Array, Array]:
+def minimise(
+    objective: Objective, start: Array, radius: Array | None = None
+) -> tuple[Array, Array]:
     """The minimiser, with implicit derivatives, and whether it was reached.
 
     It is reached when the decrease that Newton's step promises is below the rounding of the
     objective. That last step is then taken in full, which about doubles the correct digits.
+    With a `radius` it is the minimiser in that ball, which must hold the start and the centre.
     """
-    objective, start = varying_together((objective, start))
-    fixed, start = lax.stop_gradient((objective, start))
+    objective, start, radius = varying_together((objective, start, radius))
+    fixed, start, limit = lax.stop_gradient((objective, start, radius))
     rounding, shortest = 64 * float(jnp.finfo(start.dtype).eps), 2.0**-_MAX_HALVINGS
     is_warm = (start != fixed.centre).any()
 
@@ -119,7 +128,8 @@ def minimise(objective: Objective, start: Array) -> tuple[Array, Array]:
         best, length, steps = search
         # A warm start that a new row contradicts can be far worse than the centre.
         tries_centre = (steps == 1) & is_warm & ~best.promises_under(_FAR)
-        trial = _Expansion.at(fixed, jnp.where(tries_centre, fixed.centre, best.along(length)))
+        point = jnp.where(tries_centre, fixed.centre, best.along(length))
+        trial = _Expansion.at(fixed, point, limit)
         # Near the minimum, a long sum's rounding can hide a decrease. The gradient still shows it.
         is_closing_in = best.promises_under(rounding**0.5) & (trial.promised < best.promised / 4)
         is_lower = is_closing_in | best.accepts(length, trial.value)
@@ -139,11 +149,16 @@ def minimise(objective: Objective, start: Array) -> tuple[Array, Array]:
         return (search.steps == 0) | (can_move & ~search.best.promises_under(rounding))
 
     one = jnp.ones((), start.dtype)
-    first = _Search(_Expansion(start, one, jnp.zeros_like(start), one), one, jnp.int32(0))
+    blank = _Expansion(start, one, jnp.zeros_like(start), one, None if radius is None else one)
+    first = _Search(blank, one, jnp.int32(0))
     best = lax.while_loop(goes_on, step, varying_like(start, first)).best
     converged = best.promises_under(rounding) & jnp.isfinite(best.value)
     theta = jnp.where(converged, best.along(one), best.theta)
-    return implicit(objective.gradient, theta), converged
+    if radius is None or best.multiplier is None:
+        return implicit(objective.gradient, theta), converged
+    theta = jnp.where(radius > 0, theta, jnp.nan)  # A radius that is traced has not been checked.
+    theta = implicit_in_ball(objective.gradient, theta, best.multiplier, radius)
+    return theta, converged & (radius > 0)
 
 
 @exportable
@@ -152,7 +167,7 @@ class BestFit(NamedTuple):
 
     Attributes:
         theta: The minimiser.
-        loss: Its total loss, without the penalty.
+        loss: Its total loss, with the penalty of `prior_variance` if that is given.
         converged: Whether Newton's method reached it.
     """
 
@@ -161,17 +176,44 @@ class BestFit(NamedTuple):
     converged: Array
 
 
-@full_precision
-def best_fit(family: Family, history: History, rows: Array, start: Array | None = None) -> BestFit:
-    """The fit to the first `rows` rows, under a penalty that matters only if they are separable.
+def _slight_penalty(family: Family, history: History, rows: Array, *, in_a_ball: bool) -> Array:
+    """Each feature's λ mean(x²), for a penalty that does not depend on units.
 
-    It is λ/2 Σ_j θ_j² mean(x_j²), which does not depend on units: λ is 1e-8 in float64, and
-    1e-3 in float32.
+    It gives separable rows a minimiser, and collinear ones a single one. A ball does the first
+    job itself, so there λ need only outweigh the rounding of the Hessian.
     """
     squares, weight = history.total(squares_term, None, rows)
-    scale = jnp.where(squares > 0, squares / jnp.where(weight > 0, weight, 1), 1)
-    centre = jnp.zeros((*family.shape, len(scale)), scale.dtype)
-    penalty = (1e-8 if scale.dtype == jnp.float64 else 1e-3) * jnp.broadcast_to(scale, centre.shape)
-    objective = Objective(family, history, rows, centre, jnp.diag(penalty.ravel()))
-    theta, converged = minimise(objective, centre if start is None else start)
-    return BestFit(theta, objective.loss(theta), converged)
+    weight = jnp.where(weight > 0, weight, 1)
+    scale = jnp.where(squares > 0, squares / weight, 1)
+    if scale.dtype == jnp.float64:
+        return 1e-8 * scale
+    if not in_a_ball:
+        return 1e-3 * scale
+    curvature = family.mean_curvature(jnp.zeros(family.shape, scale.dtype))
+    return jnp.minimum(4e-6 * curvature * weight, 1e-3) * scale
+
+
+@full_precision
+def best_fit(
+    family: Family,
+    history: History,
+    rows: Array,
+    start: Array | None = None,
+    *,
+    radius: Array | None = None,
+    precision: Array | None = None,
+) -> BestFit:
+    """The fit to the first `rows` rows, in the ball of a `radius` if one is given.
+
+    With a `precision`, its loss includes the penalty θᵀ precision θ / 2. Without, the fit is under
+    a slight penalty, which its loss leaves out.
+    """
+    features = history.blocks.features
+    centre = jnp.zeros((*family.shape, features.shape[1]), features.dtype)
+    if (matrix := precision) is None:
+        slight = _slight_penalty(family, history, rows, in_a_ball=radius is not None)
+        matrix = jnp.diag(jnp.broadcast_to(slight, centre.shape).ravel())
+    objective = Objective(family, history, rows, centre, matrix)
+    theta, converged = minimise(objective, centre if start is None else start, radius)
+    loss = objective.loss(theta) if precision is None else objective.value(theta)
+    return BestFit(theta, loss, converged)

@@ -151,6 +151,7 @@ _TABLE = {
     "Switching": ("streams.models.Switching", "theta features family period"),
     "Misspecified": ("streams.models.Misspecified", "theta features family thetas weights"),
     "Replay": ("streams.shuffled.Replay", "X y family"),
+    "Comparator": ("drivers.comparator.Comparator", "radius prior_variance"),
     "Diagnostics": ("drivers.diagnostics.Diagnostics", "epsilon theta all_pairs samples"),
     "Extremes": ("drivers.diagnostics.Extremes", "features parameter logit unlocalised pairs seen"),
     "Fit": ("drivers.run.fit.Fit", "state logits losses ok recorded diagnostics answers?"),

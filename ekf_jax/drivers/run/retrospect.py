@@ -15,6 +15,7 @@ from ekf_jax.core import checks
 from ekf_jax.core.exporting import exportable
 from ekf_jax.core.pytree import cast
 from ekf_jax.core.transfers import transfers_deliberately
+from ekf_jax.drivers.comparator import Comparator, comparator
 from ekf_jax.drivers.run.call import run_on
 from ekf_jax.drivers.run.fit import Run
 from ekf_jax.inputs.clock import Unit
@@ -27,20 +28,20 @@ from ekf_jax.numerics.families import resolve
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.history import History
-from ekf_jax.numerics.newton import BestFit, best_fit
+from ekf_jax.numerics.newton import BestFit
 
 
 def _label_shape(rows: Rows) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((), checks.float_dtype(rows.X.dtype))
 
 
-def _hindsight(shard: executor.Shard, family: Family, rows: Rows) -> BestFit:
+def _hindsight(shard: executor.Shard, settings: tuple[Family, Comparator], rows: Rows) -> BestFit:
     if rows.X.ndim == 3:
-        return shard.map(lambda trial: _hindsight(shard, family, trial), rows)
+        return shard.map(lambda trial: _hindsight(shard, settings, trial), rows)
     rows = rows.floating()
-    family = cast(family, rows.X.dtype)
+    family, competing = cast(settings, rows.X.dtype)
     history = History.of(*rows.observed(family))
-    return best_fit(family, history, history.count)
+    return competing.fit(family, history, history.count)
 
 
 @transfers_deliberately
@@ -51,14 +52,26 @@ def hindsight(
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     family: Family | str = "logistic",
+    radius: ArrayLike | None = None,
+    prior_variance: ArrayLike | None = None,
 ) -> BestFit:
     """The fixed θ of least total loss: `theta`, `loss` and `converged`.
 
-    Separable rows have no such θ, so it minimises the loss plus λ/2 Σ_j θ_j² mean(x_j²), with
-    λ = 1e-8 in float64 and 1e-3 in float32. The solver is Newton's with a line search, and its
-    derivatives are implicit. The arguments are those of `ej.run`.
+    With `radius=B` it is the best θ with |θ| <= B. With `prior_variance=p` each θ pays |θ|²/(2p),
+    which is part of `loss`: see `ej.comparator`. The other arguments are those of `ej.run`.
+
+    Separable rows have no best θ, and collinear ones have many. So without a prior it minimises the
+    loss plus λ/2 Σ_j θ_j² mean(x_j²), which is not part of `loss`. λ is 1e-8 in float64, and at most
+    1e-3 in float32. The solver is Newton's with a line search. Its derivatives are implicit, and
+    exist in the rows, the radius and the prior.
+
+    Examples:
+        >>> import ekf_jax as ej
+        >>> best = ej.hindsight([[1.0], [2.0]], [1, 1], radius=3)
+        >>> print(f"{best.theta[0]:.3f} {best.loss:.3f}")
+        3.000 0.051
     """
-    family = resolve(family)
+    family, competing = resolve(family), comparator(radius=radius, prior_variance=prior_variance)
     rows = Rows.of(family, X, y, weights, mask).aligned()
     if rows.is_sparse:
         needed = 24.0 * (rows.X.size + (rows.X.dim * np.prod(family.shape)) ** 2)
@@ -68,7 +81,7 @@ def hindsight(
     pinned = tracing.pin_code(family, family_answers, _label_shape(rows))
     if eager := not tracing.is_transformed():
         rows.check(family)
-    fit = executor.over_trials(_hindsight, (), pinned, rows, X=rows.placed)
+    fit = executor.over_trials(_hindsight, (), (pinned, competing), rows, X=rows.placed)
     if eager and not np.all(fit.converged):
         warnings.warn(
             "the fit in hindsight did not converge", checks.BreakdownWarning, stacklevel=3
