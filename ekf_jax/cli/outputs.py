@@ -54,7 +54,7 @@ def write(result: ej.Result, folder: Path, kind: str | None) -> None:
         written.insert(0, PLOT)
     common.say(result.title)
     common.show_table(last := result.summary())
-    if "outlier" in last[0]:
-        common.say(" ".join(summary.OUTLIERS.splitlines()))
+    for note in summary.notes(result, last):
+        common.say(" ".join(note.splitlines()))
     paths = ", ".join(str(folder / name) for name in written)
     common.say(f"{summary.LEGEND} Wrote {paths}.")

@@ -58,6 +58,8 @@ POLICIES: dict[str, Callable[..., object]] = {
 def late(make: Callable[..., object], delay: int, batch: int) -> Callable[..., object]:
     """Wrap a learner's factory in `ej.delayed`, whose two arguments become further axes."""
     parameters = [p for p in inspect.signature(make).parameters.values() if p.kind != p.VAR_KEYWORD]
+    if clash := {"delay", "batch"} & {parameter.name for parameter in parameters}:
+        raise ValueError(f"a learner with its own {min(clash)} cannot also get late labels")
 
     def delayed(*, delay: int = delay, batch: int = batch, **settings: Any) -> object:
         return ej.delayed(make(**settings), delay, batch=batch)
@@ -104,7 +106,7 @@ BANDITS: dict[str, Callable[..., Any]] = {
 
 _NUMBER_AXES = """prior_variance prior_mean forgetting process_noise gate tolerance slack radius
     feature_bound learning_rate decay exponent norm margin variance parameter_bound
-    regularisation"""
+    regularisation gamma curvature floor"""
 # How each axis's values are read.
 AXES: dict[str, Callable[[str], Any]] = dict.fromkeys(_NUMBER_AXES.split(), float)
 AXES |= dict.fromkeys(("dim", "rank", "count", "delay", "batch"), int) | {"form": str.strip}

@@ -10,7 +10,7 @@ import numpy as np
 from rich.progress import Progress, TaskID
 
 import ekf_jax as ej
-from ekf_jax.cli import common, files, outputs
+from ekf_jax.cli import common, files, outputs, own_learners
 from ekf_jax.cli.presets import AXES, BANDITS, LEARNERS, POLICIES, STREAMS, late
 from ekf_jax.core import checks
 from ekf_jax.tables.dataset import Dataset
@@ -25,13 +25,25 @@ _BYTES_FOR_A_CELL = 32
 _LONG_COMPILATION = 2.0
 
 
-def _axis(text: str) -> tuple[str, list[Any]]:
+def _axis(text: str) -> tuple[str, list[str]]:
+    """An axis's name, and its values as texts: how to read those may depend on a user's learner."""
     name, _, values = text.partition("=")
     name = name.strip().replace("-", "_")
-    try:
-        return name, [*map(AXES.get(name, float), values.split(","))]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"write an axis as NAME=1,2,3, not {text!r}") from None
+    if not values:
+        raise argparse.ArgumentTypeError(f"write an axis as NAME=1,2,3, not {text!r}")
+    return name, values.split(",")
+
+
+def _grid(axes: dict[str, list[str]], readers: dict[str, Any]) -> dict[str, list[Any]]:
+    grid = {}
+    for axis, texts in axes.items():
+        read = readers[checks.choice("a --sweep axis", axis, readers)]
+        try:
+            grid[axis] = [*map(read, texts)]
+        except ValueError:
+            given = f"{axis}={','.join(texts)}"
+            raise ValueError(f"write an axis as NAME=1,2,3, not {given!r}") from None
+    return grid
 
 
 class _Display:
@@ -78,7 +90,8 @@ def register(commands: Any) -> None:
         default=_USUAL,
         metavar="A,B",
         help=f"by default ekf,sos; any of {', '.join(LEARNERS)}. For a bandit, by default "
-        f"thompson,greedy; any of {', '.join(POLICIES)}",
+        f"thompson,greedy; any of {', '.join(POLICIES)}. Your own is MODULE:NAME or FILE.py:NAME, "
+        "where NAME is a learner, or a class or a function that makes one",
     )
     parser.add_argument("--delay", type=int, default=0, metavar="N", help="labels come N rows late")
     parser.add_argument("--batch", type=int, default=1, metavar="N", help="labels come N at a time")
@@ -171,15 +184,23 @@ def _replayed(arguments: argparse.Namespace) -> Any:
     return ej.streams.replay(X, y)
 
 
-def _learners(arguments: argparse.Namespace) -> dict[str, Any]:
+def _learners(arguments: argparse.Namespace, own: dict[str, Any]) -> dict[str, Any]:
+    """The learners by their names. A user's has none of its module's, unless two would clash."""
     names, kind, known = arguments.learners, "a learner", LEARNERS
     if arguments.stream in BANDITS:
         names = ["thompson", "greedy"] if names is _USUAL else names
         kind, known = "a bandit's policy", POLICIES
     elif policies := [name for name in names if name in POLICIES]:
         raise ValueError(f"{policies[0]} is a bandit's policy: add --stream arms or fixed-arms")
-    learners = {name: known[checks.choice(kind, name, known)] for name in names}
-    is_swept = dict(arguments.sweep).keys() & {"delay", "batch"}
+    short = {name: name.rpartition(":")[2] for name in names}
+    learners = {
+        short[name] if [*short.values()].count(short[name]) == 1 else name: (
+            own[name] if name in own else known[checks.choice(kind, name, known)]
+        )
+        for name in names
+    }
+    of_users = {axis for make in own.values() for axis in own_learners.axis_readers(make)}
+    is_swept = dict(arguments.sweep).keys() & ({"delay", "batch"} - of_users)
     if (arguments.delay, arguments.batch) == (0, 1) and not is_swept:
         return learners
     if "bayes" in learners:
@@ -188,16 +209,17 @@ def _learners(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _study(arguments: argparse.Namespace) -> ej.Result:
-    learners = _learners(arguments)
+    axes = dict(arguments.sweep)
+    own = {name: own_learners.load(name, axes) for name in arguments.learners if ":" in name}
+    readers = {k: v for make in own.values() for k, v in own_learners.axis_readers(make).items()}
+    learners, grid = _learners(arguments, own), _grid(axes, readers | AXES)
     stream = _replayed(arguments) if arguments.path else (STREAMS | BANDITS)[arguments.stream]
-    rows, grid = getattr(stream, "length", np.inf), dict(arguments.sweep)
+    rows = getattr(stream, "length", np.inf)
     steps = 3000 if arguments.steps is None else arguments.steps
     if steps > rows and arguments.steps is not None:
         common.say(f"The table has {rows:,} rows, so that is the number of steps.", aside=True)
     if stream is ej.streams.turning:
         stream = stream(checks.count("steps", steps))
-    for axis in grid:
-        checks.choice("a --sweep axis", axis, AXES)
     with common.warnings_said(), common.progress_bar() as bars:
         return ej.sweep(
             learners,

@@ -1,4 +1,4 @@
-"""Which fixed θ is the best in hindsight: any, one in a ball, or one that pays a prior's penalty."""
+"""Which fixed θ is the best in hindsight: any, one in a ball, or one under a prior."""
 
 import math
 
@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from ekf_jax.core import checks
 from ekf_jax.core.pytree import node
 from ekf_jax.learners.prior import Prior
+from ekf_jax.numerics.covariance import check_size
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.history import History
 from ekf_jax.numerics.newton import BestFit, best_fit
@@ -19,18 +20,19 @@ class Comparator:
     radius: Array | None = None
     prior_variance: Array | None = None
 
-    def precision(self, family: Family, dim: int) -> Array | None:
-        """The matrix of the prior's penalty. It raises if the prior does not fit θ."""
-        if self.prior_variance is None:
-            return None
-        prior, shape = Prior(jnp.zeros(()), self.prior_variance), (*family.shape, dim)
-        prior.centre(shape)
-        return prior.precision(math.prod(shape))
+    def check(self, family: Family, dim: int) -> None:
+        """Raise if the prior does not fit θ."""
+        if self.prior_variance is not None:
+            check_size("prior_variance", self.prior_variance, math.prod(family.shape) * dim)
 
     def fit(
         self, family: Family, history: History, rows: Array, start: Array | None = None
     ) -> BestFit:
-        precision = self.precision(family, history.blocks.features.shape[1])
+        precision, dim = None, history.blocks.features.shape[1]
+        if self.prior_variance is not None:
+            self.check(family, dim)
+            prior = Prior(jnp.zeros(()), self.prior_variance)
+            precision = prior.precision(math.prod(family.shape) * dim)
         return best_fit(family, history, rows, start, radius=self.radius, precision=precision)
 
 

@@ -109,10 +109,29 @@ def _changes_learner(hook: Hook, self: Composite, *state: Any, **named: Any) -> 
         else if_changed(learner, *inner)
         for learner, *inner in parts
     ]
+    return _with_changes(self, changes)
+
+
+def _with_changes(self: Composite, changes: Sequence[Learner | None]) -> Learner:
+    """The composite with these inner learners, where None stands for the one that it has."""
     if all(change is None for change in changes):
         return self
-    pairs = zip(changes, parts, strict=True)
-    return self.with_inner_learners([part[0] if new is None else new for new, part in pairs])
+    pairs = zip(changes, self.inner_learners(), strict=True)
+    return self.with_inner_learners([old if new is None else new for new, old in pairs])
+
+
+def _splits_key(hook: Hook, self: Composite, key: jax.Array) -> Learner:
+    """A lone inner learner gets the key itself, so that a wrapper does not change its draws."""
+
+    def if_changed(learner: Learner, key: jax.Array) -> Learner | None:
+        return None if (new := _ask(hook, learner, key)) is learner else new
+
+    learners = self.inner_learners()
+    if self.stacked:
+        keys = jax.random.split(key, len(jax.tree.leaves(learners)[0]))
+        return _with_changes(self, [jax.vmap(if_changed)(learners[0], keys)])
+    own_keys = [key] if len(learners) == 1 else jax.random.split(key, len(learners))
+    return _with_changes(self, [*map(if_changed, learners, own_keys)])
 
 
 def _computes(hook: Hook, self: Composite, state: Any) -> list[Any]:
@@ -145,6 +164,7 @@ def _asks_first(hook: Hook, self: Composite, state: Any, *rest: Any, **named: An
 _DERIVATIONS: dict[Kind, Any] = {
     Kind.CHANGES_STATE: _changes_state,
     Kind.CHANGES_LEARNER: _changes_learner,
+    Kind.SPLITS_KEY: _splits_key,
     Kind.COMPUTES: _computes,
     Kind.READS_LEAVES: _reads_leaves,
     Kind.READS_SHAPES: _reads_shapes,

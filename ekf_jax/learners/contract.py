@@ -16,6 +16,7 @@ from ekf_jax.learners import single_steps
 from ekf_jax.learners.driver_hooks import DriverHooks, State
 from ekf_jax.learners.states import first_state, state_shapes
 from ekf_jax.numerics.arithmetic import all_finite
+from ekf_jax.numerics.noise import Key, seed_of
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -51,7 +52,12 @@ class Learner(DriverHooks[State]):
     """
 
     def init(
-        self, dim: int, *, horizon: int | None = None, dtype: DTypeLike | None = None
+        self,
+        dim: int,
+        *,
+        horizon: int | None = None,
+        dtype: DTypeLike | None = None,
+        key: Key | None = None,
     ) -> State:
         """Make the state before any row.
 
@@ -59,11 +65,14 @@ class Learner(DriverHooks[State]):
             dim: The number of features.
             horizon: The most rows that it will see. Only learners that keep history need it.
             dtype: float32 or float64; by default JAX's.
+            key: For a learner that draws random numbers: a `jax.random.key`, or a whole number.
         """
         dim, dtype = checks.count("dim", dim), checks.float_dtype(dtype, strict=True)
         horizon = None if horizon is None else checks.count("horizon", horizon)
         state_shapes(self, dim, horizon, dtype)
-        return first_state(self, dim=dim, horizon=horizon, dtype=dtype)
+        return first_state(
+            self, None if key is None else seed_of(key), dim=dim, horizon=horizon, dtype=dtype
+        )
 
     def predict(
         self,

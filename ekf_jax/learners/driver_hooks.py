@@ -29,6 +29,13 @@ class DriverHooks(Generic[State]):
         theta = jax.eval_shape(lambda traced: getattr(traced, "theta", None), state)
         return None if theta is None else theta.shape[-1]
 
+    def with_key(self, key: Array) -> Any:
+        """The learner whose `start` draws from this key; by default itself, which draws nothing.
+
+        Drivers call only `start` on it, which must put a key in the state for later steps.
+        """
+        return self
+
     def continuing(self, state: object) -> Any:
         """The learner whose `start` gives states built as this one is; by default, itself."""
         return self

@@ -24,6 +24,7 @@ class Kind(enum.Enum):
     NOT_PASSED_ON = "The composite writes it, or keeps the default."
     CHANGES_STATE = "From a state, it makes the next. Each inner state is changed."
     CHANGES_LEARNER = "From any state or none, it makes a learner. Each inner learner is changed."
+    SPLITS_KEY = "From a key, it makes a learner. Each inner learner gets a key of its own."
     COMPUTES = "From one trial's state, it computes arrays. The answers are combined."
     READS_LEAVES = "It picks parts of a state, which may have leading axes. Those are combined."
     READS_SHAPES = "It looks at the shapes of one member's state. The answers are combined."
@@ -102,7 +103,8 @@ def _coefficient_places(learner: Any, example: Example) -> object:
 
 
 HOOKS = (
-    Hook("start", Kind.NOT_PASSED_ON),  # Whatever calls it traces it.
+    Hook("start", Kind.NOT_PASSED_ON),  # It is traced by whatever calls it.
+    Hook("with_key", Kind.SPLITS_KEY),  # So is this, which comes before it.
     Hook("step", Kind.NOT_PASSED_ON, probe=_step),
     Hook("logit", Kind.ASKS_FIRST, probe=_logit),
     Hook("is_sound", Kind.COMPUTES, _all_true, lambda it, e: it.is_sound(e.state)),

@@ -10,13 +10,15 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from ekf_jax.core import checks
+from ekf_jax.core.keys import as_key
 from ekf_jax.core.pytree import Numbers, node
 
 Key = int | np.integer | Numbers
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-# A counter that no uniform uses, from which `Noise.key` is made.
-_KEY_COUNTER = np.uint32(2**32 - 1)
+# Counters that no uniform uses, from which keys are made: `Noise.key`, and those of a sampler of
+# features, of a θ* that is drawn, and of a learner.
+_ROW_KEY, FEATURES_KEY, THETA_KEY, LEARNER_KEY = (2**32 - n for n in (1, 2, 3, 4))
 
 
 @jax.jit  # Its hundred operations are then traced once, and not at each use.
@@ -30,6 +32,11 @@ def threefry(key: Array, a: Array, b: Array) -> tuple[Array, Array]:
             b = ((b << r) | (b >> (32 - r))) ^ a
         a, b = a + keys[(i + 1) % 3], b + (keys[(i + 2) % 3] + np.uint32(i + 1))
     return a, b
+
+
+def derived_seed(seed: Array, first: Array | int, second: Array | int) -> Array:
+    """The words of another key. With `first` = 0 it is `fold_in`, but compiles faster."""
+    return jnp.stack(threefry(seed, jnp.uint32(first), jnp.uint32(second)))
 
 
 def _to_uniform(bits: Array, dtype: DTypeLike) -> Array:
@@ -84,8 +91,7 @@ class Noise:
     @property
     def key(self) -> Array:
         """A key for `jax.random`, independent of `uniform`. Flexible, but slower."""
-        words = threefry(self.seed, self.step.astype(jnp.uint32), jnp.asarray(_KEY_COUNTER))
-        return as_key(jnp.stack(words))
+        return as_key(derived_seed(self.seed, self.step, _ROW_KEY))
 
 
 @contextlib.contextmanager
@@ -107,10 +113,6 @@ def seed_of(key: Key) -> Numbers:
         raise ValueError("key must be a single key, from which all the others are derived")
     with default_draws():
         return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
-
-
-def as_key(seed: Array) -> Array:
-    return jax.random.wrap_key_data(seed, impl="threefry2x32")
 
 
 def unpair(pairs: Array, draws: int) -> Array:

@@ -1,10 +1,10 @@
-"""Means with their bands, against the steps or against an axis of a sweep."""
+"""A metric with its band, against the steps or against an axis of a sweep."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
@@ -13,96 +13,27 @@ from ekf_jax.core import checks
 from ekf_jax.drivers.study.grid import as_text
 from ekf_jax.drivers.study.result import Result
 from ekf_jax.drivers.study.summary import BEST_ARM
-from ekf_jax.plots.style import (
-    COLOURS,
-    LABELS,
-    check_one_or_two_axes,
-    finish,
-    legend,
-    names_with,
-    panels,
-    wrapped,
-)
+from ekf_jax.plots import chart
+from ekf_jax.plots.chart import DASHES, FAR_APART, Panel, Series
+from ekf_jax.plots.shown import Curve, Shown
+from ekf_jax.plots.style import finish, literal, setting
 from ekf_jax.storage.atomic import PathLike
 
-_DASHES = ("-", "--", "-.")
-_MARKERS = "os^Dv"
-# Values that lie more than this factor apart get a logarithmic axis.
-_FAR_APART = 30
+_SCALES = ("log", "linear", "symlog")
 
 
-class _Curve(NamedTuple):
-    """A learner's means and their band, along the horizontal axis."""
-
-    mean: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    failed: int
-    is_skewed: bool
-
-
-# (axes, curve, colour, the learner's number among those that share the axes, label)
-_Draw = Callable[[Axes, _Curve, Any, int, str], None]
-
-
-def _chart(
-    result: Result,
-    curves: dict[str, list[_Curve]],
-    family: str | None,
-    ax: Axes | None,
-    draw: _Draw,
-) -> list[Axes]:
-    """Draw each learner as one curve, or as one for each value of the axis `family`.
-
-    A family takes the colours, so its learners get a panel each, unless they must share `ax`.
-    """
-    is_apart = family is not None and ax is None and len(curves) > 1
-    axes = [ax] if ax else panels(len(curves), (4.5, 4.0))[1] if is_apart else panels()[1]
-    cells = [] if family is None else [*map(as_text, result.axes[family])]
-    skewed = []
-    for place, (name, of_learner) in enumerate(curves.items()):
-        panel, index = axes[place if is_apart else 0], list(result.regret).index(name)
-        colours: Any = colormaps["viridis"](np.linspace(0, 0.85, len(of_learner)))
-        for i, curve in enumerate(of_learner):
-            label = name if not cells else cells[i] if is_apart else f"{name}, {cells[i]}"
-            label += f" ({curve.failed} trials failed)" if curve.failed else ""
-            colour = colours[i] if cells else COLOURS[index % len(COLOURS)]
-            draw(panel, curve, colour, 0 if is_apart else index, label)
-            if curve.is_skewed:
-                skewed.append(f"{name} at {family} = {cells[i]}" if cells else name)
-        if is_apart:
-            panel.set_title(name, parse_math=False)
-    caption = "Means with 95% confidence bands"
-    if skewed:
-        caption += f". A few trials dominate the mean of {', '.join(skewed)}"
-    heading = "\n".join(wrapped(line, 2 + 4 * len(axes)) for line in (result.title, caption))
-    titled: Any = axes[0].figure.suptitle if is_apart else axes[0].set_title
-    titled(heading, fontsize=9, parse_math=False)
-    for other in axes[1:]:
-        other.sharey(axes[0])
-    return axes
-
-
-def _band(ax: Axes, x: ArrayLike, curve: _Curve, colour: Any) -> None:
-    ax.fill_between(x, curve.low, curve.high, color=colour, alpha=0.18, linewidth=0)
-
-
-def _vertical_axis(axes: list[Axes], metric: str, log: bool | None, ends: ArrayLike) -> None:
-    """Label and scale the vertical axis. `ends` are the values that must be told apart."""
-    ends = np.asarray(ends)
-    ends = ends[np.isfinite(ends)]
-    if log is None:
-        is_wide = len(ends) > 0 and 0 < _FAR_APART * ends.min() < ends.max()
-        log = metric == "squared_error" or is_wide
-    # Where all the trials have failed, there is nothing to take a logarithm of.
-    heights = (np.asarray(line.get_ydata()) for ax in axes for line in ax.lines)
-    log = log and any((height > 0).any() for height in heights)
-    for ax in axes:
-        ax.set_ylabel(LABELS[metric])
-        if log:
-            ax.set_yscale("log", nonpositive="mask")
-    if log and metric != "squared_error" and len(ends):
-        axes[0].set_ylim(bottom=max(float(axes[0].get_ylim()[0]), float(abs(ends).min()) / 100))
+def _series_over_steps(shown: Shown, name: str) -> Series:
+    if len(axes := shown.axes_of(name)) > 1:
+        raise ValueError(
+            f"curves can show one of the axes {axes} of {name!r}: pick values of the others with "
+            "result.sel or result.best, or use final_regret or heat_map"
+        )
+    arrays = map(np.atleast_2d, shown.curve_of(name))
+    curves = [
+        curve._replace(failed=curve.failed[-1], is_skewed=curve.is_skewed[-1])
+        for curve in map(Curve, *arrays)
+    ]
+    return Series(name, curves, next(iter(axes), None))
 
 
 def regret(
@@ -110,71 +41,102 @@ def regret(
     path: PathLike | None = None,
     *,
     metric: str = "regret",
+    learners: str | Sequence[str] | None = None,
+    statistic: str = "mean",
+    quantiles: Sequence[float] | None = None,
+    baseline: str | None = None,
     bounds: Mapping[str, ArrayLike] | None = None,
+    guide: bool = True,
     log: bool | None = None,
+    xscale: str = "log",
+    title: str | bool = True,
+    legend: bool | str = True,
     ax: Axes | None = None,
 ) -> Figure:
     """Plot each learner's mean against ln n, with its 95% band and the guide (d/2) ln n.
 
-    A sweep of one axis gives a family of curves, with a panel for each learner. There is no guide
-    for a sweep over d, or for a bandit, whose regret is no log loss.
+    A learner that takes an axis of a sweep gives a family of curves, in a panel of its own. One
+    that takes none is drawn in every panel.
 
     Args:
-        result: A study, or a sweep of which `result.sel` has left at most one axis.
+        result: A study, or a sweep in which each learner takes at most one axis.
         path: Where to save it.
-        metric: "regret", "expected_regret" or "squared_error".
+        metric: "regret", "expected_regret", "squared_error", "loss", or one of your own.
+        learners: The names of those to draw; by default all that have the metric.
+        statistic: "mean", or "median" with a band between the quartiles.
+        quantiles: Two, such as (0.1, 0.9), for a band that holds those trials instead.
+        baseline: A learner whose metric is subtracted from the others', trial by trial.
         bounds: Curves to overlay, by name: one value for each of `result.steps`.
-        log: Whether the vertical axis is logarithmic too. By default it is for the squared
-            error, and where the curves end more than a factor of 30 apart.
-        ax: Axes to draw in, instead of a new figure.
+        guide: Whether to draw (d/2) ln n. Only a regret in the log loss, at one d, has it.
+        log: Whether the vertical axis is logarithmic. By default it is for the squared error, and
+            where the curves end more than a factor of 30 apart.
+        xscale: "log" or "linear".
+        title: Your own text, or False for none. By default it says what is drawn, with cautions.
+        legend: False for none, or "below" for one under all the panels of the figure.
+        ax: Axes to draw in, such as one of `ej.plots.panels`, instead of a new figure.
     """
-    if len(result.axes) > 1:
-        raise ValueError(
-            f"curves can show one of the axes {list(result.axes)}: pick values of the others with "
-            "result.sel, or use final_regret or heat_map"
-        )
+    shown = Shown(result, metric, learners, statistic, quantiles, baseline)
     steps, dim = result.steps, result.settings["dim"]
+    checks.choice("xscale", xscale, _SCALES)
 
-    def curves_of(name: str) -> list[_Curve]:
-        found = result.estimate(name, metric)
-        values = map(np.atleast_2d, (found.mean, found.low, found.high))
-        flags = map(np.ravel, (result.failed[name], found.skewed[..., -1]))
-        return [*map(_Curve, *values, *flags)]
+    def draw(panel: Panel, _: Series, curve: Curve, line: dict[str, Any]) -> None:
+        if len(steps) > 1:
+            line["marker"] = None
+        panel.ax.plot(steps, curve.centre, **line)
+        chart.band(panel.ax, steps, curve, line["color"])
 
-    def draw(ax: Axes, curve: _Curve, colour: Any, learner: int, label: str) -> None:
-        dashes, marker = _DASHES[learner % len(_DASHES)], "o" if len(steps) == 1 else None
-        ax.plot(steps, curve.mean, dashes, color=colour, marker=marker, label=label)
-        _band(ax, steps, curve, colour)
-
-    curves = {name: curves_of(name) for name in names_with(result, metric)}
-    axes = _chart(result, curves, family := next(iter(result.axes), None), ax, draw)
+    all_series = [_series_over_steps(shown, name) for name in shown.names]
+    panels = chart.chart(shown, all_series, ax, title, draw)
     is_bandit = result.settings["comparator"] == BEST_ARM
-    for ax in axes:
-        if metric != "squared_error" and not is_bandit and not np.ndim(dim):
-            ax.plot(
-                steps, dim / 2 * np.log(steps), ":", color="0.3", label=f"(d/2) ln n, d = {dim}"
-            )
+    is_a_regret = metric in ("regret", "expected_regret") and baseline is None and not is_bandit
+    for own_ax, *_ in panels:
+        if guide and is_a_regret and not np.ndim(dim):
+            label = f"(d/2) ln n, d = {dim}"
+            own_ax.plot(steps, dim / 2 * np.log(steps), ":", color="0.3", label=label)
         for index, (name, values) in enumerate((bounds or {}).items()):
-            dashes = _DASHES[index % len(_DASHES)]
-            ax.plot(steps, np.broadcast_to(values, steps.shape), "k", ls=dashes, lw=1, label=name)
-        ax.set(xscale="log", xlabel="Rounds" if is_bandit else "Steps, n")
-        legend(ax, title=family)
-    ends = [np.asarray(line.get_ydata())[-1] for ax in axes for line in ax.get_lines()]
-    _vertical_axis(axes, metric, log, ends)
-    return finish(axes[0].figure, path)
+            line: Any = {"color": rcParams["text.color"], "linestyle": DASHES[index % len(DASHES)]}
+            line |= {"linewidth": rcParams["lines.linewidth"] * 2 / 3, "label": name}
+            own_ax.plot(steps, np.broadcast_to(values, steps.shape), **line)
+        own_ax.set(xscale=xscale, xlabel="Rounds" if is_bandit else "Steps, n")
+    ends = [np.asarray(line.get_ydata())[-1] for panel in panels for line in panel.ax.get_lines()]
+    chart.vertical_axis(panels, shown, log, ends)
+    chart.add_legends(panels, legend)
+    return finish(panels[0].ax.figure, path)
 
 
-def _horizontal_axis(ax: Axes, name: str, values: list[Any], *, are_numbers: bool) -> None:
-    ax.set_xlabel(name, parse_math=False)
-    if not are_numbers:
-        ax.set_xticks(range(len(values)), [*map(as_text, values)], parse_math=False)
+def _are_numbers(values: list[Any]) -> bool:
+    return all(type(value) in (int, float) and np.isfinite(value) for value in values)
+
+
+def _horizontal_axis(ax: Axes, name: str, values: list[Any], scale: str | None) -> None:
+    ax.set_xlabel(literal(name), parse_math=False)
+    if not _are_numbers(values):
+        ax.set_xticks(range(len(values)), [literal(as_text(v)) for v in values], parse_math=False)
         ax.set_xlim(-0.5, len(values) - 0.5)
         return
     least = min((value for value in values if value > 0), default=np.inf)
-    if min(values) > 0 and max(values) > _FAR_APART * least:
-        ax.set_xscale("log")
-    elif min(values) == 0 and max(values) > _FAR_APART * least:  # As delays are.
-        ax.set_xscale("symlog", linthresh=least)
+    if scale is None and min(values) >= 0 and max(values) > FAR_APART * least:
+        scale = "log" if min(values) else "symlog"  # Delays begin at 0.
+    if scale is not None:
+        ax.set_xscale(scale, **{"linthresh": min(least, 1e300)} if scale == "symlog" else {})
+
+
+def _series_over_an_axis(shown: Shown, name: str, axis: str, *, may_differ: bool) -> Series:
+    """A learner's last values along this axis; or along its own, or as levels, if it lacks it."""
+    axes = shown.axes_of(name)
+    along = axis if axis in axes else axes[0] if axes and may_differ else None
+    if len(others := [other for other in axes if other != along]) > 1:
+        raise ValueError(
+            f"final_regret needs one or two axes, not {len(others) + 1}: use result.sel or "
+            "result.best"
+        )
+
+    def last(a: np.ndarray) -> np.ndarray:
+        a = a[..., -1:] if along is None else np.moveaxis(a[..., -1], axes.index(along), -1)
+        return np.atleast_2d(a)
+
+    curves = [*map(Curve, *map(last, shown.curve_of(name)))]
+    return Series(name, curves, next(iter(others), None), along)
 
 
 def final_regret(
@@ -183,55 +145,67 @@ def final_regret(
     *,
     axis: str | None = None,
     metric: str = "regret",
+    learners: str | Sequence[str] | None = None,
+    statistic: str = "mean",
+    quantiles: Sequence[float] | None = None,
+    baseline: str | None = None,
     log: bool | None = None,
+    xscale: str | None = None,
+    title: str | bool = True,
+    legend: bool | str = True,
     ax: Axes | None = None,
 ) -> Figure:
     """Plot each learner's mean at the last checkpoint against a sweep's axis, with its 95% band.
 
-    A second axis gives a family of curves, with a panel for each learner.
+    A learner that takes a second axis gives a family of curves, in a panel of its own. One that
+    does not take the horizontal axis is a level line. The other arguments are those of `regret`.
 
     Args:
-        result: A sweep of one or two axes.
+        result: A sweep in which each learner takes at most two axes.
         path: Where to save it.
-        axis: The horizontal one; by default the first. Values that are not numbers get error bars.
-        metric: As for `regret`.
-        log: As for `regret`.
-        ax: As for `regret`.
+        axis: The horizontal one. By default it is each learner's first, with a panel for each such
+            axis. Values that are not numbers get error bars.
+        xscale: By default "log" if the values lie more than a factor of 30 apart.
     """
-    check_one_or_two_axes(result, "final_regret")
-    names = list(result.axes)
-    axis = checks.choice("axis", names[0] if axis is None else axis, names)
-    place, values = names.index(axis), result.axes[axis]
-    are_numbers = all(type(value) in (int, float) and np.isfinite(value) for value in values)
-    order = np.argsort(values) if are_numbers else np.arange(len(values))
-    x = np.array(values)[order] if are_numbers else order
+    shown = Shown(result, metric, learners, statistic, quantiles, baseline)
+    if not result.axes:
+        raise ValueError("final_regret needs one or two axes, not 0: use ej.plots.regret")
+    if xscale is not None:
+        checks.choice("xscale", xscale, _SCALES)
+    taken = {own for name in shown.names for own in shown.axes_of(name)} or set(result.axes)
+    first = min(taken, key=list(result.axes).index)
+    horizontal = checks.choice("axis", first if axis is None else axis, result.axes)
 
-    def along(array: np.ndarray) -> np.ndarray:
-        return np.atleast_2d(np.moveaxis(array, place, -1))[:, order]
-
-    def curves_of(name: str) -> list[_Curve]:
-        found = result.estimate(name, metric)
-        *ends, skewed = (
-            along(a[..., -1]) for a in (found.mean, found.low, found.high, found.skewed)
+    def draw(panel: Panel, series: Series, curve: Curve, line: dict[str, Any]) -> None:
+        if series.along is None:
+            line["marker"] = None
+            panel.ax.axhline(curve.centre[0], **line)
+            if np.isfinite(ends := (curve.low[0], curve.high[0])).all():
+                panel.ax.axhspan(*ends, color=line["color"], alpha=0.18, linewidth=0)
+            return
+        are_numbers = _are_numbers(values := result.axes[series.along])
+        order = np.argsort(values) if are_numbers else np.arange(len(values))
+        x, curve = (
+            np.array(values)[order] if are_numbers else order,
+            Curve(*(a[order] for a in curve)),
         )
-        return [*map(_Curve, *ends, map(sum, along(result.failed[name])), map(any, skewed))]
-
-    def draw(ax: Axes, curve: _Curve, colour: Any, learner: int, label: str) -> None:
-        dashes = _DASHES[learner % len(_DASHES)] if are_numbers else "none"
-        marker = _MARKERS[learner % len(_MARKERS)]
-        ax.plot(x, curve.mean, ls=dashes, color=colour, marker=marker, markersize=4, label=label)
+        line = {"markersize": setting("lines.markersize", 4)} | line
+        if not are_numbers:
+            line["linestyle"] = "none"
+        panel.ax.plot(x, curve.centre, **line)
         if are_numbers and len(x) > 1:
-            _band(ax, x, curve, colour)
+            chart.band(panel.ax, x, curve, line["color"])
         else:
-            ax.vlines(x, curve.low, curve.high, color=colour)
+            panel.ax.vlines(x, curve.low, curve.high, color=line["color"])
 
-    curves = {name: curves_of(name) for name in names_with(result, metric)}
-    family = names[1 - place] if len(names) == 2 else None
-    axes = _chart(result, curves, family, ax, draw)
-    for ax in axes:
-        _horizontal_axis(ax, axis, values, are_numbers=are_numbers)
-        legend(ax, title=family)
-    _vertical_axis(
-        axes, metric, log, [curve.mean for of_learner in curves.values() for curve in of_learner]
-    )
-    return finish(axes[0].figure, path)
+    may_differ = axis is None and ax is None
+    all_series = [
+        _series_over_an_axis(shown, n, horizontal, may_differ=may_differ) for n in shown.names
+    ]
+    panels = chart.chart(shown, all_series, ax, title, draw)
+    for own_ax, along, _ in panels:
+        _horizontal_axis(own_ax, along or horizontal, result.axes[along or horizontal], xscale)
+    ends = np.concatenate([curve.centre for series in all_series for curve in series.curves])
+    chart.vertical_axis(panels, shown, log, ends)
+    chart.add_legends(panels, legend)
+    return finish(panels[0].ax.figure, path)

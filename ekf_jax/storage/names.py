@@ -16,7 +16,8 @@ _FILTER = "prior family forgetting process_noise gate? offset?"
 
 # The saved name: where the class is today, and its saved fields. "saved=today" renames a field.
 # The saved names and their order are the format: never change them. A field that is added later
-# ends in "?", and is left out while it has its default, so that earlier settings keep their names.
+# has a "?" after its saved name, and is left out while it has its default, so that earlier settings
+# keep their names.
 _TABLE = {
     "Sum": ("numerics.arithmetic.Sum", "value error"),
     "Dense": ("numerics.covariance.Dense", "entries"),
@@ -41,7 +42,7 @@ _TABLE = {
     "Block": ("numerics.history.Block", "features targets weights"),
     "History": ("numerics.history.History", "blocks count horizon"),
     "Noise": ("numerics.noise.Noise", "uniform step seed"),
-    "Foreign": ("learners.wrappers.adaptor.ThreeMethods", "packed family"),
+    "Foreign": ("learners.wrappers.adaptor.ThreeMethods", "packed family key?"),
     "Averaged": ("learners.wrappers.averaged.Averaged", "inner averages_intercept? offset?"),
     "AverageWithIntercept": (
         "learners.wrappers.averaged.AverageWithIntercept",
@@ -57,10 +58,16 @@ _TABLE = {
     "Batched": ("learners.wrappers.delayed.Batched", "inner batch"),
     "BatchedState": ("learners.wrappers.delayed.BatchedState", "inner ahead waiting"),
     "Bayes": ("learners.baselines.bayes.Bayes", "prior family standard_error"),
-    "ONS": ("learners.baselines.bounded.ONS", "radius feature_bound"),
-    "FTAL": ("learners.baselines.bounded.FTAL", "radius feature_bound"),
+    "ONS": (
+        "learners.baselines.bounded.ONS",
+        "radius feature_bound gamma?=given_gamma regularisation?",
+    ),
+    "FTAL": ("learners.baselines.bounded.FTAL", "radius feature_bound gamma?=given_gamma"),
     "Surrogate": ("learners.baselines.bounded.Surrogate", "theta quadratic linear"),
-    "AIOLI": ("learners.baselines.bounded.AIOLI", "radius feature_bound"),
+    "AIOLI": (
+        "learners.baselines.bounded.AIOLI",
+        "radius feature_bound regularisation? curvature?",
+    ),
     "EKF": ("learners.kalman.ekf.EKF", _FILTER),
     "Prior": (
         "learners.prior.Prior",
@@ -121,7 +128,7 @@ _TABLE = {
     "MomentMatching": ("learners.kalman.variants.MomentMatching", _FILTER),
     "FlattenedSoftmax": ("learners.kalman.variants.FlattenedSoftmax", _FILTER),
     "IteratedEKF": ("learners.kalman.variants.IteratedEKF", _FILTER),
-    "TruncatedEKF": ("learners.kalman.variants.TruncatedEKF", f"{_FILTER} exponent"),
+    "TruncatedEKF": ("learners.kalman.variants.TruncatedEKF", f"{_FILTER} exponent floor?"),
     "CustomFilter": (
         "learners.kalman.custom_filter.CustomFilter",
         f"{_FILTER} terms=own_terms predict=own_prediction",
@@ -145,12 +152,12 @@ _TABLE = {
     "Separable": ("streams.adversaries.Separable", "features normal margin"),
     "Adaptive": ("streams.adversaries.Adaptive", "features"),
     "TwoPoints": ("streams.adversaries.TwoPoints", "probability positive negative"),
-    "Features": ("streams.features.Features", "correlation dim kind intercept"),
+    "Features": ("streams.features.Features", "correlation dim kind intercept root? sampler?"),
     "Model": ("streams.models.Model", "theta features family"),
     "Drifting": ("streams.models.Drifting", "theta features family variance"),
     "Switching": ("streams.models.Switching", "theta features family period"),
     "Misspecified": ("streams.models.Misspecified", "theta features family thetas weights"),
-    "Replay": ("streams.shuffled.Replay", "X y family"),
+    "Replay": ("streams.shuffled.Replay", "X y family in_order?"),
     "Comparator": ("drivers.comparator.Comparator", "radius prior_variance"),
     "Diagnostics": ("drivers.diagnostics.Diagnostics", "epsilon theta all_pairs samples"),
     "Extremes": ("drivers.diagnostics.Extremes", "features parameter logit unlocalised pairs seen"),
@@ -158,11 +165,11 @@ _TABLE = {
     "Result": (
         "drivers.study.result.Result",
         "steps regret expected_regret squared_error ok converged diagnostics axes settings "
-        "recorded",
+        "recorded loss metrics",
     ),
     "Trial": (
         "drivers.study.trial.Trial",
-        "seed pairs=next_uniforms stream state regret expected history extremes",
+        "seed pairs=next_uniforms stream state regret expected history extremes loss? totals?",
     ),
 }
 
@@ -193,8 +200,8 @@ class Layout(NamedTuple):
 
 
 def _layout(name: str, place: str, fields: str) -> Layout:
-    pairs = (field.removesuffix("?").split("=") for field in fields.split())
-    added = frozenset(field[:-1] for field in fields.split() if field.endswith("?"))
+    pairs = (field.replace("?", "").split("=") for field in fields.split())
+    added = frozenset(field.partition("?")[0] for field in fields.split() if "?" in field)
     module, _, cls = place.rpartition(".")
     return Layout(name, f"ekf_jax.{module}:{cls}", {pair[0]: pair[-1] for pair in pairs}, added)
 

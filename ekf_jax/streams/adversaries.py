@@ -84,7 +84,7 @@ class Separable(Unlabelled):
     margin: Array
 
     def draw(self, state: None, noise: Noise) -> tuple[None, Row]:
-        x = self.features.draw(None, noise.uniform)[1]
+        x = self.features.draw(None, noise.uniform, noise)[1]
         y = jnp.where(self.normal @ x > 0, 1, -1).astype(x.dtype)
         return None, Row(x + y * self.margin * self.normal, y)
 
@@ -105,7 +105,7 @@ def separable(
 @node
 class Adaptive(Unlabelled):
     def draw(self, state: None, noise: Noise) -> tuple[None, Row]:
-        x = self.features.draw(None, noise.uniform)[1]
+        x = self.features.draw(None, noise.uniform, noise)[1]
         return None, Row(x, jnp.ones((), x.dtype))
 
     def respond(self, row: Row, logit: Array) -> Array:
@@ -139,6 +139,9 @@ def hazan_koren_levy(horizon: int, sign: int = 1, epsilon: float = 0.01) -> TwoP
 
     With B = ln(horizon) and χ = `sign`, a row is (1 - √ε/(2B), +1) with probability
     √ε/(2B) + χε/B, and otherwise (√ε/B, -1).
+
+    Its lower bound is against the ball of radius B, so study it with
+    `comparator=ej.comparator(radius=math.log(horizon))`. The best of all θ lies far outside.
     """
     if sign not in (-1, 1):
         raise ValueError(f"sign must be -1 or +1; got {sign!r}")

@@ -1,6 +1,7 @@
 """Streams with a known law, and so with a comparator θ*."""
 
 import contextlib
+import math
 from typing import Any
 
 import jax
@@ -10,14 +11,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ekf_jax.core import checks
+from ekf_jax.core.packed import Packed, pack
 from ekf_jax.core.pytree import cast, node
 from ekf_jax.core.transfers import transfers_deliberately
 from ekf_jax.numerics.families import LOGISTIC, draw_sign, resolve
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.history import History
 from ekf_jax.numerics.newton import BestFit, best_fit
-from ekf_jax.numerics.noise import Noise, normal
-from ekf_jax.streams.features import Features
+from ekf_jax.numerics.noise import THETA_KEY, Noise, normal
+from ekf_jax.streams.features import Features, Sampler, shape_drawn_by
 from ekf_jax.streams.protocol import Row
 from ekf_jax.tracing import is_transformed
 
@@ -25,7 +27,7 @@ WS1 = np.array([-9.0, 0, 3, -9, 4, -9, 15, 0, -7, 1, 0])
 WS2 = WS1 / 10
 WS1.flags.writeable = WS2.flags.writeable = False
 
-# The latent process behind the features, and θ*. Each is None unless it moves.
+# The latent process behind the features, and θ*. Each is None unless it moves or is drawn.
 ModelState = tuple[Array | None, Array | None]
 
 
@@ -41,9 +43,12 @@ def parameter(name: str, value: ArrayLike, leading: tuple[int | None, ...]) -> A
 
 @node
 class Model:
-    """Labels from a family at the logit θ*ᵀx. The state is the features' and θ*'s own."""
+    """Labels from a family at the logit θ*ᵀx. The state is the features' and θ*'s own.
 
-    theta: Array
+    `theta` is an array, or a user's function that draws one for each trial.
+    """
+
+    theta: Any
     features: Features
     family: Family
 
@@ -56,19 +61,22 @@ class Model:
         return 1 + self.features.draws
 
     def init(self, key: Array) -> ModelState:
-        return self.features.init(key), self._first()
+        return self.features.init(key), self._first(key)
 
-    def _first(self) -> Array | None:
-        return None
+    def _first(self, key: Array) -> Array | None:
+        if not isinstance(self.theta, Packed):
+            return None
+        return jnp.asarray(self.theta.unpack()(jax.random.fold_in(key, THETA_KEY))) * 1.0
 
     def _move(self, theta: Array | None, noise: Noise) -> Array | None:
-        return None
+        return theta
 
     def comparator(self, state: ModelState) -> Array:
         return self.theta if state[1] is None else state[1]
 
     def draw(self, state: ModelState, noise: Noise) -> tuple[ModelState, Row]:
-        latent, x = self.features.draw(state[0], noise.uniform[1 : 1 + self.features.draws])
+        uniform = noise.uniform[1 : 1 + self.features.draws]
+        latent, x = self.features.draw(state[0], uniform, noise)
         state = latent, self._move(state[1], noise)
         return state, self._label(x, self.comparator(state) @ x, noise)
 
@@ -77,36 +85,50 @@ class Model:
 
 
 def glm(
-    theta: ArrayLike,
+    theta: ArrayLike | Sampler,
     family: Family | str,
     *,
-    features: str = "uniform",
+    features: str | Sampler = "uniform",
     intercept: bool = True,
     correlation: ArrayLike | None = None,
+    covariance: ArrayLike | None = None,
 ) -> Model:
     """A well-specified stream of any of `ej.families`. The rest is as for `logistic`."""
     family = resolve(family)
-    array = parameter("theta", theta, family.shape)
-    return Model(array, Features.of(array.shape[-1], features, intercept, correlation), family)
+    example = np.zeros(shape_drawn_by("theta", theta)) if callable(theta) else theta
+    array = parameter("theta", example, family.shape)
+    law = Features.of(array.shape[-1], features, intercept, correlation, covariance)
+    return Model(pack(theta) if callable(theta) else array, law, family)
 
 
 def logistic(
-    theta: ArrayLike,
-    features: str = "uniform",
+    theta: ArrayLike | Sampler,
+    features: str | Sampler = "uniform",
     intercept: bool = True,
     *,
     correlation: ArrayLike | None = None,
+    covariance: ArrayLike | None = None,
 ) -> Model:
     """The well-specified stream: P(y = +1 | x) = sigmoid(θ*ᵀx).
 
     Args:
-        theta: θ*, of shape (dim,).
-        features: "uniform" on [0, 1], standard "gaussian", or "spherical" (of norm 1).
+        theta: θ*, of shape (dim,); or a function of a `jax.random` key, to draw it for each trial.
+        features: "uniform" on [0, 1], standard "gaussian", or "spherical" (of norm 1); or a
+            function of a key that draws one row's features, without the intercept.
         intercept: Whether the first of the `dim` features is the constant 1.
         correlation: Makes the features autoregressive, with the same marginal law: this is the
             correlation between successive rows of the Gaussian process behind them.
+        covariance: Of "gaussian" features, without the intercept: a number, a diagonal or a
+            positive definite matrix.
+
+    Examples:
+        >>> import jax
+        >>> prior = lambda key: jax.random.normal(key, (3,))
+        >>> logistic(prior, "gaussian", covariance=[[1, 0.9], [0.9, 1]]).dim
+        3
     """
-    return glm(theta, LOGISTIC, features=features, intercept=intercept, correlation=correlation)
+    law: Any = {"intercept": intercept, "correlation": correlation, "covariance": covariance}
+    return glm(theta, LOGISTIC, features=features, **law)
 
 
 @node
@@ -115,10 +137,10 @@ class Drifting(Model):
 
     @property
     def draws(self) -> int:
-        return 1 + self.features.draws + self.theta.size
+        return 1 + self.features.draws + math.prod(self.family.shape) * self.dim
 
-    def _first(self) -> Array:
-        return self.theta
+    def _first(self, key: Array) -> Array:
+        return self.theta if (drawn := super()._first(key)) is None else drawn
 
     def _move(self, theta: Array | None, noise: Noise) -> Array:
         assert theta is not None
@@ -127,7 +149,10 @@ class Drifting(Model):
 
 
 def drifting(
-    theta: ArrayLike, variance: ArrayLike, family: Family | str = LOGISTIC, **features: Any
+    theta: ArrayLike | Sampler,
+    variance: ArrayLike,
+    family: Family | str = LOGISTIC,
+    **features: Any,
 ) -> Model:
     """θ* starts at `theta` and takes a step of N(0, variance I) before each row.
 
@@ -143,7 +168,7 @@ def drifting(
 class Switching(Model):
     period: Array
 
-    def _first(self) -> Array:
+    def _first(self, key: Array) -> Array:
         return self.theta[0]
 
     def _move(self, theta: Array | None, noise: Noise) -> Array:
@@ -213,6 +238,8 @@ def misspecified(
         "thetas", np.array([WS2, [1.5, *WS2[1:]]]) if thetas is None else thetas, (None,)
     )
     odds = checks.shares("weights", weights, len(models))
+    if callable(features):
+        raise ValueError("misspecified takes features by name, since it integrates over their law")
     law = Features.of(models.shape[1], features, intercept)
     points = qmc.Sobol(law.dim, seed=0).random_base2(17) + 2.0**-31
     # Where it is not needed, this context would compile each constant operation by itself.

@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from ekf_jax.core import checks
 from ekf_jax.core.packed import Packed, pack
 from ekf_jax.core.pytree import cast, node
-from ekf_jax.numerics.families import LOGISTIC, REWARDS, resolve
+from ekf_jax.numerics.families import LOGISTIC, REWARDS, Logistic, resolve
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.noise import Noise, default_draws
 
@@ -66,7 +66,15 @@ class StreamSource(Generic[StreamState]):
 
     @property
     def family(self) -> Family:
-        family = REWARDS if self.is_bandit else resolve(self._part("family", LOGISTIC))
+        family = resolve(self._part("family", LOGISTIC))
+        if self.is_bandit:
+            if not isinstance(family, Logistic):
+                raise ValueError(
+                    f"these arms declare the {type(family).__name__.lower()} family, but a "
+                    "bandit's rewards are 0 or 1, by the logits that it offers: only the logistic "
+                    "family is supported"
+                )
+            return REWARDS
         if () not in family.label_shapes:
             raise ValueError(
                 "a stream draws one label for each row, so its family cannot have outputs=: "

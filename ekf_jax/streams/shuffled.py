@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ekf_jax.core import checks
-from ekf_jax.core.pytree import node
+from ekf_jax.core.pytree import node, static
 from ekf_jax.inputs.sparse import Ragged, Sparse, check_features
 from ekf_jax.inputs.sparse_input import as_features
 from ekf_jax.numerics.families import resolve
@@ -22,6 +22,7 @@ class Replay:
     X: Array | Sparse
     y: Array
     family: Family
+    in_order: bool = static(default=False)
 
     @property
     def dim(self) -> int:
@@ -31,17 +32,23 @@ class Replay:
     def length(self) -> int:
         return len(self.X)
 
-    def init(self, key: Array) -> Array:
+    def init(self, key: Array) -> Array | None:
+        if self.in_order:
+            return None
         return jax.random.permutation(key, jnp.arange(self.length, dtype=jnp.int32))
 
-    def draw(self, order: Array, noise: Noise) -> tuple[Array, Row]:
-        x, y = self.X[order[noise.step]], self.y[order[noise.step]]
+    def draw(self, order: Array | None, noise: Noise) -> tuple[Array | None, Row]:
+        place = noise.step if order is None else order[noise.step]
+        x, y = self.X[place], self.y[place]
         return order, Row(x.todense() if isinstance(x, Sparse) else x, y)
 
 
-def replay(X: Any, y: ArrayLike, family: Family | str = "logistic") -> Replay:
+def replay(
+    X: Any, y: ArrayLike, family: Family | str = "logistic", *, shuffle: bool = True
+) -> Replay:
     """The rows of a data set, once each, in another random order for each trial.
 
+    With `shuffle=False` they keep their order, so trials differ only if a learner draws at random.
     Regret is against the best fixed θ in hindsight. A study cannot have more steps than rows.
     X may be sparse. It stays so, but each row is made dense as it is drawn.
     """
@@ -55,7 +62,7 @@ def replay(X: Any, y: ArrayLike, family: Family | str = "logistic") -> Replay:
     family.check(labels)
     features = features.padded() if isinstance(features, Ragged) else features
     if isinstance(features, Sparse):
-        return Replay(
-            Sparse(features.indices, features.values * 1.0, features.dim), labels * 1.0, family
-        )
-    return Replay(features * 1.0, labels * 1.0, family)
+        features = Sparse(features.indices, features.values * 1.0, features.dim)
+    else:
+        features = features * 1.0
+    return Replay(features, labels * 1.0, family, in_order=not shuffle)

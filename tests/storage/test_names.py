@@ -19,6 +19,8 @@ NEVER_SAVED |= {
     "Estimate",
     "FirstOrder",
     "InBall",
+    "KeyWords",
+    "Metrics",
     "Pinned",
     "Policy",
     "Recorder",

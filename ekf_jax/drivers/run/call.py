@@ -29,6 +29,7 @@ from ekf_jax.learners.sizes import check_horizon
 from ekf_jax.learners.states import ALWAYS_FITS, first_state, state_shapes
 from ekf_jax.learners.timing import awaited_by, read_times, with_clock
 from ekf_jax.learners.wrappers.adaptor import as_learner
+from ekf_jax.numerics.noise import Key, seed_of
 
 
 def _horizon_of(learner: Learner[State], state: State, default: int) -> int:
@@ -112,6 +113,7 @@ def run(
     y: ArrayLike,
     *,
     state: object = None,
+    key: Key | None = None,
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     queries: Any = None,
@@ -138,6 +140,8 @@ def run(
         y: Labels: -1/+1, 0/1, booleans or probabilities. A row labelled NaN is only predicted.
             Several outputs, or the classes' probabilities, lie along a further axis.
         state: The state to continue from: one for each trial, or one for all.
+        key: For a new state of a learner that draws random numbers. Each trial gets the key that
+            it has in a study of this key; for one trial alone, pass `fold_in(key, its number)`.
         mask: False for rows to skip. They may hold anything, and count as features of 0.
         weights: Multiply the rows' losses. One above 10 plus a twentieth of those before it in
             this call is too large for one update, and gets a warning.
@@ -180,7 +184,10 @@ def run(
     schedule = late.schedule(rows, times, known_at, clock, awaited)
     if schedule is not None and work.diagnostics is not None:
         raise ValueError("diagnostics= is for labels that come at once, and not for known_at=")
-    fit = run_on(work, rows, state, horizon, schedule, fast=fast, threads=threads)
+    if key is not None and state is not None:
+        raise ValueError("key= is for a new state: the one that you pass holds its own")
+    seed = None if key is None else seed_of(key)
+    fit = run_on(work, rows, state, horizon, schedule, seed=seed, fast=fast, threads=threads)
     state = with_clock(learner, fit.state, clock, schedule and schedule.awaited)
     return dataclasses.replace(fit, state=state)
 
@@ -192,6 +199,7 @@ def run_on(
     horizon: int | None = None,
     schedule: late.Schedule | None = None,
     *,
+    seed: object = None,
     fast: bool = True,
     threads: int | None = None,
 ) -> Fit:
@@ -213,7 +221,8 @@ def run_on(
     def first(horizon: int = room) -> object:
         if state is not None:
             return state
-        return first_state(learner, dim=dim, horizon=horizon, dtype=dtype, trials=tuple(leading))
+        sizes = {"dim": dim, "horizon": horizon, "trials": tuple(leading)}
+        return first_state(learner, seed, dtype=dtype, **sizes)
 
     def whole(function: Callable[..., Any], state: object, rows: Rows) -> Any:
         how: Any = {"X": rows.placed, "carried": size(shapes), "fast": fast, "threads": threads}

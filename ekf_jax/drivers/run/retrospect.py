@@ -61,9 +61,9 @@ def hindsight(
     which is part of `loss`: see `ej.comparator`. The other arguments are those of `ej.run`.
 
     Separable rows have no best θ, and collinear ones have many. So without a prior it minimises the
-    loss plus λ/2 Σ_j θ_j² mean(x_j²), which is not part of `loss`. λ is 1e-8 in float64, and at most
-    1e-3 in float32. The solver is Newton's with a line search. Its derivatives are implicit, and
-    exist in the rows, the radius and the prior.
+    loss plus λ/2 Σ_j θ_j² mean(x_j²), which is not part of `loss`. λ is 1e-8 in float64, and at
+    most 1e-3 in float32. The solver is Newton's with a line search. Its derivatives are implicit,
+    and exist in the rows, the radius and the prior.
 
     Examples:
         >>> import ekf_jax as ej

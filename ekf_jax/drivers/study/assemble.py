@@ -8,15 +8,17 @@ import jax
 import numpy as np
 
 from ekf_jax.core import checks
-from ekf_jax.core.pytree import Numbers, array_module
-from ekf_jax.drivers.study import padding, record
+from ekf_jax.core.pytree import Numbers, array_module, is_traced
+from ekf_jax.drivers.study import comparators, padding, record
 from ekf_jax.drivers.study.cells import Cells
-from ekf_jax.drivers.study.grid import Axes
+from ekf_jax.drivers.study.grid import Axes, Grid
 from ekf_jax.drivers.study.identity import Settings
-from ekf_jax.drivers.study.options import Design
+from ekf_jax.drivers.study.metrics import BUILT_IN, PREFIX
+from ekf_jax.drivers.study.options import Design, Options
 from ekf_jax.drivers.study.plan import SHARED_FIT, Work
-from ekf_jax.drivers.study.result import CURVES, Result, settings_of_cells
-from ekf_jax.drivers.study.summary import BEST_ARM, METRICS
+from ekf_jax.drivers.study.result import Result
+from ekf_jax.drivers.study.selection import CURVES, along_own_axes, settings_of_cells
+from ekf_jax.drivers.study.summary import BEST_ARM
 from ekf_jax.learners.single_steps import REMEDY
 from ekf_jax.learners.wrappers.policy import NO_CHOICE
 
@@ -28,45 +30,62 @@ _UNTRUSTED = (
 )
 
 
-def common_settings(learners: Work, design: Design) -> Settings:
+def common_settings(learners: Work, grid: Grid, design: Design, options: Options) -> Settings:
     """The settings of a study that are known even inside the caller's transformations."""
     cells: dict[int, Settings] = {}
+    limits = [*map(comparators.checked, grid.comparators)]
+    is_one = all(request is grid.comparators[0] for request in grid.comparators)
+    with_numbers = is_one and not is_traced(limits[0])
     for name, groups in learners.items():
         for group in groups:
             setup = group.shared
-            comparator = "the best θ in hindsight" if setup.hindsight else "θ*"
-            comparator = BEST_ARM if setup.source.is_bandit else comparator
             kept = record.labelled(group.recorded_shapes)
             for number in group.numbers:
+                comparator = BEST_ARM if setup.source.is_bandit else "θ*"
+                if setup.hindsight:
+                    comparator = comparators.in_words(limits[number], with_numbers=with_numbers)
                 first = {"dim": setup.source.dim, "comparator": comparator, "recorded": {}}
                 cell = cells.setdefault(number, first)
                 cell["recorded"][name] = {label: list(a.shape) for label, a in kept.items()}
     settings = {"trials": design.trials, "dtype": design.dtype.name}
     if design.first_trial:
         settings["trial_ranges"] = [[design.first_trial, design.first_trial + design.trials]]
+    if grid.axes:
+        settings |= {"stream_axes": grid.stream_axes, "axes_taken": grid.axes_taken}
+    if own := [*(options.get("metrics") or ()), *(options.get("checkpoint_metrics") or ())]:
+        settings["metrics"] = own
     return settings | settings_of_cells([cells[number] for number in sorted(cells)])
 
 
 def _finished(outputs: Outputs, dtype: np.dtype) -> Outputs:
-    """Complete the regret, and put NaN for the metrics of a trial that failed."""
+    """Complete the regret and the loss, and put NaN for the metrics of a trial that failed."""
     xp, outputs = array_module(outputs), dict(outputs)
     regret, rounding = outputs["regret"], outputs.pop("rounding")
+    outputs.pop("true_theta", None)
     if "best" in outputs or "mixture" in outputs:
+        outputs["loss"] = outputs.get("mixture", regret).astype(dtype)
         whole = regret + outputs.pop("mixture", 0) - outputs.pop("best", 0) - rounding
         outputs["regret"] = whole.astype(dtype)
         outputs["ok"] = (
             outputs["ok"] & outputs.pop("trusted", True) & outputs.get("converged", True)
         )
-    return outputs | {
-        m: xp.where(outputs["ok"], outputs[m], xp.nan) for m in METRICS if m in outputs
-    }
+    elif "loss" in outputs and xp is np and np.isnan(outputs["loss"][outputs["ok"]]).any():
+        del outputs["loss"]  # A release that kept none began these trials.
+    for name, a in outputs.items():
+        if name in BUILT_IN or name.startswith(PREFIX):
+            is_sound = outputs["ok"] & (name in BUILT_IN or xp.isfinite(a))
+            outputs[name] = xp.where(is_sound, a, xp.nan)
+    return outputs
 
 
 def _over_the_grid(groups: list[Cells], parts: list[Outputs]) -> Outputs:
     if len(parts) == 1:
         return parts[0]
     if any("converged" in part for part in parts):
-        parts = [{"converged": part["ok"] | True} | part for part in parts]
+        parts = [
+            part if "converged" in part else part | {"converged": part["ok"] | True}
+            for part in parts
+        ]
     order = np.argsort([number for cells in groups for number in cells.numbers])
     return {key: a[order] for key, a in padding.concatenated(parts).items()}
 
@@ -84,46 +103,41 @@ def assemble(
 ) -> Result:
     """Make the result.
 
-    Each group's outputs have a row for each trial of each of its cells in turn.
+    Each group's outputs have a row for each trial of each of its distinct cells in turn.
     """
 
-    def by_cell(name: str) -> list[tuple[Cells, Outputs]]:
-        return [
-            (
-                c,
-                {
-                    k: a.reshape(len(c.numbers), design.trials, *a.shape[1:])
-                    for k, a in of_group.items()
-                },
-            )
-            for c, of_group in zip(work.get(name, []), outputs.get(name, []), strict=True)
-        ]
+    def by_cell(name: str) -> list[Outputs]:
+        def spread(cells: Cells, a: Numbers) -> Numbers:
+            a = a.reshape(len(cells.distinct), design.trials, *a.shape[1:])
+            return a if len(cells.distinct) == len(cells.numbers) else a[cells.run_of]
+
+        groups = zip(work[name], outputs[name], strict=True)
+        return [{key: spread(cells, a) for key, a in part.items()} for cells, part in groups]
+
+    fitted = sorted(number for cells in work.get(SHARED_FIT, ()) for number in cells.numbers)
+    fits = _over_the_grid(work[SHARED_FIT], by_cell(SHARED_FIT)) if fitted else {}
 
     def shared_fit(cells: Cells) -> Outputs:
-        """The fit in hindsight for these cells.
-
-        They have streams of one build, and so lie in one group of that fit.
-        """
-        for fitted, fit in by_cell(SHARED_FIT):
-            if cells.numbers[0] in fitted.numbers:
-                return {
-                    k: a[np.searchsorted(fitted.numbers, cells.numbers)] for k, a in fit.items()
-                }
-        return {}
+        """The fit in hindsight for these cells. All of a group have one, or none."""
+        if cells.numbers[0] not in fitted:
+            return {}
+        return {key: a[np.searchsorted(fitted, cells.numbers)] for key, a in fits.items()}
 
     fields: dict[str, Any] = {field: {} for field in CURVES}
     for name in (name for name in work if name != SHARED_FIT):
         parts = [
             _finished(shared_fit(cells) | of_cells, design.dtype)
-            for cells, of_cells in by_cell(name)
+            for cells, of_cells in zip(work[name], by_cell(name), strict=True)
         ]
         kept = {
             key: a.reshape(*map(len, axes.values()), *a.shape[1:])
             for key, a in _over_the_grid(work[name], parts).items()
         }
-        for field in (*METRICS, "ok", "converged"):
+        for field in (*BUILT_IN, "ok", "converged"):
             if field in kept:
                 fields[field][name] = kept.pop(field)
+        if labels := [key for key in kept if key.startswith(PREFIX)]:
+            fields["metrics"][name] = {key.removeprefix(PREFIX): kept.pop(key) for key in labels}
         if work[name][0].shared.recorder is not None:
             labels = [key for key in kept if key.startswith("recorded")]
             fields["recorded"][name] = _recorded(work[name], {k: kept.pop(k) for k in labels})
@@ -132,8 +146,21 @@ def assemble(
     return Result(design.checkpoints, axes=axes, settings=settings, **fields)
 
 
+def _count(result: Result, name: str, flags: np.ndarray) -> int:
+    """The number of a learner's trials that have a flag, in the cells that were run."""
+    return int(flags[along_own_axes(result, name)].any(-1).sum())
+
+
 def warn_of_failures(result: Result) -> None:
     for name, ok in result.ok.items():
+        for metric, values in result.metrics.get(name, {}).items():
+            if count := _count(result, name, ok & np.isnan(values)):
+                warnings.warn(
+                    f"the metric {metric!r} is not finite in {count} trials of {name!r}, which "
+                    "its statistics leave out",
+                    checks.BreakdownWarning,
+                    stacklevel=5,
+                )
         if ok.all():
             continue
         cause = NO_CHOICE if result.settings["comparator"] == BEST_ARM else REMEDY
@@ -144,7 +171,7 @@ def warn_of_failures(result: Result) -> None:
             cause = _UNTRUSTED if is_finite else "Its integral is not finite: check the rows."
         step = result.steps[ok.reshape(-1, ok.shape[-1]).all(0).argmin()]
         warnings.warn(
-            f"{result.failed[name].sum()} trials of {name!r} failed, the first by step {step}, "
+            f"{_count(result, name, ~ok)} trials of {name!r} failed, the first by step {step}, "
             f"and are left out of the statistics. {cause}",
             checks.BreakdownWarning,
             stacklevel=5,

@@ -1,6 +1,7 @@
 """Many steps of a trial at once: draw their rows, let the executor learn them, and score them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ from jax import Array, lax
 from ekf_jax.core.loops import Loops
 from ekf_jax.core.pytree import select
 from ekf_jax.drivers.shortcuts import shortcuts_by
-from ekf_jax.drivers.study.trial import Setup, Trial, regrets
+from ekf_jax.drivers.study.trial import Setup, Trial, terms_of_a_row
 from ekf_jax.executor import Shortcuts
 from ekf_jax.learners.kalman.ekf import block_rule_of
 from ekf_jax.numerics.family import observe
@@ -22,9 +23,11 @@ from ekf_jax.streams.protocol import Row
 def shortcuts(setup: Setup, state: object) -> Shortcuts | None:
     """The shortcuts of a study's task.
 
-    There are none if a row or a diagnostic depends on the state just before it.
+    There are none if a row, a diagnostic or a metric depends on the state just before it.
     """
     if setup.learner is None or setup.source.is_adaptive or setup.diagnostics is not None:
+        return None
+    if setup.metrics is not None and setup.metrics.sums_read_state:
         return None
     if (rule := block_rule_of(setup.learner, state)) is None:
         return None
@@ -41,14 +44,13 @@ def pair_saving(setup: Setup, state: object) -> float | None:
 def _draw_all(
     setup: Setup, trial: Trial, steps: Array, active: Array, stored: Callable[[Array], Array]
 ) -> tuple[Any, Any]:
-    """The stream after the active steps, and each step's row and true logit."""
+    """The stream after the active steps, and each step's row and θ*."""
     source = setup.source
 
     def one(stream: Any, step: tuple[Array, Array, Array]) -> tuple[Any, tuple[Row, Array | None]]:
         t, uniforms, is_active = step
         new, row = source.draw(stream, Noise(uniforms, t, trial.seed))
-        truth = source.comparator(new, trial.dtype)
-        return select(is_active, new, stream), (row, None if truth is None else truth @ row.x)
+        return select(is_active, new, stream), (row, source.comparator(new, trial.dtype))
 
     pairs = jax.vmap(lambda t: uniform_pairs(trial.seed, t, source.draws, trial.dtype))(steps)
     uniforms = jax.vmap(unpair, (0, None))(stored(pairs), source.draws)
@@ -78,7 +80,8 @@ def _block_step(
     assert rule is not None
     learner = rule.learner(trial.dtype)
     state, logits = rule.learn_block(loops, learner, trial.state, rows.x, targets, weights)
-    lost = jax.vmap(lambda *row: regrets(setup, *row))(logits, truths, rows.mean, targets, weights)
-    trial = trial.with_regret_added(*jax.tree.map(lambda a: jnp.where(active, a, 0).sum(), lost))
+    of_rows = jax.vmap(functools.partial(terms_of_a_row, setup, None))
+    terms = of_rows(truths, steps, rows, logits, targets, weights)
+    trial = trial.with_added(jax.tree.map(lambda a: jnp.where(active, a, 0).sum(), terms))
     uniforms = uniform_pairs(trial.seed, first + count, source.draws, trial.dtype)
     return dataclasses.replace(trial, stream=stream, state=state, next_uniforms=uniforms)

@@ -17,13 +17,18 @@ def _are_equal(a: Numbers, b: Numbers) -> bool:
 
 
 class Cells(NamedTuple):
-    """Setups that differ only in their numbers: the leaves that all share, and those that vary."""
+    """Setups that differ only in their numbers: the leaves that all share, and those that vary.
+
+    Cells that have the very same setup, since it takes none of the axes between them, are run once.
+    """
 
     numbers: list[int]  # Their places in the grid, when it is flattened.
     shared: Setup  # The first cell's.
     varying: Varying
     columns: list[np.ndarray]  # Each varying leaf, with a first axis of cells.
     pinned: Setup  # `shared`, as programs take it.
+    distinct: np.ndarray  # The places in `numbers` of the cells that are run.
+    run_of: np.ndarray  # For each cell, the place in `distinct` of the one that stands for it.
 
     @classmethod
     def of(cls, setups: dict[int, Setup], pin: Callable[[int, Setup], Setup]) -> "Cells":
@@ -34,8 +39,10 @@ class Cells(NamedTuple):
             for same, flag in zip(leaves, varying, strict=True)
             if flag
         ]
-        first = min(setups)
-        return cls(list(setups), setups[first], varying, columns, pin(first, setups[first]))
+        first, runs = min(setups), dict[int, int]()
+        run_of = np.array([runs.setdefault(id(setup), len(runs)) for setup in setups.values()])
+        distinct, pinned = np.unique(run_of, return_index=True)[1], pin(first, setups[first])
+        return cls(list(setups), setups[first], varying, columns, pinned, distinct, run_of)
 
     @property
     def recorded_shapes(self) -> object:
@@ -43,11 +50,17 @@ class Cells(NamedTuple):
         recorder: Any = self.pinned.recorder
         return None if recorder is None else recorder.results
 
+    @property
+    def metric_shapes(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """What the summed metrics give, and those that are read at checkpoints, by label."""
+        metrics: Any = self.pinned.metrics
+        return ({}, {}) if metrics is None else metrics.results
+
     def of_trials(self, design: Design, rows: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-        """The columns and the trials' numbers, for rows that count through each cell in turn."""
-        cell, index = np.divmod(rows, design.trials)
+        """The columns and the trials' numbers, for rows that count through each run in turn."""
+        run, index = np.divmod(rows, design.trials)
         numbers = (design.first_trial + index).astype(np.int32)
-        return [column[cell] for column in self.columns], numbers
+        return [column[self.distinct[run]] for column in self.columns], numbers
 
 
 def grouped(setups: dict[int, Setup], pin: Callable[[int, Setup], Setup]) -> list[Cells]:

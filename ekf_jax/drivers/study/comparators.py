@@ -1,6 +1,7 @@
 """What regret is measured against: the stream's θ*, or the best fixed θ in hindsight."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +12,9 @@ from ekf_jax import tracing
 from ekf_jax.core.packed import Packed
 from ekf_jax.core.pytree import cast
 from ekf_jax.core.varying import varying_like
+from ekf_jax.drivers.comparator import Comparator
 from ekf_jax.numerics.family import Family
 from ekf_jax.numerics.history import History
-from ekf_jax.numerics.newton import best_fit
 from ekf_jax.streams.protocol import StreamSource
 
 # What `best_losses` gives at each checkpoint.
@@ -26,8 +27,34 @@ def _comparator(packed: Packed, *, dtype: DTypeLike) -> Array | None:
     return source.comparator(source.init(jax.random.key(0), dtype), dtype)
 
 
-def has_comparator(source: StreamSource, dtype: DTypeLike) -> bool:
-    return _comparator.eval_shape(source.packed, dtype=dtype) is not None
+def true_theta_shape(source: StreamSource, dtype: DTypeLike) -> Any:
+    """The shape of the stream's θ*; None if it has none."""
+    return _comparator.eval_shape(source.packed, dtype=dtype)
+
+
+def checked(request: object) -> Comparator | None:
+    """The best θ that `comparator=` asks for; None if it leaves the choice to the stream."""
+    if isinstance(request, Comparator):
+        return request
+    if not isinstance(request, str) or request not in ("auto", "hindsight"):
+        raise ValueError(
+            f"comparator must be one of 'auto', 'hindsight', or ej.comparator(...); got {request!r}"
+        )
+    return Comparator() if request == "hindsight" else None
+
+
+def in_words(comparator: Comparator | None, *, with_numbers: bool) -> str:
+    """Name the best θ in hindsight for a title."""
+
+    def with_its(name: str, value: Array) -> str:
+        return f" of {name} {value:.4g}" if with_numbers and not value.ndim else ""
+
+    limits = []
+    if comparator is not None and comparator.radius is not None:
+        limits.append(f"in a ball{with_its('radius', comparator.radius)}")
+    if comparator is not None and comparator.prior_variance is not None:
+        limits.append(f"under a prior{with_its('variance', comparator.prior_variance)}")
+    return f"the best θ {' '.join(limits) or 'in hindsight'}"
 
 
 def at_checkpoints(
@@ -43,12 +70,14 @@ def at_checkpoints(
     return lax.scan(turn, theta, rows)[1]
 
 
-def best_losses(family: Family, history: History, checkpoints: Array) -> dict[str, Array]:
+def best_losses(
+    comparator: Comparator, family: Family, history: History, checkpoints: Array
+) -> dict[str, Array]:
     """The least total loss of a fixed θ at each checkpoint, in JAX's default precision."""
-    family, history = cast((family, history), float)
+    comparator, family, history = cast((comparator, family, history), float)
 
     def solve(theta: Array, rows: Array) -> tuple[Array, dict[str, Array]]:
-        fit = best_fit(family, history, rows, theta)
+        fit = comparator.fit(family, history, rows, theta)
         return fit.theta, {"best": fit.loss, "converged": fit.converged}
 
     origin = jnp.zeros((*family.shape, history.blocks.features.shape[1]))

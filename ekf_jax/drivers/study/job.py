@@ -10,14 +10,14 @@ import jax
 import numpy as np
 
 from ekf_jax import executor
-from ekf_jax.core.pytree import nbytes, size
+from ekf_jax.core.pytree import is_key, key_as_words, nbytes, size
 from ekf_jax.drivers.study import comparators, programs, yardstick
 from ekf_jax.drivers.study.cells import Cells
 from ekf_jax.drivers.study.options import Design
 from ekf_jax.drivers.study.record import labelled
 from ekf_jax.drivers.study.trial import Setup, Trial
 from ekf_jax.learners.horizons import room_for, shared_horizon
-from ekf_jax.learners.states import first_state
+from ekf_jax.learners.states import ANY_SEED, first_state
 from ekf_jax.storage import names
 
 # A call stops at up to this many checkpoints, so that its program does not depend on their number.
@@ -34,12 +34,12 @@ _MOST_BLANK_BYTES = 2**24
 
 def _horizon(setup: Setup, design: Design) -> int:
     """A horizon that other numbers of steps share, unless that could show in the results."""
-    if setup.recorder is not None or setup.diagnostics_keep_rows:
+    if setup.recorder or setup.metrics or setup.diagnostics_keep_rows:
         return design.steps
     horizon = 1
     if setup.learner is not None:
         shapes = first_state.eval_shape(
-            setup.learner, dim=setup.source.dim, horizon=design.steps, dtype=design.dtype
+            setup.learner, ANY_SEED, dim=setup.source.dim, horizon=design.steps, dtype=design.dtype
         )
         horizon = shared_horizon(setup.learner, shapes, design.steps)
     return room_for(design.steps) if setup.keeps_rows and horizon < design.steps else horizon
@@ -48,12 +48,12 @@ def _horizon(setup: Setup, design: Design) -> int:
 class Job:
     """The work on one learner's trials in a group of cells.
 
-    Outputs have a row for each trial, cell after cell.
+    Outputs have a row for each trial, of one distinct cell after another.
     """
 
     def __init__(self, cells: Cells, design: Design) -> None:
         self.cells, self.design = executor.gathered(cells), design
-        setup, total = self.cells.shared, len(cells.numbers) * design.trials
+        setup, total = self.cells.shared, len(cells.distinct) * design.trials
         hosts = executor.host_of_each(total)
         self.own = np.flatnonzero(hosts == jax.process_index())
         recorded = labelled(cells.recorded_shapes)
@@ -76,7 +76,7 @@ class Job:
         )
         shape = total, len(design.checkpoints)
         self.outputs = {name: np.zeros(shape, dtype) for name, dtype in concluded.items()}
-        for name, a in (self.shapes.snapshot | recorded).items():
+        for name, a in (self.shapes.snapshot | recorded | cells.metric_shapes[1]).items():
             self.outputs[name] = np.zeros((*shape, *a.shape), a.dtype)
         self.done = np.zeros(total, bool)
         # By the first row of each wave that has begun: its step, and its trials.
@@ -137,7 +137,10 @@ class Job:
 
     def _concluded(self, rows: np.ndarray, trials: Trial, checkpoints: np.ndarray) -> Any:
         padded = np.pad(checkpoints, (0, -len(checkpoints) % self._stops)).astype(np.int32)
-        kept = self._wave(rows)[0], trials.history, trials.seed
+        if (truths := self.outputs.get("true_theta")) is not None:
+            places = np.ix_(np.resize(rows, self.width), np.arange(len(padded)) % len(checkpoints))
+            truths = truths[places]
+        kept = self._wave(rows)[0], trials.history, trials.seed, truths
         with jax.enable_x64(True):
             shared = self.cells.pinned, padded
             return self.pool.call(programs.conclude, (self.cells.varying,), shared, kept)
@@ -210,6 +213,21 @@ class Job:
         outputs = {name: a.copy() for name, a in self.outputs.items()}
         return {"width": self.width, "flying": flying, "done": done, "outputs": outputs}
 
+    def of_distinct_cells(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """Progress that `saved` gave, cut to the cells that are run. Release 0.3.0 ran them all."""
+        if len(saved["done"]) == len(self.done):
+            return saved
+        trials, run_of = self.design.trials, self.cells.run_of
+        if len(saved["done"]) != len(run_of) * trials:
+            raise ValueError("the checkpoint's learners or stream took other axes of the grid")
+        # Of the cells that repeat each other, each trial is taken from one that has finished it.
+        done = saved["done"].reshape(-1, trials)
+        repeats = [np.flatnonzero(run_of == run) for run in range(len(self.cells.distinct))]
+        cells = np.stack([same[done[same].argmax(0)] for same in repeats])
+        rows = (cells * trials + np.arange(trials)).ravel()
+        outputs = {name: a[rows] for name, a in saved["outputs"].items()}
+        return saved | {"flying": {}, "done": saved["done"][rows], "outputs": outputs}
+
     def restore(self, saved: dict[str, Any]) -> None:
         """Go on from what `saved` gave. An output that an earlier release did not keep is NaN.
 
@@ -221,21 +239,37 @@ class Job:
         self.done, self.outputs, self.flying = saved["done"], saved["outputs"] | lacking, {}
         shapes = self.shapes.trial
         if saved["flying"] and self.pool.adopt(saved["width"], nbytes(shapes)):
+            waves = {
+                first: (step, _with_a_loss(leaves, shapes, saved["width"]))
+                for first, (step, leaves) in saved["flying"].items()
+            }
             self.flying = {
                 first: (step, _wave_of(leaves, shapes))
-                for first, (step, leaves) in saved["flying"].items()
+                for first, (step, leaves) in waves.items()
                 if not self.done[first] and len(leaves) == len(names.leaves(shapes))
             }
+
+
+def _with_a_loss(saved: list[Any], shapes: Trial, width: int) -> list[Any]:
+    """A wave's arrays, with NaN for the total loss if they are of a release that kept none."""
+    sums = names.leaves(shapes.loss)
+    if len(saved) + len(sums) != len(names.leaves(shapes)):
+        return saved
+    return [*saved, *(np.full(width, np.nan, a.dtype) for a in sums)]
 
 
 def _wave_of(saved: list[Any], shapes: Trial) -> Trial:
     """Rebuild a wave's trials from a checkpoint's arrays.
 
-    Those of format 1 have no spare room in their buffers of rows.
+    Those of format 1 have no spare room in their buffers of rows, and up to release 0.3.0 a
+    learner's keys were not held as words.
     """
 
     def roomy(a: Any, like: Any) -> Any:
         spare = np.subtract(like.shape, a.shape[1:]).astype(int)
         return np.pad(a, [(0, n) for n in (0, *spare)]) if spare.any() else a
 
-    return names.with_leaves(shapes, [*map(roomy, jax.device_get(saved), names.leaves(shapes))])
+    likes = names.leaves(shapes)
+    pairs = zip(saved, likes, strict=True)
+    arrays = jax.device_get([a if is_key(like) else key_as_words(a) for a, like in pairs])
+    return names.with_leaves(shapes, [*map(roomy, arrays, likes)])

@@ -9,7 +9,9 @@ from jax.typing import DTypeLike
 
 from ekf_jax.core import checks
 from ekf_jax.core.pytree import Numbers
+from ekf_jax.drivers.comparator import Comparator
 from ekf_jax.drivers.diagnostics import Diagnostics
+from ekf_jax.drivers.study.metrics import MetricsOption
 from ekf_jax.numerics.noise import Key, seed_of
 from ekf_jax.storage.atomic import PathLike
 
@@ -25,7 +27,15 @@ class Options(TypedDict, total=False):
         checkpoints: The steps at which results are kept: by default ten a decade. `steps` is
             always the last.
         dtype: float32 or float64; by default JAX's.
-        comparator: "hindsight" for the best fixed θ at each checkpoint, even if θ* is known.
+        comparator: "hindsight" for the best fixed θ at each checkpoint, even if θ* is known; or
+            `ej.comparator(...)` for the best in a ball, or under a prior. In a sweep, it may be a
+            function of some axes.
+        metrics: Your own, by name. Each is a function of a step that gives one number or flag,
+            which is summed over the labelled rows. The step has the row's `number` from 1, its
+            `features` and `label`, the `logit` and the `state` that predicted it, and θ* as
+            `true_theta`. For only some learners, give a dict from their names to functions.
+        checkpoint_metrics: As `metrics`, but read at each checkpoint, and not summed. The step has
+            the `number` of rows so far, the `state` after them, and `true_theta`.
         diagnostics: True, or `ej.diagnostics(...)`, to record what `ej.bounds` needs.
         record: A function of a learner's state, whose arrays are kept at each checkpoint in
             `result.recorded`. Or a dict of such functions, by the names of some learners.
@@ -42,7 +52,9 @@ class Options(TypedDict, total=False):
 
     checkpoints: Sequence[int] | np.ndarray | None
     dtype: DTypeLike | None
-    comparator: str
+    comparator: str | Comparator | Callable[..., Comparator]
+    metrics: MetricsOption | None
+    checkpoint_metrics: MetricsOption | None
     diagnostics: Diagnostics | bool | None
     record: Callable[[Any], Any] | Mapping[str, Callable[[Any], Any]] | None
     first_trial: int

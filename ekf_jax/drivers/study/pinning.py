@@ -5,20 +5,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 from ekf_jax import tracing
+from ekf_jax.core.keys import as_key
 from ekf_jax.core.packed import Packed
 from ekf_jax.core.pytree import cast
 from ekf_jax.drivers.study import yardstick
+from ekf_jax.drivers.study.comparators import true_theta_shape
+from ekf_jax.drivers.study.metrics import parts_of_a_row
 from ekf_jax.drivers.study.options import Design
 from ekf_jax.drivers.study.trial import Setup
 from ekf_jax.learners.answers import answers, family_answers, row_shapes
 from ekf_jax.learners.contract import Learner
-from ekf_jax.learners.states import first_state
+from ekf_jax.learners.states import ANY_SEED, first_state, seeded
 from ekf_jax.learners.wrappers.policy import Policy, answers_to_an_offer
-from ekf_jax.numerics.noise import Noise, as_key
+from ekf_jax.numerics.noise import Noise
 from ekf_jax.streams.protocol import StreamSource
 
 
@@ -53,8 +57,8 @@ def pinned(name: str, setup: Setup, source: StreamSource, design: Design) -> Set
         shape = setup.source.count, dim
         offer = jax.ShapeDtypeStruct(shape, dtype), _noise(learner.draws(*shape), dtype)
 
-    def learn(learner: Learner, row: list[Array], offer: tuple[Any, ...]) -> object:
-        first = cast(learner, dtype).start(dim, design.steps, dtype)
+    def learn(learner: Learner, seed: Array, row: list[Array], offer: tuple[Any, ...]) -> object:
+        first = seeded(cast(learner, dtype), seed).start(dim, design.steps, dtype)
         if isinstance(learner, Policy):
             return first, answers_to_an_offer(cast(learner, dtype), first, row, *offer)
         return first, answers(learner, first, *row, uses=["reads θ"])
@@ -64,13 +68,21 @@ def pinned(name: str, setup: Setup, source: StreamSource, design: Design) -> Set
             return jax.eval_shape(
                 lambda traced: yardstick.first_belief(cast(traced, dtype), dim), bayes
             )
-        return first_state.eval_shape(learner, dim=dim, horizon=design.steps, dtype=dtype)
+        return first_state.eval_shape(learner, ANY_SEED, dim=dim, horizon=design.steps, dtype=dtype)
 
+    def row_parts() -> dict[str, Any]:
+        x, y, _ = row
+        logit = None if offer else jax.ShapeDtypeStruct(setup.source.family.shape, dtype)
+        shapes = state_shapes(), true_theta_shape(setup.source, dtype), np.int32(0), x, y, logit
+        return jax.eval_shape(parts_of_a_row, *shapes)
+
+    metrics: Any = setup.metrics and setup.metrics.pinned(name, row_parts(), dtype)
     recorder: Any = setup.recorder and setup.recorder.pinned(name, state_shapes())
     return dataclasses.replace(
         setup,
-        learner=tracing.pin_code(learner, learn, row, offer),
+        learner=tracing.pin_code(learner, learn, ANY_SEED, row, offer),
         source=source,
         bayes=tracing.pin_code(bayes, lambda traced, y: family_answers(traced.family, y), row[1]),
         recorder=recorder,
+        metrics=metrics,
     )

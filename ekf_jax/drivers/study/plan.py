@@ -2,21 +2,25 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from typing import TypeVar
 
 from ekf_jax.core import checks
 from ekf_jax.core.pytree import alike, build_of, is_traced, nbytes
-from ekf_jax.drivers.diagnostics import Diagnostics, resolve
-from ekf_jax.drivers.study import pinning, record
+from ekf_jax.drivers.comparator import Comparator
+from ekf_jax.drivers.diagnostics import resolve
+from ekf_jax.drivers.study import comparators, metrics, pinning, record
 from ekf_jax.drivers.study.cells import Cells, grouped
-from ekf_jax.drivers.study.comparators import has_comparator
+from ekf_jax.drivers.study.grid import Grid
 from ekf_jax.drivers.study.options import Design, Options
 from ekf_jax.drivers.study.trial import Setup
 from ekf_jax.learners.baselines.bayes import Bayes, has_one_loss
 from ekf_jax.learners.sizes import check_hessian_fits
-from ekf_jax.learners.wrappers.adaptor import as_learner_or_policy
+from ekf_jax.learners.wrappers.adaptor import as_learner_or_policy, depth_of_users_state
 from ekf_jax.learners.wrappers.policy import Policy
-from ekf_jax.streams.protocol import Stream, StreamSource, as_source
+from ekf_jax.streams.protocol import StreamSource, as_source
+
+T = TypeVar("T")
 
 # By the learners' names. The groups under `SHARED_FIT`, which come last, are for the fit in
 # hindsight that all the learners share.
@@ -29,20 +33,17 @@ _RESULT_BYTES = 64.0
 _RECORD_COPIES = 3
 
 
-def plan(
-    learners: Mapping[str, Sequence[object]],
-    streams: Sequence[Stream],
-    design: Design,
-    options: Options,
-) -> Work:
-    """Check a study and group its cells.
-
-    `streams`, and each learner's list, have an entry for each cell.
-    """
+def plan(grid: Grid, design: Design, options: Options) -> Work:
+    """Check a study and group its cells."""
     watch = resolve(options.get("diagnostics"))
-    records = record.by_learner(options.get("record"), list(learners))
-    asked = checks.choice("comparator", options.get("comparator", "auto"), ("auto", "hindsight"))
-    bare = _without_learners(streams, design, in_hindsight=asked == "hindsight")
+    records = record.by_learner(options.get("record"), list(grid.learners))
+    predicts = {
+        name: not any(isinstance(entry, Bayes) for entry in entries)
+        for name, entries in grid.learners.items()
+    }
+    asked = options.get("metrics"), options.get("checkpoint_metrics")
+    measured = metrics.by_learner(*asked, predicts, grid.axes)
+    bare = _without_learners(grid, design)
 
     @functools.cache
     def source_of(cell: int) -> StreamSource:
@@ -52,45 +53,71 @@ def plan(
         check(name, setup, design.steps)
         return pinning.pinned(name, setup, source_of(cell), design)
 
+    def with_entry(name: str, setup: Setup, entry: object) -> Setup:
+        learner = None
+        if not isinstance(entry, Bayes):
+            learner = as_learner_or_policy(entry, as_policy=setup.source.is_bandit)
+        depth = depth_of_users_state(learner)
+        setup = dataclasses.replace(
+            setup,
+            learner=learner,
+            bayes=entry if isinstance(entry, Bayes) else None,
+            diagnostics=None if learner is None else watch,
+            recorder=record.Recorder(records[name], depth) if name in records else None,
+            metrics=dataclasses.replace(measured[name], depth=depth) if name in measured else None,
+        )
+        _check_one_loss(name, setup)
+        return setup
+
     work: Work = {}
-    for name, entries in learners.items():
-        recorder = record.Recorder(records[name]) if name in records else None
-        setups = [*map(functools.partial(_with_entry, watch, recorder), bare, entries)]
-        for setup in setups:
-            _check_one_loss(name, setup)
+    of_learners = _for_learners(bare)
+    for name, entries in grid.learners.items():
+        setups = _once_for_each(functools.partial(with_entry, name), of_learners, entries)
         work[name] = grouped(dict(enumerate(setups)), functools.partial(pin, name))
     shared = {
         n: setup for n, setup in enumerate(bare) if setup.hindsight and not setup.source.is_adaptive
     }
     if shared:
         work[SHARED_FIT] = grouped(shared, functools.partial(pin, SHARED_FIT))
-    _check_memory([cells for name in learners for cells in work[name]], design)
+    _check_memory([cells for name in grid.learners for cells in work[name]], design)
     return work
 
 
-def _without_learners(
-    streams: Sequence[Stream], design: Design, *, in_hindsight: bool
-) -> list[Setup]:
-    """A setup for each cell. Streams of one build are asked only once for a comparator."""
-    found: dict[Hashable, bool] = {}
-
-    def setup(source: StreamSource) -> Setup:
-        if (build := build_of(source)) not in found:
-            found[build] = in_hindsight or not (
-                source.is_bandit or has_comparator(source, design.dtype)
-            )
-        return Setup(None, source, None, found[build])
-
-    return [setup(as_source(stream)) for stream in streams]
+def _once_for_each(make: Callable[..., T], *columns: Sequence[object]) -> list[T]:
+    """Map a function over the cells. Those with the very same arguments share one result."""
+    keys = [tuple(map(id, cell)) for cell in zip(*columns, strict=True)]
+    cells = dict(zip(keys, zip(*columns, strict=True), strict=True))
+    made = {key: make(*cell) for key, cell in cells.items()}
+    return [made[key] for key in keys]
 
 
-def _with_entry(
-    watch: Diagnostics | None, recorder: record.Recorder | None, setup: Setup, entry: object
-) -> Setup:
-    if isinstance(entry, Bayes):
-        return dataclasses.replace(setup, bayes=entry, recorder=recorder)
-    learner = as_learner_or_policy(entry, as_policy=setup.source.is_bandit)
-    return dataclasses.replace(setup, learner=learner, diagnostics=watch, recorder=recorder)
+def _without_learners(grid: Grid, design: Design) -> list[Setup]:
+    """A setup for each cell. Streams of one build are asked only once whether they have a θ*."""
+    needs_a_fit: dict[Hashable, bool] = {}
+
+    def setup(source: StreamSource, request: object) -> Setup:
+        if (comparator := comparators.checked(request)) is None:
+            if (build := build_of(source)) not in needs_a_fit:
+                needs_a_fit[build] = not source.is_bandit and (
+                    comparators.true_theta_shape(source, design.dtype) is None
+                )
+            comparator = Comparator() if needs_a_fit[build] else None
+        return Setup(None, source, None, comparator is not None, comparator=comparator)
+
+    return _once_for_each(setup, _once_for_each(as_source, grid.streams), grid.comparators)
+
+
+def _for_learners(bare: list[Setup]) -> list[Setup]:
+    """The cells' setups without the comparator, but where each learner has a fit of its own."""
+    without: dict[Hashable, Setup] = {}
+    return [
+        setup
+        if setup.source.is_adaptive
+        else without.setdefault(
+            (id(setup.source), setup.hindsight), dataclasses.replace(setup, comparator=None)
+        )
+        for setup in bare
+    ]
 
 
 def _check_one_loss(name: str, setup: Setup) -> None:
@@ -126,6 +153,8 @@ def check(name: str, setup: Setup, steps: int) -> None:
     if setup.hindsight:
         remedy = "take so many features through ej.run, with ej.auto(sparse=True)"
         check_hessian_fits("the best fit in hindsight", source.dim, remedy)
+    if setup.comparator is not None:
+        setup.comparator.check(source.family, source.dim)
     if setup.bayes is not None and source.is_adaptive:
         raise ValueError(
             f"{name!r} cannot face an adaptive stream, which picks each label after seeing a "
@@ -145,13 +174,14 @@ def _check_bandit(name: str, setup: Setup) -> None:
             "ej.bandits.thompson(ej.moment_matching())"
         )
     if is_bandit and (setup.hindsight or setup.diagnostics is not None):
-        option = 'comparator="hindsight"' if setup.hindsight else "diagnostics="
+        option = 'comparator="hindsight", or any other,' if setup.hindsight else "diagnostics="
         raise ValueError(f"{option} is for the log loss, and does not work with a bandit's arms")
 
 
 def _check_memory(groups: list[Cells], design: Design) -> None:
     def each(cells: Cells) -> float:
-        return _RESULT_BYTES + _RECORD_COPIES * nbytes(cells.recorded_shapes)
+        kept = cells.recorded_shapes, cells.metric_shapes
+        return _RESULT_BYTES + _RECORD_COPIES * nbytes(kept)
 
     trial = sum(len(cells.numbers) * each(cells) for cells in groups)
     needed = trial * design.trials * (len(design.checkpoints) + 1)

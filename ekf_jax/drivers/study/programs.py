@@ -22,6 +22,8 @@ from ekf_jax.numerics.history import History
 
 Columns = list[Array]  # The setup's varying leaves, with an axis of trials.
 Outputs = dict[str, Array]
+# With each trial's rows, its seed, and θ* at each checkpoint if the metrics of Bayes may read it.
+Kept = tuple[Columns, History, Array, Array | None]
 
 
 def _joined(varying: Varying, shared: Setup, columns: Columns, dtype: DTypeLike) -> Setup:
@@ -33,7 +35,8 @@ def _joined(varying: Varying, shared: Setup, columns: Columns, dtype: DTypeLike)
 def _task(
     setup: Setup, varying: Varying, step_plan: StepPlan, trials: Trial, stops: Array, count: Array
 ) -> executor.Task:
-    learner_keeps_rows = setup.learner is not None and bool(setup.learner.kept_rows(trials.state))
+    state = trials.learner_state
+    learner_keeps_rows = setup.learner is not None and bool(setup.learner.kept_rows(state))
     return executor.Task(
         setup,
         trials,
@@ -42,7 +45,7 @@ def _task(
         len(trials.seed),
         varying,
         keeps_rows=setup.keeps_rows or learner_keeps_rows or setup.diagnostics_keep_rows,
-        shortcuts=blocks.shortcuts(setup, trials.state),
+        shortcuts=blocks.shortcuts(setup, state),
     )
 
 
@@ -78,7 +81,7 @@ def conclude(
     shard: Shard,
     varying: Varying,
     shared: tuple[Setup, Array],
-    batched: tuple[Columns, History, Array],
+    batched: Kept,
 ) -> Outputs:
     """Find the losses of the Bayesian mixture, or else in hindsight, from each trial's rows.
 
@@ -86,12 +89,13 @@ def conclude(
     """
     checkpoints = shared[1]
 
-    def one(trial_parts: tuple[Columns, History, Array]) -> Outputs:
-        columns, history, seed = trial_parts
+    def one(trial_parts: Kept) -> Outputs:
+        columns, history, seed, truths = trial_parts
         setup = _joined(varying, shared[0], columns, float)
         if setup.bayes is not None:
-            return mixture_losses(setup.bayes, setup.recorder, history, seed, checkpoints)
-        return best_losses(setup.source.family, history, checkpoints)
+            return mixture_losses(setup, history, seed, checkpoints, truths)
+        assert setup.comparator is not None
+        return best_losses(setup.comparator, setup.source.family, history, checkpoints)
 
     return shard.map(one, batched)
 
@@ -117,12 +121,12 @@ def begin_advance_conclude(
     trials = begin(shard, varying, horizon, dtype, shared, batched)
     stops, count = jnp.array([0, *checkpoints], jnp.int32), jnp.int32(len(checkpoints))
     equal = _equal_at_first(shard.destination, setup, horizon, dtype)
-    sizes = len(trials.seed), blocks.pair_saving(setup, trials.state)
+    sizes = len(trials.seed), blocks.pair_saving(setup, trials.learner_state)
     step_plan = shard.destination.step_plan(checkpoints, setup.source.dim, equal, *sizes)
     step_plan = step_plan._replace(stops=(0, *checkpoints))
     trials, outputs = advance(shard, varying, step_plan, (setup, stops, count), (columns, trials))
     if trials.history is not None:
-        kept = columns, trials.history, trials.seed
+        kept = columns, trials.history, trials.seed, outputs.get("true_theta")
         outputs |= conclude(shard, varying, (setup, stops[1:]), kept)
     return outputs
 
@@ -155,7 +159,7 @@ def in_one_call(cells: Cells, design: Design) -> dict[str, Numbers]:
         _whole,
         (cells.varying, tuple(design.checkpoints.tolist()), design.dtype),
         (cells.pinned, design.root),
-        cells.of_trials(design, np.arange(len(cells.numbers) * design.trials)),
+        cells.of_trials(design, np.arange(len(cells.distinct) * design.trials)),
         X=None,
         fast=design.fast,
     )
@@ -183,7 +187,7 @@ def _survey(
     step_plan = StepPlan(equal_at_first=equal)
     task = _task(setup, varying, step_plan, repeated(first, trials), jnp.stack([t, t]), t)
     shot, path = trial.snapshot(setup, first, t), executor.choose(task, destination)
-    return TrialOutline(first, shot, path, equal, blocks.pair_saving(setup, first.state))
+    return TrialOutline(first, shot, path, equal, blocks.pair_saving(setup, first.learner_state))
 
 
 def survey(

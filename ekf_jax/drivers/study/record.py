@@ -1,5 +1,6 @@
 """What `record=` keeps. On its way to the result, it is a flat dict of arrays by label."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -51,12 +52,20 @@ def _as_array(leaf: Any) -> Array:
     return array.astype(jnp.float32) if array.dtype == jnp.bfloat16 else array
 
 
+def inner_state(state: Any, depth: int) -> Any:
+    """The state that lies inside so many wrappers."""
+    return state if state is None or not depth else inner_state(state.inner, depth - 1)
+
+
 @node
 class Recorder:
+    """A user's function of the state that lies inside `depth` of the library's wrappers."""
+
     function: RecordFunction = static()
+    depth: int = static(default=0)
 
     def arrays(self, state: object) -> Any:
-        return jax.tree.map(_as_array, self.function(state))
+        return jax.tree.map(_as_array, self.function(inner_state(state, self.depth)))
 
     def __call__(self, state: object) -> dict[str, Array]:
         return labelled(self.arrays(state))
@@ -66,8 +75,12 @@ class Recorder:
         try:
             return tracing.pin(self, Recorder.arrays, state)
         except Exception as error:
+            if self.depth:  # Up to release 0.3.0, it was given the wrappers too, and may read them.
+                with contextlib.suppress(Exception):
+                    return tracing.pin(Recorder(self.function), Recorder.arrays, state)
+            kind = type(inner_state(state, self.depth)).__name__
             raise ValueError(
-                f"record fails on the state of {name!r}, a {type(state).__name__}, with {error!r}. "
+                f"record fails on the state of {name!r}, a {kind}, with {error!r}. "
                 "It must give arrays, and work under jit. To record only some learners, or each "
                 "in its own way, pass a dict from their names to functions"
             ) from error

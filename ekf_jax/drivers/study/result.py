@@ -1,7 +1,7 @@
 """The result of a study or a sweep."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,24 +9,30 @@ import numpy as np
 
 from ekf_jax.core import checks
 from ekf_jax.core.pytree import is_traced, node, static
-from ekf_jax.drivers.study import export, grid, joining, padding, record, statistics, summary
+from ekf_jax.drivers.study import (
+    export,
+    grid,
+    joining,
+    padding,
+    record,
+    selection,
+    statistics,
+    summary,
+    trial_numbers,
+)
+from ekf_jax.drivers.study.best import at_best_settings, chosen_at
+from ekf_jax.drivers.study.latex_table import as_latex
+from ekf_jax.drivers.study.metrics import BUILT_IN
 from ekf_jax.drivers.study.statistics import Estimate
-from ekf_jax.drivers.study.summary import METRICS
 from ekf_jax.storage import archive, names
-from ekf_jax.storage.atomic import PathLike
+from ekf_jax.storage.atomic import PathLike, replacing
 
-# The fields that hold arrays for each learner.
-CURVES = (*METRICS, "ok", "converged", "diagnostics", "recorded")
-
-
-def settings_of_cells(cells: list[dict[str, Any]]) -> dict[str, Any]:
-    """Sum up the cells' dimensions, comparators and recorded shapes.
-
-    Each cell's are kept if they differ.
-    """
-    dims, comparators = (sorted({cell[key] for cell in cells}) for key in ("dim", "comparator"))
-    settings = {"dim": dims[0] if len(dims) == 1 else dims, "comparator": " or ".join(comparators)}
-    return settings if all(cell == cells[0] for cell in cells) else settings | {"cells": cells}
+_WHY_ABSENT = {
+    "expected_regret": "that needs a known θ*, and a learner other than ej.bayes",
+    "squared_error": "that needs a known θ*, and a learner other than ej.bayes, whose state has "
+    "a theta like θ*",
+    "loss": "a bandit has none, and nor have trials that release 0.3.0 or an earlier one began",
+}
 
 
 @node
@@ -50,6 +56,8 @@ class Result:
         settings: The learners, the stream, the seed, the sizes and the libraries' versions.
         recorded: What `record=` gave, with arrays of shape (*axes, trials, checkpoints, ...). It
             is kept for failed trials too.
+        loss: The total loss. Empty for a bandit.
+        metrics: For each learner, your own metrics by their names.
     """
 
     steps: np.ndarray
@@ -62,21 +70,33 @@ class Result:
     axes: dict[str, list[Any]] = static()
     settings: dict[str, Any] = static()
     recorded: dict[str, Any] = dataclasses.field(default_factory=dict)
+    loss: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    metrics: dict[str, dict[str, np.ndarray]] = dataclasses.field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"loss": {}, "metrics": {}} | state)  # Pickles of 0.3.0 lack them.
 
     @property
     def trial_numbers(self) -> np.ndarray:
         """The number of each trial, as `ej.rows` takes it."""
-        return joining.trial_numbers(self.settings)
+        return trial_numbers.of(self.settings)
+
+    def _curves_of(self, name: str) -> dict[str, np.ndarray]:
+        checks.choice("the learner", name, self.regret)
+        curves = {m: getattr(self, m)[name] for m in BUILT_IN if name in getattr(self, m)}
+        return curves | self.metrics.get(name, {})
+
+    def metrics_of(self, name: str) -> list[str]:
+        """The names of the metrics that a learner has, which `metric=` takes."""
+        return list(self._curves_of(name))
 
     def values(self, name: str, metric: str = "regret") -> np.ndarray:
         """The array of one learner's metric, in float64 unless it is traced."""
-        curves = getattr(self, checks.choice("metric", metric, METRICS))
-        if checks.choice("the learner", name, self.regret) not in curves:
-            raise ValueError(
-                f"this study has no {metric} for {name!r}: that needs a known θ*, and a learner "
-                "other than ej.bayes. For the squared error, its state needs a theta like θ*"
-            )
-        return curves[name] if is_traced(curves[name]) else np.asarray(curves[name], float)
+        checks.choice("metric", metric, [*BUILT_IN, *self.settings.get("metrics", ())])
+        if metric not in (curves := self._curves_of(name)):
+            cause = _WHY_ABSENT.get(metric, "it was not given that metric, or has no rows to sum")
+            raise ValueError(f"this study has no {metric} for {name!r}: {cause}")
+        return curves[metric] if is_traced(curves[metric]) else np.asarray(curves[metric], float)
 
     def mean(self, name: str, metric: str = "regret") -> np.ndarray:
         """The mean over the trials, at each checkpoint."""
@@ -132,63 +152,66 @@ class Result:
 
     def sel(self, **values: Any) -> "Result":
         """The part of a sweep at some values of its axes, such as `sel(prior_variance=1.0)`."""
-        places = {}
-        for axis, value in values.items():
-            if grid.plain(value) not in self.axes[checks.choice("the axis", axis, self.axes)]:
-                raise ValueError(f"{axis} has the values {self.axes[axis]}; got {value!r}")
-            places[axis] = self.axes[axis].index(grid.plain(value))
-        index = tuple(places.get(axis, slice(None)) for axis in self.axes)
-        axes = {axis: options for axis, options in self.axes.items() if axis not in places}
-        chosen = {axis: grid.as_text(self.axes[axis][i]) for axis, i in places.items()}
-        settings = self.settings | {"selected": self.settings.get("selected", {}) | chosen}
-        curves = self._curves(lambda _, part: jax.tree.map(lambda a: a[index], part))
-        if (cells := settings.pop("cells", None)) is not None:
-            numbers = np.arange(len(cells)).reshape([*map(len, self.axes.values())])[index]
-            cells = [cells[number] for number in np.ravel(numbers)]
-            settings |= settings_of_cells(cells)
-            for name, tree in curves["recorded"].items():
-                shapes = [cell["recorded"][name] for cell in cells]
-                curves["recorded"][name] = record.unpadded(tree, len(axes) + 2, shapes)
-        return dataclasses.replace(self, axes=axes, settings=settings, **curves)
+        return selection.selected(self, values)
+
+    def best(
+        self,
+        metric: str = "regret",
+        *,
+        on: "Result | int | None" = None,
+        over: str | Sequence[str] | None = None,
+        largest: bool = False,
+    ) -> "Result":
+        """Each learner of a sweep at its own best settings, which `chosen` and the tables name.
+
+        The best has the fewest failed trials, and then the least mean at the last checkpoint. The
+        axes of the stream and of the comparator remain, and each of their cells has its own best.
+
+        To pick on the very trials that are reported flatters a learner, the more so the more
+        settings it has. The title then says so. Pass `on=` for a fair comparison.
+
+        Args:
+            metric: The one to go by.
+            on: The trials to pick on: the same sweep with another key or other trials; or a number
+                of this one's first trials, which are then left out of the result.
+            over: The axes to pick along; by default all that only learners take.
+            largest: Whether more of the metric is better.
+        """
+        return at_best_settings(self, metric, on, over, largest)
+
+    @property
+    def chosen(self) -> dict[str, Any]:
+        """The settings that `best` picked for each learner, as a dict from axes to values.
+
+        If axes remain, such dicts are nested in lists, by the places on those axes.
+        """
+
+        def nested(name: str, *index: int) -> Any:
+            if len(index) == len(self.axes):
+                return chosen_at(self, name, index)
+            count = len(list(self.axes.values())[len(index)])
+            return [nested(name, *index, i) for i in range(count)]
+
+        return {name: nested(name) for name in self.regret}
 
     def join(self, *others: "Result") -> "Result":
-        """Join studies into one that has all their trials, in the order of their numbers.
+        """Join studies into one that has all their trials, and all their learners.
 
-        Each must have its own trials, by `first_trial=`, and otherwise the same settings.
+        Parts with the same learners need trials of their own, by `first_trial=`, and otherwise the
+        same settings. Other learners need the same trials of the same stream, with the same steps
+        and comparator. They may have other metrics, and be swept over other axes or none.
         """
-        parts = (self, *others)
         if not all(isinstance(other, Result) for other in others):
             raise TypeError("join takes results, as in first.join(second, third)")
-        settings, order = joining.joined([part.settings for part in parts])
-        parts = tuple(_with_all_diagnostics(part, parts) for part in parts)
+        return joining.joined((self, *others))
 
-        def whole(place: tuple[str, str], tree: Any) -> Any:
-            # By label, since a record that has been saved has dicts in place of users' classes.
-            by_label = [record.labelled(getattr(part, place[0])[place[1]]) for part in parts]
-            axis = len(self.axes)
-            arrays = {
-                label: np.concatenate([a[label] for a in by_label], axis).take(order, axis)
-                for label in by_label[0]
-            }
-            return record.relabelled(tree, arrays)
-
-        return dataclasses.replace(self, settings=settings, **parts[0]._curves(whole))
-
-    def _curves(self, change: Callable[[tuple[str, str], Any], Any]) -> dict[str, Any]:
-        """The fields of `CURVES`, with `change((field, name), part)` for each learner's part."""
-        return {
-            field: {
-                name: change((field, name), part) for name, part in getattr(self, field).items()
-            }
-            for field in CURVES
-        }
-
-    def table(self) -> list[dict[str, Any]]:
+    def table(self, metrics: str | Sequence[str] | None = None) -> list[dict[str, Any]]:
         """The statistics as rows: one for each learner, metric, cell and checkpoint.
 
-        `pandas.DataFrame` takes them.
+        `pandas.DataFrame` takes them. An axis that a learner does not take is None in its rows.
+        The `metrics` are by default all but the total loss.
         """
-        return summary.table(self)
+        return summary.table(self, summary.listed(self, metrics))
 
     def summary(self) -> list[dict[str, str]]:
         """The last checkpoint as text, one row for each learner and cell. ± is the 95% band.
@@ -197,11 +220,29 @@ class Result:
         """
         return summary.last_checkpoint(self)
 
+    def to_latex(
+        self, path: PathLike | None = None, *, metrics: str | Sequence[str] | None = None
+    ) -> str:
+        """The means at the last checkpoint, with their 95% bands, as a `tabular` for `booktabs`.
+
+        Names are escaped, so they print as they are. Comments above it say what a caption needs.
+
+        Args:
+            path: A file to write it to as well.
+            metrics: The columns; by default the regret and your own metrics.
+        """
+        text = as_latex(self, summary.listed(self, metrics, BUILT_IN[1:]))
+        if path is not None:
+            with replacing(path) as temporary:
+                temporary.write_text(text, encoding="utf-8")
+        return text
+
     def to_pandas(self) -> Any:
         """A `DataFrame` with a row for each learner, cell, trial and checkpoint. It needs pandas.
 
         The columns are `learner`, the axes, `trial` and `step`, and then the metrics, `ok`, the
-        diagnostics, and each entry of the record. What a learner lacks is NaN.
+        diagnostics, and each entry of the record. What a learner lacks is NaN. As in the arrays,
+        its trials repeat along an axis that it does not take.
         """
         return export.to_pandas(*self._by_name())
 
@@ -216,8 +257,8 @@ class Result:
         """The coordinates, and each variable with a first axis of learners."""
 
         def variables(name: str) -> dict[str, np.ndarray]:
-            fields = (f for f in (*METRICS, "ok", "converged") if name in getattr(self, f))
-            found = {field: getattr(self, field)[name] for field in fields}
+            flags = (field for field in ("ok", "converged") if name in getattr(self, field))
+            found = self._curves_of(name) | {field: getattr(self, field)[name] for field in flags}
             found |= self.diagnostics.get(name, {}) | record.labelled(self.recorded.get(name))
             return {key: np.asarray(a)[None] for key, a in found.items()}
 
@@ -250,18 +291,3 @@ class Result:
         """
         recorded = {name: names.with_plain_containers(tree) for name, tree in self.recorded.items()}
         archive.save(path, dataclasses.replace(self, recorded=recorded))
-
-
-def _with_all_diagnostics(result: Result, parts: tuple[Result, ...]) -> Result:
-    """The result with NaN for the diagnostics that only other parts of its study have.
-
-    Up to release 0.3.0, a filter inside a wrapper had no m1 and m2.
-    """
-    diagnostics = {
-        name: {
-            key: np.nan * result.regret[name] for part in parts for key in part.diagnostics[name]
-        }
-        | found
-        for name, found in result.diagnostics.items()
-    }
-    return dataclasses.replace(result, diagnostics=diagnostics)

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ekf_jax.drivers.study.identity import Settings, compare
+from ekf_jax.drivers.study.identity import PARTS_OF_A_LEARNER, Settings, compare
 from ekf_jax.drivers.study.job import Job
 from ekf_jax.storage import archive, version1, version2, version3
 from ekf_jax.storage.atomic import PathLike
@@ -26,6 +26,8 @@ _REPEATED_STEPS = 256
 _MAY_DIFFER = 0.1
 # A wave of trials is repeated, or this many if that is more.
 _FEWEST = 16
+# That release kept no total loss, and no constants for a filter inside a wrapper.
+_LACKING_IN_0_3_0 = ("loss", "m1", "m2")
 
 
 def _repeats(job: Job, saved: dict[str, Any]) -> bool | None:
@@ -44,13 +46,14 @@ def _repeats(job: Job, saved: dict[str, Any]) -> bool | None:
     tolerance, agrees = np.finfo(design.dtype).eps ** 0.4, np.ones(len(rows), bool)
     for name in job.shapes.snapshot.keys() - {"rounding"}:
         if name not in saved["outputs"]:
-            if name in ("m1", "m2"):  # Up to release 0.3.0, a filter inside a wrapper had none.
+            if name in _LACKING_IN_0_3_0:
                 continue
             return False
         ours, theirs = (
             outputs[name][rows, : last + 1] for outputs in (job.outputs, saved["outputs"])
         )
         is_close = np.isclose(ours, theirs, tolerance, tolerance, equal_nan=True)
+        is_close |= np.isnan(theirs) & (name in _LACKING_IN_0_3_0)
         agrees &= is_close.all(tuple(range(1, is_close.ndim)))
     return bool(agrees.mean() >= 1 - _MAY_DIFFER)
 
@@ -100,16 +103,17 @@ class Checkpoint:
             raise self._refusal(["the structure of the cells"])
         lost = []
         for (name, job), progress in zip(self._jobs, saved["jobs"], strict=True):
-            about_this_job = ("stream", f"learners: {name}", f"record: {name}", f"grid: {name}")
+            about_this_job = ["stream", *(f"{part}: {name}" for part in PARTS_OF_A_LEARNER)]
             doubts = [part for part in doubtful if part in about_this_job]
             if name in outdated:
                 lost += [name] if progress["done"].any() or progress["flying"] else []
                 continue
+            progress = job.of_distinct_cells(progress)
             is_same = _repeats(job, progress) if doubts else True
             if is_same is False:
                 raise self._refusal([f"what is computed by {' or '.join(doubts)}"])
             # Trials too short to check start again, unless the file only lacks the grid's layout.
-            if is_same or doubts == [about_this_job[-1]]:
+            if is_same or doubts == [f"grid: {name}"]:
                 job.restore(progress)
         if lost:
             copy = shutil.copy(str(self._path), f"{self._path}.format-{outdated[lost[0]]}")

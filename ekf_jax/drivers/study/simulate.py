@@ -15,9 +15,9 @@ from ekf_jax import executor, tracing
 from ekf_jax._version import __version__
 from ekf_jax.core.transfers import transfers_deliberately
 from ekf_jax.drivers.diagnostics import resolve
-from ekf_jax.drivers.study import grid as grids
 from ekf_jax.drivers.study.ahead import compiling_ahead
 from ekf_jax.drivers.study.assemble import Outputs, assemble, common_settings, warn_of_failures
+from ekf_jax.drivers.study.grid import Grid
 from ekf_jax.drivers.study.identity import Settings, settings_of
 from ekf_jax.drivers.study.job import Job
 from ekf_jax.drivers.study.joining import check_hosts
@@ -28,7 +28,6 @@ from ekf_jax.drivers.study.result import Result
 from ekf_jax.drivers.study.resume import Checkpoint
 from ekf_jax.numerics.noise import Key
 from ekf_jax.storage.fingerprint import describe
-from ekf_jax.streams.protocol import Stream
 
 
 def _hears_of_compiling(progress: Callable[..., None] | None) -> bool:
@@ -80,33 +79,24 @@ def _run_jobs(
     }
 
 
-def _simulate(
-    learners: dict[str, list[object]],
-    streams: list[Stream],
-    axes: grids.Axes,
-    design: Design,
-    options: Options,
-) -> Result:
-    """Run a study or a sweep.
-
-    `streams`, and each learner's list, have an entry for each cell of the axes.
-    """
+def _simulate(grid: Grid, design: Design, options: Options) -> Result:
+    """Run a study or a sweep."""
     # Inside the caller's transformations, each host computes all the trials by itself.
     is_alone = tracing.is_transformed()
     with contextlib.nullcontext() if is_alone else executor.before_barrier():
-        work = plan(learners, streams, design, options)
+        work = plan(grid, design, options)
     named = {name: groups for name, groups in work.items() if name != SHARED_FIT}
-    settings = common_settings(named, design)
+    settings = common_settings(named, grid, design, options)
     if is_alone:
         outputs = {name: [in_one_call(c, design) for c in groups] for name, groups in work.items()}
-        return assemble(work, outputs, design, axes, settings)
-    settings |= settings_of(named, design)
-    settings |= describe({"axes": axes, "diagnostics": resolve(options.get("diagnostics"))})
+        return assemble(work, outputs, design, grid.axes, settings)
+    settings |= settings_of(named, grid, design)
+    settings |= describe({"axes": grid.axes, "diagnostics": resolve(options.get("diagnostics"))})
     check_hosts(executor.barrier(settings))
     releases = {"ekf_jax": __version__, "python": platform.python_version()}
     releases |= {library.__name__: library.__version__ for library in (jax, jaxlib, np)}
     outputs = _run_jobs(work, design, settings, options)
-    result = assemble(work, outputs, design, axes, settings | {"versions": releases})
+    result = assemble(work, outputs, design, grid.axes, settings | {"versions": releases})
     warn_of_failures(result)
     return result
 
@@ -142,8 +132,9 @@ def study(
         key: A `jax.random.key`, or a whole number as its seed.
         trials: The number of independent trials.
         steps: The number of rows in each.
-        **options: `checkpoints`, `dtype`, `comparator`, `diagnostics`, `record`, `first_trial`,
-            `resume`, `progress`, `fast` and `threads`, which `Options` describes.
+        **options: `checkpoints`, `dtype`, `comparator`, `metrics`, `checkpoint_metrics`,
+            `diagnostics`, `record`, `first_trial`, `resume`, `progress`, `fast` and `threads`,
+            which `Options` describes.
 
     Examples:
         >>> import ekf_jax as ej
@@ -152,8 +143,8 @@ def study(
         >>> result.regret["ekf"].shape, int(result.steps[-1])
         ((8, 18), 100)
     """
-    entries = {name: [learner] for name, learner in _named(learners).items()}
-    return _simulate(entries, [stream], {}, Design.of(key, trials, steps, options), options)
+    cell = Grid.of_one_cell(_named(learners), stream, options.get("comparator", "auto"))
+    return _simulate(cell, Design.of(key, trials, steps, options), options)
 
 
 @transfers_deliberately
@@ -169,10 +160,13 @@ def sweep(
 ) -> Result:
     """A study at every point of a grid.
 
-    A learner or the stream may be a function that makes one; it is called with those axes of the
-    grid that its parameters name. All cells share their random numbers, so differences between
-    them are not blurred by noise. Cells that differ only in numbers share a compiled program; each
-    other dimension, form or family gets its own. The other arguments are those of `ej.study`.
+    A learner, the stream or the comparator may be a function that makes one; it is called with
+    those axes of the grid that its parameters name. A learner is run only along its own axes and
+    the stream's, and its arrays repeat along the others. `Result.best` picks each one's settings.
+
+    All cells share their random numbers, so differences between them are not blurred by noise.
+    Cells that differ only in numbers share a compiled program; each other dimension, form or family
+    gets its own. The other arguments are those of `ej.study`.
 
     Examples:
         >>> import ekf_jax as ej
@@ -185,7 +179,5 @@ def sweep(
         >>> result.regret["ekf"].shape, result.sel(norm=4).mean("ekf").shape
         ((3, 2, 8, 18), (3, 18))
     """
-    axes = grids.checked(grid, [*_named(learners).values(), stream])
-    entries = {name: grids.in_each_cell(learner, axes) for name, learner in learners.items()}
-    streams = grids.in_each_cell(stream, axes)
-    return _simulate(entries, streams, axes, Design.of(key, trials, steps, options), options)
+    cells = Grid.of(_named(learners), stream, options.get("comparator", "auto"), grid)
+    return _simulate(cells, Design.of(key, trials, steps, options), options)

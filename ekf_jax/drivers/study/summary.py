@@ -1,14 +1,17 @@
 """A result's statistics as rows of a table, as text, and for a notebook."""
 
 import html
-from collections.abc import Iterable
-from typing import Any, Protocol
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
-from ekf_jax.drivers.study import grid, joining, statistics
+from ekf_jax.core import checks
+from ekf_jax.drivers.study import best, grid, statistics, trial_numbers
+from ekf_jax.drivers.study.digits import banded
+from ekf_jax.drivers.study.metrics import BUILT_IN
+from ekf_jax.drivers.study.selection import Curves, axes_taken, cells_run
 
-METRICS = ("regret", "expected_regret", "squared_error")
 # The comparator of a bandit.
 BEST_ARM = "the best arm"
 
@@ -20,83 +23,97 @@ OUTLIERS = (
 )
 
 
-class Curves(Protocol):
-    """The members of a `Result` that a summary reads."""
-
-    @property
-    def steps(self) -> np.ndarray: ...
-
-    @property
-    def ok(self) -> dict[str, np.ndarray]: ...
-
-    @property
-    def axes(self) -> grid.Axes: ...
-
-    @property
-    def settings(self) -> dict[str, Any]: ...
-
-    def values(self, name: str, metric: str = ...) -> np.ndarray: ...
+def all_metrics(result: Curves) -> list[str]:
+    """The metrics that any learner has: the library's, and then users' in the order given."""
+    present = {metric for name in result.ok for metric in result.metrics_of(name)}
+    return [
+        metric for metric in (*BUILT_IN, *result.settings.get("metrics", ())) if metric in present
+    ]
 
 
-def _metrics(result: Curves, name: str) -> dict[str, np.ndarray]:
-    return {m: result.values(name, m) for m in METRICS if name in getattr(result, m)}
+def listed(
+    result: Curves, asked: str | Sequence[str] | None, unasked: Sequence[str] = ("loss",)
+) -> list[str]:
+    """The metrics that a table is to list: those asked for, or else all but the `unasked`."""
+    present = all_metrics(result)
+    if asked is None:
+        return [metric for metric in present if metric not in unasked]
+    return [
+        checks.choice("a metric", m, present)
+        for m in ([asked] if isinstance(asked, str) else asked)
+    ]
+
+
+def heading(metric: str) -> str:
+    return metric.replace("_", " ") if metric in BUILT_IN else metric
 
 
 def title(result: Curves) -> str:
     settings = result.settings
     trials = f"{settings['trials']:,} trials"
     if "trial_ranges" in settings:
-        trials += f" ({joining.as_text(joining.trial_numbers(settings))})"
+        trials += f" ({trial_numbers.as_text(trial_numbers.of(settings))})"
     dims = np.atleast_1d(settings["dim"])
     dim = f"{dims[0]}" if len(dims) == 1 else f"{dims[0]} to {dims[-1]}"
     study = f"{trials} of {result.steps[-1]:,} steps, d = {dim}, against {settings['comparator']}"
+    study += f"; {picked}" if (picked := best.how_picked(result)) else ""
     cell = ", ".join(f"{axis} = {value}" for axis, value in settings.get("selected", {}).items())
     return f"{cell}: {study}" if cell else study
 
 
-def table(result: Curves) -> list[dict[str, Any]]:
+def table(result: Curves, metrics: Sequence[str]) -> list[dict[str, Any]]:
+    choices = result.settings.get("chosen", {}).values()
+    tuned = dict.fromkeys(axis for of_learner in choices for axis in of_learner[0]["values"])
     rows = []
-    for name, metric, values in (
-        (n, *item) for n in result.ok for item in _metrics(result, n).items()
-    ):
-        found, ok = statistics.estimate(values), result.ok[name]
+    for name, metric in ((n, m) for n in result.ok for m in metrics if m in result.metrics_of(n)):
+        values = result.values(name, metric)
+        found, failed = statistics.estimate(values), np.isnan(values)
         columns = {"mean": found.mean, "low": found.low, "high": found.high}
         quantiles = statistics.over_trials("nanquantile", values, q=[*_QUANTILES.values()])
         columns |= dict(zip(_QUANTILES, quantiles, strict=True))
-        columns |= {"trials": ok.sum(-2), "failed": (~ok).sum(-2), "skewed": found.skewed}
-        for index, cell in grid.cells_of(result.axes):
+        columns |= {"trials": (~failed).sum(-2), "failed": failed.sum(-2), "skewed": found.skewed}
+        for index, cell in cells_run(result, name):
+            place = tuned | cell | best.chosen_at(result, name, index)
             for i, step in enumerate(result.steps.tolist()):
                 numbers = {column: a[index][i].item() for column, a in columns.items()}
-                rows.append({"learner": name, "metric": metric, **cell, "step": step, **numbers})
+                rows.append({"learner": name, "metric": metric, **place, "step": step, **numbers})
     return rows
 
 
-def _with_band(mean: Any, high: Any, digits: int = 4) -> str:
-    return f"{mean:.{digits}g}" + (f" ± {high - mean:.2g}" if np.isfinite(high) else "")
+def names_of_a_row(
+    result: Curves, name: str, index: tuple[int, ...], cell: dict[str, Any]
+) -> dict[str, str]:
+    """The first columns of a summary: the learner, its cell, and any settings that were picked."""
+    taken = axes_taken(result, name)
+    row = {"learner": name} | {a: grid.as_text(v) if a in taken else "" for a, v in cell.items()}
+    if "chosen" in result.settings:
+        chosen = best.chosen_at(result, name, index).items()
+        row["settings"] = ", ".join(f"{axis} = {grid.as_text(value)}" for axis, value in chosen)
+    return row
 
 
 def _of_learner(result: Curves, name: str) -> list[dict[str, str]]:
-    found = {
-        metric: statistics.estimate(values) for metric, values in _metrics(result, name).items()
-    }
-    regret, last = found["regret"], result.values(name)[..., -1]
-    slope, half = statistics.slope_and_margin(result.values(name), result.steps)
-    high, failed = slope + half, statistics.failures(result.ok[name])
+    # A bandit's two regrets are one.
+    is_bandit = result.settings["comparator"] == BEST_ARM
+    metrics = listed(result, None, ["loss", *["expected_regret"] * is_bandit])
+    values = {m: result.values(name, m) for m in metrics if m in result.metrics_of(name)}
+    found = {metric: statistics.estimate(a[..., -1:]) for metric, a in values.items()}
+    regret, last = found["regret"], values["regret"][..., -1]
+    slope, half = statistics.slope_and_margin(values["regret"], result.steps)
+    failed = statistics.failures(~np.any([*map(np.isnan, values.values())], 0))
     rows = []
-    for index, cell in grid.cells_of(result.axes):
+    for index, cell in cells_run(result, name):
         end = (*index, -1)
         text = {
-            m: _with_band(estimate.mean[end], estimate.high[end]) for m, estimate in found.items()
+            m: str(banded(it.mean[end], it.high[end] - it.mean[end])) for m, it in found.items()
         }
-        row = {"learner": name} | {axis: grid.as_text(value) for axis, value in cell.items()}
+        row = names_of_a_row(result, name, index, cell)
         row |= {"regret": text["regret"], "median": f"{regret.median[end]:.4g}"}
-        row |= {m.replace("_", " "): text.get(m, "") for m in METRICS[1:] if getattr(result, m)}
-        if result.settings["comparator"] == BEST_ARM:  # There the two regrets are one.
-            del row["expected regret"]
-        row |= {"slope": _with_band(slope[index], high[index], 3), "failed": str(failed[index])}
+        row |= {heading(metric): text.get(metric, "") for metric in metrics[1:]}
+        row |= {"slope": str(banded(slope[index], half[index])), "failed": str(failed[index])}
         if regret.skewed[end]:
             farthest = np.nanargmax(abs(last[index] - regret.median[end]))
-            number = joining.trial_numbers(result.settings)[farthest]
+            number = trial_numbers.of(result.settings)[farthest]
             row["outlier"] = f"trial {number}: {last[index][farthest]:.4g}"
         rows.append(row)
     return rows
@@ -108,12 +125,17 @@ def last_checkpoint(result: Curves) -> list[dict[str, str]]:
     return [{column: row.get(column, "") for column in columns} for row in rows]
 
 
+def notes(result: Curves, rows: list[dict[str, str]]) -> list[str]:
+    """What a reader of these rows of `last_checkpoint` must be told."""
+    return [*[OUTLIERS] * ("outlier" in rows[0]), *filter(None, [best.edges_note(result)])]
+
+
 def as_text(result: Curves) -> str:
     rows = last_checkpoint(result)
     lines = [list(rows[0]), *(list(row.values()) for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     aligned = ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
-    return "\n".join([title(result), *aligned, *([OUTLIERS] if "outlier" in rows[0] else [])])
+    return "\n".join([title(result), *aligned, *notes(result, rows)])
 
 
 def as_html(result: Curves) -> str:
@@ -122,10 +144,10 @@ def as_html(result: Curves) -> str:
 
     rows = last_checkpoint(result)
     body = "".join(line("td", row.values()) for row in rows)
-    notes = f"{LEGEND} {OUTLIERS}" if "outlier" in rows[0] else LEGEND
+    below = html.escape(" ".join([LEGEND, *notes(result, rows)]), quote=False)
     return (
         # The classes keep a notebook from reading the $ of a user's name as a formula.
         f'<div class="tex2jax_ignore mathjax_ignore"><p>{html.escape(title(result))}</p>'
         f"<table><thead>{line('th', rows[0])}</thead><tbody>{body}</tbody></table>"
-        f"<p>{notes}</p></div>"
+        f"<p>{below}</p></div>"
     )

@@ -4,7 +4,7 @@ In a bandit's round, the policy chooses the row among the arms.
 """
 
 import dataclasses
-from typing import Generic
+from typing import Any, Generic
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,21 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from ekf_jax.core.pytree import node, static
+from ekf_jax.core.keys import as_key, with_keys_as_words, with_keys_restored
+from ekf_jax.core.pytree import added, node, static
+from ekf_jax.drivers.comparator import Comparator
 from ekf_jax.drivers.diagnostics import Diagnostics, Extremes, assumptions
+from ekf_jax.drivers.study.metrics import PREFIX, Metrics, parts_at_a_checkpoint, parts_of_a_row
 from ekf_jax.drivers.study.record import Recorder
 from ekf_jax.learners.baselines.bayes import Bayes, has_one_loss
 from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.driver_hooks import State
+from ekf_jax.learners.states import seeded
 from ekf_jax.learners.wrappers.policy import Policy
 from ekf_jax.numerics.arithmetic import Sum
 from ekf_jax.numerics.family import observe
 from ekf_jax.numerics.history import History
-from ekf_jax.numerics.noise import Noise, as_key, pairs_for, threefry, uniform_pairs, unpair
+from ekf_jax.numerics.noise import Noise, derived_seed, pairs_for, uniform_pairs, unpair
 from ekf_jax.streams.protocol import Row, StreamSource, StreamState
 
 # Counters that no step uses, for the keys of a trial's other randomness.
@@ -34,7 +38,8 @@ _SAMPLES = 1024
 class Setup:
     """The settings of a trial.
 
-    Without a learner, the rows are kept, for `bayes` or for hindsight.
+    Without a learner, the rows are kept, for `bayes` or for hindsight. Only a setup that makes the
+    fit in hindsight has its `comparator`.
     """
 
     learner: Learner | None
@@ -43,6 +48,8 @@ class Setup:
     hindsight: bool = static()
     bayes: Bayes | None = None
     recorder: Recorder | None = None
+    metrics: Metrics | None = None
+    comparator: Comparator | None = None
 
     @property
     def entry(self) -> Learner | Bayes | None:
@@ -76,7 +83,11 @@ class Setup:
 class Trial(Generic[StreamState, State]):
     """The carry of one trial.
 
-    `regret` lacks the losses that are found only at the end: in hindsight, and of Bayes.
+    Attributes:
+        state: The learner's, with its random keys as words: read it as `learner_state`.
+        regret: It lacks the losses that are found only at the end: in hindsight, and of Bayes.
+        loss: The learner's total, if `regret` is not that already.
+        totals: The sums of users' metrics.
     """
 
     seed: Array
@@ -87,24 +98,34 @@ class Trial(Generic[StreamState, State]):
     expected: Sum | None
     history: History | None
     extremes: Extremes | None
+    loss: Sum | None = added(default=None)
+    totals: dict[str, Sum] | None = added(default=None)
 
     @property
     def dtype(self) -> np.dtype:
         return self.regret.value.dtype
 
-    def with_regret_added(self, regret: Array, expected: Array | None) -> "Trial":
-        total = self.expected
-        if total is not None and expected is not None:
-            total = total.add(expected)
-        return dataclasses.replace(self, regret=self.regret.add(regret), expected=total)
+    @property
+    def learner_state(self) -> State:
+        return with_keys_restored(self.state)
 
+    def with_state(self, state: State) -> "Trial":
+        return dataclasses.replace(self, state=with_keys_as_words(state))
 
-def _split(seed: Array, purpose: int, index: Array | int) -> Array:
-    return jnp.stack(threefry(seed, jnp.uint32(purpose), jnp.asarray(index, jnp.uint32)))
+    def with_added(self, terms: dict[str, Array]) -> "Trial":
+        """Add to each sum that the trial keeps. `terms` names them by their fields and labels."""
+        sums: dict[str, Any] = {
+            name: total.add(terms[name])
+            for name in ("regret", "expected", "loss")
+            if (total := getattr(self, name)) is not None
+        }
+        if self.totals is not None:
+            sums["totals"] = {label: a.add(terms[label]) for label, a in self.totals.items()}
+        return dataclasses.replace(self, **sums)
 
 
 def seed_for_bayes(seed: Array, checkpoint: Array) -> Array:
-    return _split(seed, _BAYES_KEY, checkpoint)
+    return derived_seed(seed, _BAYES_KEY, checkpoint)
 
 
 def _draw(
@@ -116,23 +137,27 @@ def _draw(
 def start(setup: Setup, root: Array, index: Array, horizon: int, dtype: DTypeLike) -> Trial:
     """Begin the trial number `index`. All of its randomness comes from `root` and that number."""
     source, zero = setup.source, jnp.zeros((), dtype)
-    seed = _split(root, 0, index)  # It is `jax.random.fold_in`, and compiles faster.
-    stream = source.init(as_key(_split(seed, _STREAM_KEY, 0)), dtype)
+    seed = derived_seed(root, 0, index)
+    stream = source.init(as_key(derived_seed(seed, _STREAM_KEY, 0)), dtype)
     pairs = uniform_pairs(seed, jnp.int32(0), setup.draws, dtype)
-    state = None if setup.learner is None else setup.learner.start(source.dim, horizon, dtype)
+    learner = setup.learner
+    state = None if learner is None else seeded(learner, seed).start(source.dim, horizon, dtype)
     located = source.comparator(stream, dtype) is not None
     known = located and not source.is_bandit
     known = known and _draw(source, stream, seed, pairs, jnp.int32(0))[1].mean is not None
-    watch = setup.diagnostics
+    watch, summed = setup.diagnostics, () if setup.metrics is None else setup.metrics.summed
+    keeps_loss = learner is not None and not (setup.hindsight or source.is_bandit)
     return Trial(
         seed,
         pairs,
         stream,
-        state,
+        with_keys_as_words(state),
         Sum.of(zero),
-        Sum.of(zero) if known and setup.learner is not None else None,
+        Sum.of(zero) if known and learner is not None else None,
         History.empty(source.dim, horizon, source.family, dtype) if setup.keeps_rows else None,
         None if watch is None else watch.start(state, source.dim, horizon, located=located),
+        Sum.of(zero) if keeps_loss else None,
+        {PREFIX + name: Sum.of(zero) for name, _ in summed} or None,
     )
 
 
@@ -149,11 +174,11 @@ def play(setup: Setup, trial: Trial, t: Array) -> tuple[Trial, Row]:
     )
     trial = dataclasses.replace(trial, next_uniforms=uniforms)
     if isinstance(learner, Policy):
-        return _round(learner, source, trial, pairs, t)
+        return _round(setup, learner, trial, pairs, t)
     stream, row = _draw(source, trial.stream, trial.seed, pairs, t)
-    trial = dataclasses.replace(trial, stream=stream)
+    trial, state = dataclasses.replace(trial, stream=stream), trial.learner_state
     if learner is not None:
-        logit = learner.logit(trial.state, row.x)
+        logit = learner.logit(state, row.x)
         row = source.respond(row, logit)
     target, weight = observe(family, row.y, jnp.ones_like(row.y))
     if trial.history is not None:
@@ -162,25 +187,32 @@ def play(setup: Setup, trial: Trial, t: Array) -> tuple[Trial, Row]:
         if setup.bayes is not None:
             trial = _minus_comparators_loss(setup, trial, row.x, target, weight)
         return trial, row
-    state = learner.step(trial.state, row.x, target, weight)
-    return dataclasses.replace(_scored(setup, trial, row, logit, target, weight), state=state), row
+    learnt = learner.step(state, row.x, target, weight)
+    truth, extremes = source.comparator(stream, trial.dtype), trial.extremes
+    if extremes is not None and setup.diagnostics is not None:
+        extremes = setup.diagnostics.observe(extremes, state.theta, row.x, weight, truth)
+    trial = trial.with_added(terms_of_a_row(setup, state, truth, t, row, logit, target, weight))
+    return dataclasses.replace(trial.with_state(learnt), extremes=extremes), row
 
 
-def _round(
-    policy: Policy, source: StreamSource, trial: Trial, pairs: Array, t: Array
-) -> tuple[Trial, Row]:
+def _round(setup: Setup, policy: Policy, trial: Trial, pairs: Array, t: Array) -> tuple[Trial, Row]:
     """Play one round of a bandit. One uniform decides the reward, whichever arm is played."""
+    source, state = setup.source, trial.learner_state
     shared = pairs_for(source.draws + 1)
     uniforms = unpair(pairs[:shared], source.draws + 1)
     stream, arms, logits = source.offer(trial.stream, Noise(uniforms[:-1], t, trial.seed))
     of_policy = unpair(pairs[shared:], policy.draws(*arms.shape))
-    noise = Noise(of_policy, t, _split(trial.seed, _POLICY_KEY, 0))
-    choice, offer = policy.select_arm(trial.state, arms, jnp.ones(len(arms), bool), noise)
+    noise = Noise(of_policy, t, derived_seed(trial.seed, _POLICY_KEY, 0))
+    choice, offer = policy.select_arm(state, arms, jnp.ones(len(arms), bool), noise)
     x, chance = offer.at(choice.arm, arms), source.family.mean(offer.at(choice.arm, logits))
     reward = (uniforms[-1] < chance).astype(x.dtype)
-    state = policy.step(trial.state, x, reward, jnp.ones_like(reward))
-    trial = trial.with_regret_added(source.family.mean(logits.max()) - chance, None)
-    return dataclasses.replace(trial, stream=stream, state=state), Row(x, reward, chance)
+    learnt = policy.step(state, x, reward, weight := jnp.ones_like(reward))
+    terms = {"regret": source.family.mean(logits.max()) - chance}
+    if setup.metrics is not None:
+        parts = parts_of_a_row(state, source.comparator(stream, trial.dtype), t, x, reward, None)
+        terms |= setup.metrics.of_a_row(parts, weight)
+    trial = trial.with_added(terms).with_state(learnt)
+    return dataclasses.replace(trial, stream=stream), Row(x, reward, chance)
 
 
 def _with_row(history: History, x: Array, target: Array, weight: Array) -> History:
@@ -201,41 +233,36 @@ def _minus_comparators_loss(
     return dataclasses.replace(trial, regret=trial.regret.add(-lost))
 
 
-def _scored(
-    setup: Setup, trial: Trial, row: Row, logit: Array, target: Array, weight: Array
-) -> Trial:
-    """The trial with this row's prediction added to the regrets and to the diagnostics."""
-    truth, extremes = setup.source.comparator(trial.stream, trial.dtype), trial.extremes
-    if extremes is not None and setup.diagnostics is not None:
-        extremes = setup.diagnostics.observe(extremes, trial.state.theta, row.x, weight, truth)
-    lost = regrets(setup, logit, None if truth is None else truth @ row.x, row.mean, target, weight)
-    return dataclasses.replace(trial.with_regret_added(*lost), extremes=extremes)
-
-
-def regrets(
+def terms_of_a_row(
     setup: Setup,
+    state: object,
+    truth: Array | None,
+    t: Array,
+    row: Row,
     logit: Array,
-    true_logit: Array | None,
-    mean: Array | None,
     target: Array,
     weight: Array,
-) -> tuple[Array, Array | None]:
-    """What a row adds to the regret, and to the expected regret if that is known."""
+) -> dict[str, Array]:
+    """What the row after t others adds to each of a trial's sums. `truth` is θ*, if it is known."""
     family = setup.source.family
-    if setup.hindsight or true_logit is None:
-        lost = family.loss(logit, target)
-    else:
-        lost = family.excess(logit, true_logit, target)
-    if true_logit is None or mean is None:
-        return weight * lost, None
-    return weight * lost, weight * family.excess(logit, true_logit, mean)
+    terms = dict.fromkeys(("loss", "regret"), weight * family.loss(logit, target))
+    if truth is not None:
+        true_logit = truth @ row.x
+        if not setup.hindsight:
+            terms["regret"] = weight * family.excess(logit, true_logit, target)
+        if row.mean is not None:
+            terms["expected"] = weight * family.excess(logit, true_logit, row.mean)
+    if setup.metrics is not None:
+        parts = parts_of_a_row(state, truth, t, row.x, row.y, logit)
+        terms |= setup.metrics.of_a_row(parts, weight)
+    return terms
 
 
 def _fresh_features(source: StreamSource, trial: Trial, t: Array, count: int) -> Array:
     """Draws from the law of the next row, given the past."""
 
     def one(index: Array) -> Array:
-        seed = _split(trial.seed, _SAMPLE_KEY, index)
+        seed = derived_seed(trial.seed, _SAMPLE_KEY, index)
         return _draw(
             source, trial.stream, seed, uniform_pairs(seed, t, source.draws, trial.dtype), t
         )[1].x
@@ -250,26 +277,33 @@ def snapshot(setup: Setup, trial: Trial, t: Array) -> dict[str, Array]:
     assert trial.regret.error is not None
     kept = {"regret": trial.regret.value, "rounding": trial.regret.error}
     kept["ok"] = jnp.isfinite(trial.regret.value)
+    truth, state = setup.source.comparator(trial.stream, trial.dtype), trial.learner_state
     if setup.learner is None:
         assert setup.bayes is not None
+        if setup.metrics is not None and truth is not None:  # They are found at the end.
+            kept["true_theta"] = truth
         kept["ok"] &= has_one_loss(setup.bayes.family, setup.source.family)
         return kept
-    kept["ok"] &= setup.learner.is_sound(trial.state)
+    kept["ok"] &= setup.learner.is_sound(state)
     if setup.recorder is not None:
-        kept |= setup.recorder(trial.state)
+        kept |= setup.recorder(state)
+    if setup.metrics is not None:
+        kept |= {label: total.value for label, total in (trial.totals or {}).items()}
+        kept |= setup.metrics.of_a_checkpoint(parts_at_a_checkpoint(state, truth, t), trial.dtype)
+    if trial.loss is not None:
+        kept["loss"] = trial.loss.value
     if trial.expected is not None:
         kept["expected_regret"] = trial.expected.value
     if setup.source.is_bandit:  # Its regret is an expectation already.
         kept["expected_regret"] = trial.regret.value
-    truth = setup.source.comparator(trial.stream, trial.dtype)
-    if truth is not None and (theta := getattr(trial.state, "theta", None)) is not None:
+    if truth is not None and (theta := getattr(state, "theta", None)) is not None:
         theta, truth = jnp.squeeze(theta), jnp.squeeze(truth)
         if theta.shape == truth.shape:  # A user's learner may make other features of the rows.
             kept["squared_error"] = ((theta - truth) ** 2).sum()
     if setup.diagnostics is not None and trial.extremes is not None:
         kept |= trial.extremes.report()
         samples = _SAMPLES if setup.diagnostics.samples is None else setup.diagnostics.samples
-        belief = setup.learner.belief(trial.state)
+        belief = setup.learner.belief(state)
         if samples and belief is not None and setup.source.length is None:
             X = _fresh_features(setup.source, trial, t, samples)
             kept |= assumptions(belief, setup.learner.family, X, (t + 1).astype(X.dtype))

@@ -8,15 +8,15 @@ from jax.typing import DTypeLike
 from ekf_jax.core.pytree import cast
 from ekf_jax.core.varying import varying_like
 from ekf_jax.drivers.study.comparators import at_checkpoints
-from ekf_jax.drivers.study.record import Recorder
-from ekf_jax.drivers.study.trial import seed_for_bayes
+from ekf_jax.drivers.study.metrics import parts_at_a_checkpoint
+from ekf_jax.drivers.study.trial import Setup, seed_for_bayes
 from ekf_jax.learners.baselines.bayes import Bayes
 from ekf_jax.learners.prior import Prior
 from ekf_jax.numerics.evidence import BATCH
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.numerics.history import History
 
-# What `mixture_losses` gives at each checkpoint, beside the record.
+# What `mixture_losses` gives at each checkpoint, beside the record and the metrics.
 DTYPES = {"mixture": float, "trusted": bool, "standard_error": float, "effective_draws": float}
 # Most checkpoints come early, and a batch of draws reads a whole block however few rows it holds.
 _BLOCK = 64
@@ -34,9 +34,14 @@ def scratch_bytes(bayes: Bayes, dim: int) -> int:
 
 
 def mixture_losses(
-    bayes: Bayes, recorder: Recorder | None, history: History, seed: Array, checkpoints: Array
+    setup: Setup, history: History, seed: Array, checkpoints: Array, truths: Array | None
 ) -> dict[str, Array]:
-    """The mixture's total loss at each checkpoint, with its error, in JAX's default precision."""
+    """The mixture's total loss at each checkpoint, with its error, in JAX's default precision.
+
+    `truths` has θ* at each checkpoint, if metrics may read it.
+    """
+    bayes = setup.bayes
+    assert bayes is not None
     _, dim, _ = history.blocks.features.shape
     dtype: DTypeLike = history.blocks.features.dtype
     history, in_short_blocks = cast((history, history.in_blocks_of(_BLOCK)), float)
@@ -49,9 +54,12 @@ def mixture_losses(
             "standard_error": found.standard_error,
             "effective_draws": found.effective_draws,
         }
-        if recorder is not None:
-            belief = Prior(found.mean, found.covariance).gaussian(mode.shape)
-            kept |= recorder(cast(belief, dtype))
+        belief = cast(Prior(found.mean, found.covariance).gaussian(mode.shape), dtype)
+        if setup.recorder is not None:
+            kept |= setup.recorder(belief)
+        if setup.metrics is not None:
+            truth = None if truths is None else truths[(checkpoints == rows).argmax()]
+            kept |= setup.metrics.of_a_checkpoint(parts_at_a_checkpoint(belief, truth, rows), dtype)
         return found.mode, kept
 
     return at_checkpoints(integrate, varying_like((bayes, history), bayes.centre(dim)), checkpoints)

@@ -11,8 +11,9 @@ from jax import Array
 from jax.extend import core
 from jax.extend.random import threefry_prng_impl
 
+from ekf_jax.core.keys import as_key
 from ekf_jax.executor.jaxpr.rewrite import shapes
-from ekf_jax.numerics.noise import as_key, threefry
+from ekf_jax.numerics.noise import threefry
 
 
 def written_out(eqn: core.JaxprEqn) -> Callable[..., Any] | None:

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from ekf_jax.core import checks
-from ekf_jax.core.pytree import node
+from ekf_jax.core.pytree import added, node
 from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.kalman.drift import WaitingGaussian
 from ekf_jax.learners.kalman.filter import Filter
@@ -97,6 +97,7 @@ class CountedGaussian(Gaussian):
 @node
 class TruncatedEKF(Filter):
     exponent: Array
+    floor: Array | None = added(default=None, kw_only=True)
 
     def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> Gaussian:
         state = super().start(dim, horizon, dtype)
@@ -120,14 +121,19 @@ class TruncatedEKF(Filter):
     def terms(self, logit: Array, variance: Array, label: Label) -> tuple[Array, Array]:
         assert label.earlier is not None
         floor = jnp.exp(-self.exponent * jnp.log((label.earlier + 1).astype(logit.dtype)))
+        floor = floor if self.floor is None else self.floor * floor
         w = jnp.maximum(self.family.curvature(logit), floor)
         return w, self.family.residual(logit, label.target)
 
 
 def truncated_ekf(
-    prior_variance: ArrayLike = 1.0, *, exponent: ArrayLike = 0.49, **options: Unpack[FilterOptions]
+    prior_variance: ArrayLike = 1.0,
+    *,
+    exponent: ArrayLike = 0.49,
+    floor: ArrayLike | None = None,
+    **options: Unpack[FilterOptions],
 ) -> Learner[Gaussian]:
-    """The EKF with max(p(1 - p), t^-exponent) in the update of P.
+    """The EKF with max(p(1 - p), floor · t^-exponent) in the update of P. By default floor = 1.
 
     From de Vilmarest and Wintenberger, "Stochastic Online Optimization using Kalman Recursion",
     JMLR 2021. The other arguments are those of `ej.ekf`; the family must be logistic.
@@ -135,4 +141,5 @@ def truncated_ekf(
     fields = filter_fields(prior_variance, **options)
     if not isinstance(fields["family"], Logistic):
         raise ValueError("truncated_ekf supports only the logistic family; use ej.ekf(family=...)")
-    return TruncatedEKF(**fields, exponent=checks.positive("exponent", exponent))
+    scale = None if floor is None else checks.within("floor", floor, "[0, inf)")
+    return TruncatedEKF(**fields, exponent=checks.positive("exponent", exponent), floor=scale)

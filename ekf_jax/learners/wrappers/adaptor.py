@@ -1,5 +1,6 @@
 """The adaptors that give a learner or a policy of three methods the rest of its contract."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -11,8 +12,9 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ekf_jax.core.packed import Packed, pack
-from ekf_jax.core.pytree import cast, is_float, node, select
+from ekf_jax.core.pytree import added, cast, is_float, node, select
 from ekf_jax.learners.baselines.bayes import Bayes
+from ekf_jax.learners.composite import Wrapper
 from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.driver_hooks import State
 from ekf_jax.learners.wrappers.policy import Choice, Offer, Policy
@@ -35,12 +37,24 @@ class ThreeMethods(Learner[State]):
 
     packed: Packed
     family: Family
+    key: Array | None = added(default=None)
+
+    def _key_parameter(self) -> inspect.Parameter | None:
+        """Only an `init` that names `key` gets one: `**options` may be passed on to anything."""
+        return inspect.signature(self.packed.unpack().init).parameters.get("key")
+
+    def with_key(self, key: Array) -> "ThreeMethods":
+        return self if self._key_parameter() is None else dataclasses.replace(self, key=key)
 
     def start(self, dim: int, horizon: int | None, dtype: DTypeLike) -> State:
-        init = self.packed.unpack().init
-        options = {"horizon": horizon, "dtype": dtype}
-        state = init(dim, **{name: v for name, v in options.items() if _accepts(init, name)})
-        return cast(state, dtype)
+        learner = self.packed.unpack()
+        offered: dict[str, Any] = {"horizon": horizon, "dtype": dtype}
+        options = {name: v for name, v in offered.items() if _accepts(learner.init, name)}
+        if self.key is not None:
+            options["key"] = self.key
+        elif (parameter := self._key_parameter()) and parameter.default is parameter.empty:
+            raise ValueError(f"{type(learner).__name__} draws random numbers: pass key=")
+        return cast(learner.init(dim, **options), dtype)
 
     def logit(self, state: State, x: Array) -> Array:
         logit = jnp.asarray(self.packed.unpack().predict(state, x), x.dtype)
@@ -89,6 +103,14 @@ class OwnPolicy(Policy):
                 f"choose must return an arm's index, or an ej.bandits.Choice; got {choice.arm!r}"
             )
         return Choice(jnp.where(choice.ok, arm.astype(jnp.int32), -1), choice.probability)
+
+
+def depth_of_users_state(learner: Learner | None) -> int:
+    """How many of the library's states lie around that of a user's policy; 0 for any other."""
+    depth, inner = 0, learner
+    while isinstance(learner, OwnPolicy) and isinstance(inner, Wrapper):
+        depth, inner = depth + 1, inner.inner
+    return depth
 
 
 def has_users_logit(learner: Learner) -> bool:
