@@ -12,7 +12,8 @@ from ekf_jax.drivers.study.grid import as_text
 from ekf_jax.plots import style
 from ekf_jax.plots.shown import Curve, Shown
 
-DASHES = ("-", "--", "-.")
+# They tell five learners apart in print, and none is the guide's dots.
+DASHES: tuple[Any, ...] = ("-", "--", "-.", (0, (8, 1.5)), (0, (5, 1, 1, 1, 1, 1)))
 # Values that lie more than this factor apart get a logarithmic axis.
 FAR_APART = 30
 _MARKERS = "os^Dv"

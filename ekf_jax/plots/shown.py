@@ -8,8 +8,9 @@ import numpy as np
 
 from ekf_jax.core import checks
 from ekf_jax.drivers.study import statistics
+from ekf_jax.drivers.study.repeats import axes_taken
 from ekf_jax.drivers.study.result import Result
-from ekf_jax.drivers.study.selection import axes_taken
+from ekf_jax.drivers.study.selection import compact_values
 
 _NOUNS = {
     "regret": "regret",
@@ -74,9 +75,9 @@ class Shown:
         )
 
     def curve_of(self, name: str) -> Curve:
-        values, taken = self.result.values(name, self.metric), self.axes_of(name)
+        values, taken = compact_values(self.result, name, self.metric), self.axes_of(name)
         if self.baseline is not None:
-            values = values - self.result.values(self.baseline, self.metric)
+            values = values - compact_values(self.result, self.baseline, self.metric)
         values = values[tuple(slice(None) if axis in taken else 0 for axis in self.result.axes)]
         found = statistics.estimate(values)
         band = found.low, found.high

@@ -77,7 +77,7 @@ def test_a_sweep_equals_its_studies():
     cell = result.sel(prior_variance=2, norm=3)
     for name, learner in (("ekf", ej.ekf(2)), ("sos", ej.sos(2)), ("fixed", ej.ogd())):
         close(cell.regret[name], study(stream(3), learner).regret["it"])
-    assert len(result.table()) == 3 * 3 * 6 * len(result.steps)
+    assert len(result.table()) == 3 * (6 + 6 + 2) * len(result.steps)
     with pytest.raises(ValueError, match="parameter named 'typo'"):
         ej.sweep({"ekf": ej.ekf}, STREAM, {"typo": [1]}, **SIZE)
 

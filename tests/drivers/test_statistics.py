@@ -42,7 +42,7 @@ def test_bands_quantiles_and_slopes():
     close(np.array(result.slope_band("it", start=1)), interval(stats.ttest_1samp(slopes, 0), 0.95))
     (row,), (low, high) = result.summary(), result.slope_band("it")
     assert row["median"] == f"{np.median(values[:, -1]):.4g}"
-    assert row["slope"] == f"{result.slope('it'):.3g} ± {(high - low) / 2:.2g}"
+    assert row["slope"] == f"{result.slope('it'):.2f} ± {(high - low) / 2:.2f}"
     assert "dominate" not in str(result)
 
 

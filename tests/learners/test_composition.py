@@ -315,6 +315,12 @@ def gates_and_offsets_are_taken_or_refused(pair):
                 run()
 
 
+@covers("with_key")
+def a_key_changes_nothing(pair):
+    """None of these kinds draws at random. `tests/studies/test_keys.py` wraps one that does."""
+    assert pair.learner.with_key(jax.random.key(0)) is pair.learner
+
+
 @covers("block_rule", "refit_rule", "is_textbook_ekf")
 def no_shortcut_goes_round_the_wrapper(pair):
     shapes = pair.shapes()

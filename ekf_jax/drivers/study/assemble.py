@@ -16,8 +16,9 @@ from ekf_jax.drivers.study.identity import Settings
 from ekf_jax.drivers.study.metrics import BUILT_IN, PREFIX
 from ekf_jax.drivers.study.options import Design, Options
 from ekf_jax.drivers.study.plan import SHARED_FIT, Work
+from ekf_jax.drivers.study.repeats import Swept, compact
 from ekf_jax.drivers.study.result import Result
-from ekf_jax.drivers.study.selection import CURVES, along_own_axes, settings_of_cells
+from ekf_jax.drivers.study.selection import CURVES, cell_numbers, compact_curves, settings_of_cells
 from ekf_jax.drivers.study.summary import BEST_ARM
 from ekf_jax.learners.single_steps import REMEDY
 from ekf_jax.learners.wrappers.policy import NO_CHOICE
@@ -40,11 +41,11 @@ def common_settings(learners: Work, grid: Grid, design: Design, options: Options
         for group in groups:
             setup = group.shared
             kept = record.labelled(group.recorded_shapes)
+            dim, comparator = setup.source.dim, BEST_ARM if setup.source.is_bandit else "θ*"
             for number in group.numbers:
-                comparator = BEST_ARM if setup.source.is_bandit else "θ*"
                 if setup.hindsight:
                     comparator = comparators.in_words(limits[number], with_numbers=with_numbers)
-                first = {"dim": setup.source.dim, "comparator": comparator, "recorded": {}}
+                first = {"dim": dim, "comparator": comparator, "recorded": {}}
                 cell = cells.setdefault(number, first)
                 cell["recorded"][name] = {label: list(a.shape) for label, a in kept.items()}
     settings = {"trials": design.trials, "dtype": design.dtype.name}
@@ -78,7 +79,8 @@ def _finished(outputs: Outputs, dtype: np.dtype) -> Outputs:
     return outputs
 
 
-def _over_the_grid(groups: list[Cells], parts: list[Outputs]) -> Outputs:
+def _over_the_grid(numbers: list[np.ndarray], parts: list[Outputs]) -> Outputs:
+    """Put groups' outputs, which are of the cells of these numbers, in the order of the grid."""
     if len(parts) == 1:
         return parts[0]
     if any("converged" in part for part in parts):
@@ -86,7 +88,7 @@ def _over_the_grid(groups: list[Cells], parts: list[Outputs]) -> Outputs:
             part if "converged" in part else part | {"converged": part["ok"] | True}
             for part in parts
         ]
-    order = np.argsort([number for cells in groups for number in cells.numbers])
+    order = np.argsort(np.concatenate(numbers))
     return {key: a[order] for key, a in padding.concatenated(parts).items()}
 
 
@@ -106,33 +108,30 @@ def assemble(
     Each group's outputs have a row for each trial of each of its distinct cells in turn.
     """
 
-    def by_cell(name: str) -> list[Outputs]:
-        def spread(cells: Cells, a: Numbers) -> Numbers:
-            a = a.reshape(len(cells.distinct), design.trials, *a.shape[1:])
-            return a if len(cells.distinct) == len(cells.numbers) else a[cells.run_of]
+    def of_cells(cells: Cells, part: Outputs, numbers: np.ndarray) -> Outputs:
+        runs = cells.run_of[np.searchsorted(cells.numbers, numbers)]
+        index = slice(None) if np.array_equal(runs, np.arange(len(cells.distinct))) else runs
+        shape = len(cells.distinct), design.trials
+        return {key: a.reshape(*shape, *a.shape[1:])[index] for key, a in part.items()}
 
-        groups = zip(work[name], outputs[name], strict=True)
-        return [{key: spread(cells, a) for key, a in part.items()} for cells, part in groups]
+    def by_group(name: str, wanted: np.ndarray) -> tuple[list[np.ndarray], list[Outputs]]:
+        """For each group that has some of the wanted cells: their numbers, and their outputs."""
+        groups = zip(work.get(name, ()), outputs.get(name, ()), strict=True)
+        shares = [(cells, part, np.intersect1d(cells.numbers, wanted)) for cells, part in groups]
+        shares = [share for share in shares if len(share[2])]
+        return [share[2] for share in shares], [of_cells(*share) for share in shares]
 
-    fitted = sorted(number for cells in work.get(SHARED_FIT, ()) for number in cells.numbers)
-    fits = _over_the_grid(work[SHARED_FIT], by_cell(SHARED_FIT)) if fitted else {}
-
-    def shared_fit(cells: Cells) -> Outputs:
-        """The fit in hindsight for these cells. All of a group have one, or none."""
-        if cells.numbers[0] not in fitted:
-            return {}
-        return {key: a[np.searchsorted(fitted, cells.numbers)] for key, a in fits.items()}
+    def with_the_shared_fit(numbers: np.ndarray, part: Outputs) -> Outputs:
+        """All the cells of a group have such a fit in hindsight, or none has."""
+        fitted, fits = by_group(SHARED_FIT, numbers)
+        return _finished((_over_the_grid(fitted, fits) if fits else {}) | part, design.dtype)
 
     fields: dict[str, Any] = {field: {} for field in CURVES}
     for name in (name for name in work if name != SHARED_FIT):
-        parts = [
-            _finished(shared_fit(cells) | of_cells, design.dtype)
-            for cells, of_cells in zip(work[name], by_cell(name), strict=True)
-        ]
-        kept = {
-            key: a.reshape(*map(len, axes.values()), *a.shape[1:])
-            for key, a in _over_the_grid(work[name], parts).items()
-        }
+        wanted = compact(Swept(axes, settings), name, cell_numbers(axes))
+        numbers, parts = by_group(name, wanted.ravel())
+        whole = _over_the_grid(numbers, [*map(with_the_shared_fit, numbers, parts)])
+        kept = {key: a.reshape(*wanted.shape, *a.shape[1:]) for key, a in whole.items()}
         for field in (*BUILT_IN, "ok", "converged"):
             if field in kept:
                 fields[field][name] = kept.pop(field)
@@ -146,15 +145,16 @@ def assemble(
     return Result(design.checkpoints, axes=axes, settings=settings, **fields)
 
 
-def _count(result: Result, name: str, flags: np.ndarray) -> int:
-    """The number of a learner's trials that have a flag, in the cells that were run."""
-    return int(flags[along_own_axes(result, name)].any(-1).sum())
+def _count(flags: np.ndarray) -> int:
+    """The number of trials that have a flag at any checkpoint."""
+    return int(flags.any(-1).sum())
 
 
 def warn_of_failures(result: Result) -> None:
-    for name, ok in result.ok.items():
-        for metric, values in result.metrics.get(name, {}).items():
-            if count := _count(result, name, ok & np.isnan(values)):
+    curves = compact_curves(result)
+    for name, ok in curves["ok"].items():
+        for metric, values in curves["metrics"].get(name, {}).items():
+            if count := _count(ok & np.isnan(values)):
                 warnings.warn(
                     f"the metric {metric!r} is not finite in {count} trials of {name!r}, which "
                     "its statistics leave out",
@@ -166,12 +166,12 @@ def warn_of_failures(result: Result) -> None:
         cause = NO_CHOICE if result.settings["comparator"] == BEST_ARM else REMEDY
         if name in result.converged and not result.converged[name].all():
             cause = "The fit in hindsight did not converge."
-        elif (draws := result.diagnostics.get(name, {}).get("effective_draws")) is not None:
+        elif (draws := curves["diagnostics"].get(name, {}).get("effective_draws")) is not None:
             is_finite = np.isfinite(draws[~ok]).any()
             cause = _UNTRUSTED if is_finite else "Its integral is not finite: check the rows."
         step = result.steps[ok.reshape(-1, ok.shape[-1]).all(0).argmin()]
         warnings.warn(
-            f"{_count(result, name, ~ok)} trials of {name!r} failed, the first by step {step}, "
+            f"{_count(~ok)} trials of {name!r} failed, the first by step {step}, "
             f"and are left out of the statistics. {cause}",
             checks.BreakdownWarning,
             stacklevel=5,

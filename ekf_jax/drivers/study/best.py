@@ -10,11 +10,12 @@ import numpy as np
 from ekf_jax.core import checks
 from ekf_jax.core.pytree import is_traced
 from ekf_jax.drivers.study import statistics, trial_numbers
+from ekf_jax.drivers.study.repeats import axes_taken, repeated
 from ekf_jax.drivers.study.selection import (
     Curves,
     R,
-    axes_taken,
     cell_numbers,
+    compact_values,
     map_curves,
     regridded,
 )
@@ -60,9 +61,9 @@ def _tuned_axes(result: Curves, over: str | Sequence[str] | None) -> list[str]:
 
 def _best_cells(judge: Curves, name: str, rivals: np.ndarray, metric: str, sign: int) -> np.ndarray:
     """Pick among the cells along the last axis of `rivals`: the fewest failures, then the mean."""
-    values = judge.values(name, metric)[..., -1:]
-    failures = np.isnan(values).sum(-2).ravel()[rivals]
-    means = statistics.over_trials("nanmean", values).ravel()[rivals]
+    values = compact_values(judge, name, metric)[..., -1:]
+    scores = np.isnan(values).sum(-2), statistics.over_trials("nanmean", values)
+    failures, means = (a.ravel()[rivals] for a in repeated(judge.axes, scores))
     return np.take_along_axis(rivals, np.lexsort((sign * means, failures))[..., :1], -1)[..., 0]
 
 

@@ -32,16 +32,17 @@ class Cells(NamedTuple):
 
     @classmethod
     def of(cls, setups: dict[int, Setup], pin: Callable[[int, Setup], Setup]) -> "Cells":
-        leaves = list(zip(*map(jax.tree.leaves, setups.values()), strict=True))
+        first, runs = min(setups), dict[int, int]()
+        run_of = np.array([runs.setdefault(id(setup), len(runs)) for setup in setups.values()])
+        distinct, cells = np.unique(run_of, return_index=True)[1], list(setups.values())
+        leaves = list(zip(*(jax.tree.leaves(cells[place]) for place in distinct), strict=True))
         varying = tuple(not all(_are_equal(a, same[0]) for a in same) for same in leaves)
         columns = [
-            array_module(same).stack(same)
+            array_module(same).stack(same)[run_of]
             for same, flag in zip(leaves, varying, strict=True)
             if flag
         ]
-        first, runs = min(setups), dict[int, int]()
-        run_of = np.array([runs.setdefault(id(setup), len(runs)) for setup in setups.values()])
-        distinct, pinned = np.unique(run_of, return_index=True)[1], pin(first, setups[first])
+        pinned = pin(first, setups[first])
         return cls(list(setups), setups[first], varying, columns, pinned, distinct, run_of)
 
     @property
@@ -66,6 +67,9 @@ class Cells(NamedTuple):
 def grouped(setups: dict[int, Setup], pin: Callable[[int, Setup], Setup]) -> list[Cells]:
     """A group for each structure, in the order of their first cells, which alone are pinned."""
     groups: dict[Hashable, dict[int, Setup]] = {}
+    group_of: dict[int, dict[int, Setup]] = {}
     for number, setup in setups.items():
-        groups.setdefault(build_of(setup), {})[number] = setup
+        if id(setup) not in group_of:
+            group_of[id(setup)] = groups.setdefault(build_of(setup), {})
+        group_of[id(setup)][number] = setup
     return [Cells.of(group, pin) for group in groups.values()]

@@ -137,8 +137,10 @@ def settings_of(learners: Mapping[str, list[Cells]], grid: Grid, design: Design)
     )
     if grid.axes:
         settings["streams"] = _streams(next(iter(learners.values())), grid)
-    if jax.tree.leaves(limits := [*map(comparators.checked, grid.comparators)]):
-        settings["comparators"] = [*map(_digest_of, limits)]
+    limits = {id(request): comparators.checked(request) for request in grid.comparators}
+    if jax.tree.leaves(limits):
+        digests = {key: _digest_of(comparator) for key, comparator in limits.items()}
+        settings["comparators"] = [digests[id(request)] for request in grid.comparators]
     code = {part: fingerprint for part, fingerprint in code.items() if fingerprint is not None}
     return settings | {
         key: entry for key, entry in {"code": code, "layout": layout}.items() if entry

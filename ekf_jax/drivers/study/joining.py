@@ -10,6 +10,7 @@ import numpy as np
 from ekf_jax.drivers.study import record, trial_numbers
 from ekf_jax.drivers.study.grid import Axes
 from ekf_jax.drivers.study.identity import DOUBTS, Settings, compare, compare_code, streams_of
+from ekf_jax.drivers.study.repeats import Swept, compact
 from ekf_jax.drivers.study.selection import CURVES, Curves, R, map_curves, repeated_along
 
 _OWN = ("trials", "trial_ranges", "order")
@@ -99,7 +100,10 @@ def _with_all_trials(parts: Sequence[R], doubts: list[str]) -> R:
 
     def whole(field: str, name: str, tree: Any) -> Any:
         # By label, since a record that has been saved has dicts in place of users' classes.
-        by_label = [record.labelled(getattr(part, field)[name]) for part in parts]
+        trees = (
+            compact(Swept(part.axes, model), name, getattr(part, field)[name]) for part in parts
+        )
+        by_label = [*map(record.labelled, trees)]
         arrays = {
             label: np.concatenate([a[label] for a in by_label], axis).take(order, axis)
             for label in by_label[0]
@@ -116,7 +120,10 @@ def _with_common_fields(result: Any, parts: Sequence[Any]) -> Any:
     """
     diagnostics = {
         name: {
-            key: np.nan * result.regret[name] for part in parts for key in part.diagnostics[name]
+            key: np.nan * result.regret[name]
+            for part in parts
+            for key in part.diagnostics[name]
+            if key not in found
         }
         | found
         for name, found in result.diagnostics.items()

@@ -7,7 +7,8 @@ import numpy as np
 from ekf_jax.core.latex import escaped, on_one_line
 from ekf_jax.drivers.study import best, statistics, summary
 from ekf_jax.drivers.study.digits import banded
-from ekf_jax.drivers.study.selection import Curves, cells_run
+from ekf_jax.drivers.study.repeats import cells_run, compact
+from ekf_jax.drivers.study.selection import Curves, compact_values
 
 _SKEWED = r"{}^{\dagger}"
 
@@ -26,9 +27,15 @@ def _rows_of(
     result: Curves, name: str, metrics: Sequence[str]
 ) -> list[tuple[list[str], list[str], int]]:
     """For each of a learner's cells: what names it, its numbers, and how many trials failed."""
-    values = {m: result.values(name, m)[..., -1:] for m in metrics if m in result.metrics_of(name)}
+    values = {
+        m: compact_values(result, name, m)[..., -1:]
+        for m in metrics
+        if m in result.metrics_of(name)
+    }
     found = {metric: statistics.estimate(a) for metric, a in values.items()}
-    is_left_out = np.any([~result.ok[name][..., -1:], *map(np.isnan, values.values())], 0)
+    is_left_out = np.any(
+        [~compact(result, name, result.ok[name])[..., -1:], *map(np.isnan, values.values())], 0
+    )
 
     def number(metric: str, index: tuple[int, ...]) -> str:
         if (it := found.get(metric)) is None:

@@ -110,14 +110,14 @@ def _without_learners(grid: Grid, design: Design) -> list[Setup]:
 def _for_learners(bare: list[Setup]) -> list[Setup]:
     """The cells' setups without the comparator, but where each learner has a fit of its own."""
     without: dict[Hashable, Setup] = {}
-    return [
-        setup
-        if setup.source.is_adaptive
-        else without.setdefault(
-            (id(setup.source), setup.hindsight), dataclasses.replace(setup, comparator=None)
-        )
-        for setup in bare
-    ]
+
+    def for_learners(setup: Setup) -> Setup:
+        if setup.source.is_adaptive:
+            return setup
+        stream = id(setup.source), setup.hindsight
+        return without.setdefault(stream, dataclasses.replace(setup, comparator=None))
+
+    return _once_for_each(for_learners, bare)
 
 
 def _check_one_loss(name: str, setup: Setup) -> None:
@@ -183,6 +183,6 @@ def _check_memory(groups: list[Cells], design: Design) -> None:
         kept = cells.recorded_shapes, cells.metric_shapes
         return _RESULT_BYTES + _RECORD_COPIES * nbytes(kept)
 
-    trial = sum(len(cells.numbers) * each(cells) for cells in groups)
+    trial = sum(len(cells.distinct) * each(cells) for cells in groups)
     needed = trial * design.trials * (len(design.checkpoints) + 1)
     checks.fits_in_memory("the results", needed, "use fewer trials or checkpoints, or record less")

@@ -23,6 +23,8 @@ from ekf_jax.drivers.study import (
 from ekf_jax.drivers.study.best import at_best_settings, chosen_at
 from ekf_jax.drivers.study.latex_table import as_latex
 from ekf_jax.drivers.study.metrics import BUILT_IN
+from ekf_jax.drivers.study.repeats import compact, repeated
+from ekf_jax.drivers.study.selection import compact_values
 from ekf_jax.drivers.study.statistics import Estimate
 from ekf_jax.storage import archive, names
 from ekf_jax.storage.atomic import PathLike, replacing
@@ -40,7 +42,8 @@ class Result:
     """Curves for each learner, by name. Arrays have shape (*axes, trials, checkpoints).
 
     A failed trial is NaN from the checkpoint of its failure on. Statistics leave it out there,
-    and `failed`, the table and the summary say how many were left out.
+    and `failed`, the table and the summary say how many were left out. Along an axis that a learner
+    does not take, its arrays repeat; above 16 MiB they are then read-only views.
 
     Attributes:
         steps: The checkpoints.
@@ -73,6 +76,11 @@ class Result:
     loss: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     metrics: dict[str, dict[str, np.ndarray]] = dataclasses.field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        if "axes_taken" in self.settings:  # Its arrays may be given without their repeats.
+            whole = selection.map_curves(lambda _, __, part: repeated(self.axes, part), self)
+            vars(self).update(whole)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"loss": {}, "metrics": {}} | state)  # Pickles of 0.3.0 lack them.
 
@@ -96,15 +104,19 @@ class Result:
         if metric not in (curves := self._curves_of(name)):
             cause = _WHY_ABSENT.get(metric, "it was not given that metric, or has no rows to sum")
             raise ValueError(f"this study has no {metric} for {name!r}: {cause}")
-        return curves[metric] if is_traced(curves[metric]) else np.asarray(curves[metric], float)
+        if is_traced(curves[metric]):
+            return curves[metric]
+        return repeated(self.axes, np.asarray(compact(self, name, curves[metric]), float))
 
     def mean(self, name: str, metric: str = "regret") -> np.ndarray:
         """The mean over the trials, at each checkpoint."""
-        return statistics.over_trials("nanmean", self.values(name, metric))
+        return repeated(
+            self.axes, statistics.over_trials("nanmean", compact_values(self, name, metric))
+        )
 
     def estimate(self, name: str, metric: str = "regret", level: float = 0.95) -> Estimate:
         """The mean with its confidence interval, the median, and whether the interval holds."""
-        return statistics.estimate(self.values(name, metric), level)
+        return repeated(self.axes, statistics.estimate(compact_values(self, name, metric), level))
 
     def band(
         self, name: str, metric: str = "regret", level: float = 0.95
@@ -124,11 +136,13 @@ class Result:
         Both saw the same rows, so the luck of the rows cancels, and the interval is narrower than
         their own bands suggest.
         """
-        return statistics.estimate(self.values(name, metric) - self.values(other, metric), level)
+        gaps = compact_values(self, name, metric) - compact_values(self, other, metric)
+        return repeated(self.axes, statistics.estimate(gaps, level))
 
     def quantile(self, name: str, q: Any, metric: str = "regret") -> np.ndarray:
         """Quantiles over the trials, at each checkpoint."""
-        return statistics.over_trials("nanquantile", self.values(name, metric), q=q)
+        found = statistics.over_trials("nanquantile", compact_values(self, name, metric), q=q)
+        return repeated(self.axes, found, np.ndim(q))
 
     def slope(self, name: str, metric: str = "regret", start: int | None = None) -> np.ndarray:
         """The least-squares slope of the mean against ln n. It is d/2 for an efficient learner.
@@ -141,14 +155,17 @@ class Result:
         self, name: str, metric: str = "regret", start: int | None = None, level: float = 0.95
     ) -> tuple[np.ndarray, np.ndarray]:
         """Student's confidence interval for `slope`, from each trial's own slope: (low, high)."""
-        values = self.values(name, metric)
+        values = compact_values(self, name, metric)
         slope, half = statistics.slope_and_margin(values, self.steps, start, level)
-        return slope - half, slope + half
+        return repeated(self.axes, (slope - half, slope + half))
 
     @property
     def failed(self) -> dict[str, np.ndarray]:
         """The number of each learner's trials that failed at any checkpoint."""
-        return {name: statistics.failures(ok) for name, ok in self.ok.items()}
+        return {
+            name: repeated(self.axes, statistics.failures(compact(self, name, ok)))
+            for name, ok in self.ok.items()
+        }
 
     def sel(self, **values: Any) -> "Result":
         """The part of a sweep at some values of its axes, such as `sel(prior_variance=1.0)`."""
@@ -290,4 +307,6 @@ class Result:
         Your own classes in the record become dicts.
         """
         recorded = {name: names.with_plain_containers(tree) for name, tree in self.recorded.items()}
-        archive.save(path, dataclasses.replace(self, recorded=recorded))
+        saved = dataclasses.replace(self, recorded=recorded)
+        vars(saved).update(selection.compact_curves(saved))
+        archive.save(path, saved)

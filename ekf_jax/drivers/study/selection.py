@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Protocol, TypeVar
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from ekf_jax.core import checks
 from ekf_jax.drivers.study import grid, record
 from ekf_jax.drivers.study.metrics import BUILT_IN
+from ekf_jax.drivers.study.repeats import Swept, axes_taken, compact
 
 # The fields of a result that hold arrays for each learner.
 CURVES = (*BUILT_IN, "metrics", "ok", "converged", "diagnostics", "recorded")
@@ -51,22 +52,13 @@ def map_curves(change: Callable[[str, str, Any], Any], result: Curves) -> dict[s
     }
 
 
-def axes_taken(result: Curves, name: str) -> list[str]:
-    """The axes along which a learner was run. For a sweep of release 0.3.0, that is all of them."""
-    taken = result.settings.get("axes_taken", {}).get(name, result.axes)
-    return [axis for axis in result.axes if axis in taken]
+def compact_values(result: Curves, name: str, metric: str) -> np.ndarray:
+    return compact(result, name, result.values(name, metric))
 
 
-def along_own_axes(result: Curves, name: str) -> tuple[Any, ...]:
-    """An index that drops the axes along which a learner's arrays only repeat."""
-    taken = axes_taken(result, name)
-    return tuple(slice(None) if axis in taken else 0 for axis in result.axes)
-
-
-def cells_run(result: Curves, name: str) -> Iterator[tuple[tuple[int, ...], dict[str, Any]]]:
-    """Yield the index and the values of each of a learner's cells. Other axes have None."""
-    taken = axes_taken(result, name)
-    return grid.cells_of({a: values if a in taken else [None] for a, values in result.axes.items()})
+def compact_curves(result: Curves) -> dict[str, Any]:
+    """The fields of `CURVES`, without their repeats. A result made of them repeats them."""
+    return map_curves(lambda _, name, part: compact(result, name, part), result)
 
 
 def cell_numbers(axes: grid.Axes) -> np.ndarray:
@@ -93,7 +85,8 @@ def regridded(result: R, axes: grid.Axes, sources: Mapping[str, np.ndarray]) -> 
     """
 
     def gather(_: str, name: str, part: Any) -> Any:
-        index = np.unravel_index(sources[name], cell_numbers(result.axes).shape or (1,))
+        numbers = compact(Swept(axes, result.settings), name, sources[name])
+        index = np.unravel_index(numbers, cell_numbers(result.axes).shape or (1,))
         return jax.tree.map(lambda a: (a if result.axes else a[None])[index], part)
 
     def picked(entries: list[Any], name: str = next(iter(sources))) -> list[Any]:
@@ -142,6 +135,7 @@ def repeated_along(result: R, axes: grid.Axes) -> R:
     numbers = np.broadcast_to(
         cell_numbers(result.axes)[tuple(places[a] for a in result.axes)], shape
     )
-    larger = regridded(result, axes, dict.fromkeys(result.ok, numbers))
-    taken = {"axes_taken": {name: axes_taken(result, name) for name in result.ok}}
-    return dataclasses.replace(larger, settings=larger.settings | taken) if axes else larger
+    if axes:
+        taken = {"axes_taken": {name: axes_taken(result, name) for name in result.ok}}
+        result = dataclasses.replace(result, settings=result.settings | taken)
+    return regridded(result, axes, dict.fromkeys(result.ok, numbers))

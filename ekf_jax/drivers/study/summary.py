@@ -10,7 +10,8 @@ from ekf_jax.core import checks
 from ekf_jax.drivers.study import best, grid, statistics, trial_numbers
 from ekf_jax.drivers.study.digits import banded
 from ekf_jax.drivers.study.metrics import BUILT_IN
-from ekf_jax.drivers.study.selection import Curves, axes_taken, cells_run
+from ekf_jax.drivers.study.repeats import axes_taken, cells_run
+from ekf_jax.drivers.study.selection import Curves, compact_values
 
 # The comparator of a bandit.
 BEST_ARM = "the best arm"
@@ -66,7 +67,7 @@ def table(result: Curves, metrics: Sequence[str]) -> list[dict[str, Any]]:
     tuned = dict.fromkeys(axis for of_learner in choices for axis in of_learner[0]["values"])
     rows = []
     for name, metric in ((n, m) for n in result.ok for m in metrics if m in result.metrics_of(n)):
-        values = result.values(name, metric)
+        values = compact_values(result, name, metric)
         found, failed = statistics.estimate(values), np.isnan(values)
         columns = {"mean": found.mean, "low": found.low, "high": found.high}
         quantiles = statistics.over_trials("nanquantile", values, q=[*_QUANTILES.values()])
@@ -96,7 +97,7 @@ def _of_learner(result: Curves, name: str) -> list[dict[str, str]]:
     # A bandit's two regrets are one.
     is_bandit = result.settings["comparator"] == BEST_ARM
     metrics = listed(result, None, ["loss", *["expected_regret"] * is_bandit])
-    values = {m: result.values(name, m) for m in metrics if m in result.metrics_of(name)}
+    values = {m: compact_values(result, name, m) for m in metrics if m in result.metrics_of(name)}
     found = {metric: statistics.estimate(a[..., -1:]) for metric, a in values.items()}
     regret, last = found["regret"], values["regret"][..., -1]
     slope, half = statistics.slope_and_margin(values["regret"], result.steps)

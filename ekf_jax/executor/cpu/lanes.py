@@ -183,6 +183,10 @@ def _apply(eqn: core.JaxprEqn, values: list[_Value], lanes: int) -> list[_Value]
         return [_Value(a, False) for a in bind(eqn, *(v.array for v in values))]
     if any(is_key(aval(var)) for var in (*eqn.invars, *eqn.outvars)):
         return [_Value(a, True) for a in _vmapped(eqn, values, lanes)]
+    if name == "real":
+        # A loop that reads every other number leaves its last lanes to scalar code. A row's label
+        # comes from such a part of its noise, and each sum of a study would repeat that read.
+        return [_Value(stored(lax.real(values[0].array)), True)]
     if name in ELEMENTWISE or name in ("broadcast_in_dim", "concatenate"):
         values = [_stored_if_reused(v, aval(eqn.outvars[0]).size * lanes) for v in values]
     depth = 0 if name in SUMS else max(v.depth for v in values) + (name in ELEMENTWISE)
