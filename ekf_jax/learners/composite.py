@@ -121,7 +121,7 @@ def _with_changes(self: Composite, changes: Sequence[Learner | None]) -> Learner
 
 
 def _splits_key(hook: Hook, self: Composite, key: jax.Array) -> Learner:
-    """A lone inner learner gets the key itself, so that a wrapper does not change its draws."""
+    """A wrapper passes the key itself on, and so does not change the draws of its learner."""
 
     def if_changed(learner: Learner, key: jax.Array) -> Learner | None:
         return None if (new := _ask(hook, learner, key)) is learner else new
@@ -130,7 +130,9 @@ def _splits_key(hook: Hook, self: Composite, key: jax.Array) -> Learner:
     if self.stacked:
         keys = jax.random.split(key, len(jax.tree.leaves(learners)[0]))
         return _with_changes(self, [jax.vmap(if_changed)(learners[0], keys)])
-    own_keys = [key] if len(learners) == 1 else jax.random.split(key, len(learners))
+    own_keys = (
+        [key] * len(learners) if isinstance(self, Wrapper) else jax.random.split(key, len(learners))
+    )
     return _with_changes(self, [*map(if_changed, learners, own_keys)])
 
 

@@ -38,23 +38,25 @@ def test_ftl_equals_scikit_learn():
     close(ej.run(ej.ftl(2.5), X, y).state.theta, batch.coef_[0], 1e-8)
 
 
-def test_ons_with_its_projection():
-    radius, gamma = 0.3, 0.5 * min(1 / (8 * 0.3 * 0.5), np.exp(-0.3 * 0.5))
-    A, theta, on_sphere = np.eye(3) / (2 * gamma * radius) ** 2, np.zeros(3), 0
+@pytest.mark.parametrize("constants", [{}, {"gamma": 2.0}, {"gamma": 0.7, "regularisation": 3.0}])
+def test_ons_with_its_projection(constants):
+    radius, gamma = 0.3, constants.get("gamma", 0.5 * min(1 / (8 * 0.3 * 0.5), np.exp(-0.3 * 0.5)))
+    A = np.eye(3) * constants.get("regularisation", 1 / (2 * gamma * radius) ** 2)
+    theta, on_sphere = np.zeros(3), 0
     for x, label in zip(X, y, strict=True):
         g = gradient(theta, x, label)
         A += np.outer(g, g)
         theta = in_ball(A, A @ theta - g / gamma, radius)
         on_sphere += np.linalg.norm(theta) > radius - 1e-9
     assert on_sphere > 5
-    close(ej.run(ej.ons(radius, 0.5), X, y).state.theta, theta, 1e-9)
+    close(ej.run(ej.ons(radius, 0.5, **constants), X, y).state.theta, theta, 1e-9)
 
 
-def test_ftal_minimises_its_surrogates():
-    gamma, thetas = (
-        0.5 / 16,
-        np.asarray(ej.run(ej.ftal(2.0), X, y, record=lambda s: s.theta).recorded),
-    )
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("given", [None, 0.8])
+def test_ftal_minimises_its_surrogates(given):
+    gamma, learner = given or 0.5 / 16, ej.ftal(2.0, gamma=given)
+    thetas = np.asarray(ej.run(learner, X, y, record=lambda s: s.theta).recorded)
     before = np.vstack([np.zeros(3), thetas[:-1]])
     G = np.array([*map(gradient, before, X, y)])
     for t in (1, 2, 10, 50):
@@ -82,9 +84,19 @@ def test_ogd_and_its_average():
     close((state.inner.theta, state.theta), (path[-1], np.mean(path, 0)))
 
 
-def test_truncated_ekf():
-    expected = literal(X, y, np.zeros(3), np.eye(3), floor=lambda t: t**-0.49)[0]
-    close(ej.run(ej.truncated_ekf(), X, y).logits, expected)
+@pytest.mark.parametrize("floor", [None, 0.5])
+def test_truncated_ekf(floor):
+    expected = literal(X, y, np.zeros(3), np.eye(3), floor=lambda t: (floor or 1) * t**-0.49)[0]
+    close(ej.run(ej.truncated_ekf(floor=floor), X, y).logits, expected)
+
+
+def test_the_rivals_constants_are_checked_and_saved(tmp_path):
+    learners = [ej.ons(gamma=2.0, regularisation=3.0), ej.ftal(gamma=4.0)]
+    learners += [ej.aioli(regularisation=5.0, curvature=0.5), ej.truncated_ekf(floor=0.1)]
+    ej.save(tmp_path / "file", learners)
+    close(ej.load(tmp_path / "file"), learners, 0)
+    with pytest.raises(ValueError, match="gamma must be in"):
+        ej.ons(gamma=0)
 
 
 def test_aioli_solves_its_defining_problem_and_meets_its_bound():
@@ -108,6 +120,8 @@ def test_aioli_solves_its_defining_problem_and_meets_its_bound():
         )
         logits.append(z)
     fit = ej.run(ej.aioli(radius, bound), X, y)
+    constants = {"regularisation": 1 / radius**2, "curvature": 1 / (1 + radius * bound)}
+    close(ej.run(ej.aioli(**constants), X, y).logits, fit.logits)
     close(fit.logits[:12], np.array(logits), 1e-6)
     limit = ej.bounds.aioli_regret(
         steps=50, dim=3, radius=radius, feature_bound=bound, comparator_norm=3**0.5

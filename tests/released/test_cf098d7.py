@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import ekf_jax as ej
-from tests.released import cases, cases_cf098d7
+from tests.released import cases, cases_cf098d7, sweep_cf098d7
 from tests.support import FIXTURES, close, finish, start_python
 
 # One for each way in which a state goes on. The other learners' states are of the same classes.
@@ -141,3 +141,41 @@ def test_a_checkpoint_keeps_the_trials_that_were_right_and_repeats_the_others(tm
         m1 = joined.diagnostics["delayed"]["m1"]
         assert np.isnan(m1[:2]).all()
         close(m1[2:], later.diagnostics["delayed"]["m1"])
+
+
+def test_a_sweep_that_ran_every_learner_in_every_cell_resumes_whole(tmp_path):
+    path = shutil.copy(FIXTURES / "checkpoint-rivals-v3.npz", tmp_path)
+    saved, old = ej.load(path), ej.load(FIXTURES / "result-rivals-v3.npz")
+    assert {step for step, _ in saved["jobs"][0]["flying"].values()} == {256}
+    saved["jobs"][0]["outputs"]["regret"][:, 0] += 42  # It stays only if the trials go on.
+    old.regret["ogd"][..., 0] += 42
+    ej.save(path, saved)
+    for _ in range(2):  # The second call finds it finished.
+        resumed = sweep_cf098d7.rivals(resume=path)
+        close(resumed.regret, old.regret, 1e-8)
+        assert (len(resumed.summary()), list(resumed.loss)) == (5, ["ekf"])
+
+
+def baseline(theta):
+    return ej.study({"baseline": ej.ekf()}, ej.streams.logistic(theta), **sweep_cf098d7.SIZE)
+
+
+def test_a_saved_sweep_is_joined_by_trials_and_told_what_to_pick():
+    old = ej.load(FIXTURES / "result-rivals-v3.npz")
+    assert len(old.summary()) == 12
+    with pytest.raises(ValueError, match="name the learners' settings"):
+        old.best()
+    close(old.best(over=list(old.axes)).mean("ekf")[-1], old.mean("ekf")[..., -1].min())
+    later = sweep_cf098d7.rivals(first_trial=2)
+    both = old.join(later)
+    close(both.regret["ekf"], np.concatenate([old.regret["ekf"], later.regret["ekf"]], 2), 1e-8)
+    assert (len(both.best().summary()), both.loss) == (2, {})
+    with pytest.raises(ValueError, match="did not note each cell's stream"):
+        old.join(baseline(cases.THETA))
+
+
+def test_a_saved_study_is_joined_by_one_more_learner():
+    old = ej.load(FIXTURES / "checkpoint-finished-v3.npz")
+    assert list(old.join(baseline(cases.THETA)).regret) == ["delayed", "ogd", "baseline"]
+    with pytest.raises(ValueError, match="differ in: stream"):
+        old.join(baseline(2 * cases.THETA))

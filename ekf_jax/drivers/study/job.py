@@ -48,10 +48,15 @@ def _horizon(setup: Setup, design: Design) -> int:
 class Job:
     """The work on one learner's trials in a group of cells.
 
-    Outputs have a row for each trial, of one distinct cell after another.
+    Outputs have a row for each trial, of one distinct cell after another. To go on from a
+    checkpoint of release 0.3.0, a job `runs_repeats` too, as that release did.
     """
 
-    def __init__(self, cells: Cells, design: Design) -> None:
+    def __init__(self, cells: Cells, design: Design, *, runs_repeats: bool = False) -> None:
+        self._distinct = cells.distinct
+        if runs_repeats:
+            everyone = np.arange(len(cells.numbers))
+            cells = cells._replace(distinct=everyone, run_of=everyone)
         self.cells, self.design = executor.gathered(cells), design
         setup, total = self.cells.shared, len(cells.distinct) * design.trials
         hosts = executor.host_of_each(total)
@@ -90,6 +95,15 @@ class Job:
     @property
     def width(self) -> int:
         return self.pool.width
+
+    def results(self) -> dict[str, Any]:
+        """The outputs of all the hosts, for the distinct cells."""
+
+        merged, trials = dict(executor.merge_hosts(self.outputs)), self.design.trials
+        if len(self._distinct) == len(self.cells.distinct):
+            return merged
+        rows = (self._distinct[:, None] * trials + np.arange(trials)).ravel()
+        return {name: a[rows] for name, a in merged.items()}
 
     def waves(self) -> list[np.ndarray]:
         """The rows of each wave that is not finished."""
@@ -212,21 +226,6 @@ class Job:
         done = self.done.copy()
         outputs = {name: a.copy() for name, a in self.outputs.items()}
         return {"width": self.width, "flying": flying, "done": done, "outputs": outputs}
-
-    def of_distinct_cells(self, saved: dict[str, Any]) -> dict[str, Any]:
-        """Progress that `saved` gave, cut to the cells that are run. Release 0.3.0 ran them all."""
-        if len(saved["done"]) == len(self.done):
-            return saved
-        trials, run_of = self.design.trials, self.cells.run_of
-        if len(saved["done"]) != len(run_of) * trials:
-            raise ValueError("the checkpoint's learners or stream took other axes of the grid")
-        # Of the cells that repeat each other, each trial is taken from one that has finished it.
-        done = saved["done"].reshape(-1, trials)
-        repeats = [np.flatnonzero(run_of == run) for run in range(len(self.cells.distinct))]
-        cells = np.stack([same[done[same].argmax(0)] for same in repeats])
-        rows = (cells * trials + np.arange(trials)).ravel()
-        outputs = {name: a[rows] for name, a in saved["outputs"].items()}
-        return saved | {"flying": {}, "done": saved["done"][rows], "outputs": outputs}
 
     def restore(self, saved: dict[str, Any]) -> None:
         """Go on from what `saved` gave. An output that an earlier release did not keep is NaN.

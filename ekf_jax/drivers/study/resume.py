@@ -59,12 +59,15 @@ def _repeats(job: Job, saved: dict[str, Any]) -> bool | None:
 
 
 class Checkpoint:
-    """The progress of some jobs, tied to a file if there is one. Each host has its own file."""
+    """The progress of some jobs, tied to a file if there is one. Each host has its own file.
+
+    A job that does not fit the file's is replaced, in the caller's list, by one that does.
+    """
 
     def __init__(
         self, path: PathLike | None, settings: Settings, jobs: dict[str, list[Job]]
     ) -> None:
-        self._jobs = [(name, job) for name, group in jobs.items() for job in group]
+        self._groups = jobs
         self._due = time.monotonic() + _INTERVAL
         self._path = None if path is None else Path(path)
         if self._path is None:
@@ -76,6 +79,22 @@ class Checkpoint:
             self._restore(archive.load(self._path))
         else:
             self.save()  # A path that cannot be written fails now, and not after the work.
+
+    @property
+    def _jobs(self) -> list[tuple[str, Job]]:
+        return [(name, job) for name, group in self._groups.items() for job in group]
+
+    def _fit_jobs_to(self, saved: list[dict[str, Any]]) -> None:
+        """Release 0.3.0 also ran a learner along the axes that it does not take."""
+        if len(self._jobs) != len(saved):
+            raise self._refusal(["the structure of the cells"])
+        for (name, job), progress in zip(self._jobs, saved, strict=True):
+            if (trials := len(progress["done"])) == len(job.done):
+                continue
+            if trials != len(job.cells.numbers) * job.design.trials:
+                raise self._refusal([f"the axes taken by {name or 'the stream'}"])
+            group = self._groups[name]
+            group[group.index(job)] = Job(job.cells, job.design, runs_repeats=True)
 
     def _refusal(self, parts: list[str]) -> ValueError:
         return ValueError(
@@ -99,8 +118,7 @@ class Checkpoint:
         different, doubtful = compare(self._settings, theirs)
         if different:
             raise self._refusal(different)
-        if len(self._jobs) != len(saved["jobs"]):
-            raise self._refusal(["the structure of the cells"])
+        self._fit_jobs_to(saved["jobs"])
         lost = []
         for (name, job), progress in zip(self._jobs, saved["jobs"], strict=True):
             about_this_job = ["stream", *(f"{part}: {name}" for part in PARTS_OF_A_LEARNER)]
@@ -108,7 +126,6 @@ class Checkpoint:
             if name in outdated:
                 lost += [name] if progress["done"].any() or progress["flying"] else []
                 continue
-            progress = job.of_distinct_cells(progress)
             is_same = _repeats(job, progress) if doubts else True
             if is_same is False:
                 raise self._refusal([f"what is computed by {' or '.join(doubts)}"])

@@ -73,10 +73,7 @@ def _run_jobs(
             finally:
                 checkpoint.save()
     executor.barrier()
-    return {
-        name: [dict(executor.merge_hosts(job.outputs)) for job in group]
-        for name, group in jobs.items()
-    }
+    return {name: [job.results() for job in group] for name, group in jobs.items()}
 
 
 def _simulate(grid: Grid, design: Design, options: Options) -> Result:
