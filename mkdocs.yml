@@ -8,6 +8,7 @@ nav:
   - terms.md
   - Research:
       - studies.md
+      - guides/publishing.md
       - extending.md
       - bayes.md
       - late.md

@@ -10,6 +10,9 @@ throughout, and match what `ej.diagnostics` records:
 | `feature_bound`, `parameter_bound`, `logit_bound` | D_X, D_θ, D |
 | `comparator_norm` | the norm of θ or θ_true |
 | `m1`, `m2` | m₁ and M₂ of Assumptions 1 and 2 |
+
+A bound on regret holds only against the comparator that it names. The best of all θ, which a study
+takes where the stream has no θ*, may lie far outside a theorem's ball.
 """
 
 from typing import Any, NamedTuple
@@ -64,7 +67,7 @@ def potential(
     feature_bound: ArrayLike,
     logit_bound: ArrayLike,
 ) -> Any:
-    """Proposition 3: (1 + e^D)/2 · d ln(1 + (n - 1) p₁ D_X²)."""
+    """Proposition 3: (1 + e^D)/2 · d ln(1 + (n - 1) p₁ D_X²). It has no comparator."""
     n, d, p, DX, D = _numbers(
         steps=steps,
         dim=dim,
@@ -87,6 +90,9 @@ def sos_regret(
     initial_norm: ArrayLike = 0.0,
 ) -> Any:
     """Theorem 1: the regret of SOS on any sequence. `initial_norm` is that of θ₁.
+
+    Its comparator is any fixed θ of norm at most `comparator_norm`. The best of those is
+    `ej.comparator(radius=comparator_norm)`.
 
     This is the bound as printed. It can fail if θ₁ ≠ 0; see the audit in the manual.
 
@@ -132,7 +138,8 @@ def localised_regret(
 ) -> Any:
     """The EKF's expected regret over steps with |(θ_t - θ*)ᵀX_t| ≤ 1/2, with probability 1 - δ.
 
-    It is Theorem 8 with Corollary 7, at ε = 0.5 and α = 0.05 (Section 3.1).
+    It is Theorem 8 with Corollary 7, at ε = 0.5 and α = 0.05 (Section 3.1). Its comparator is θ*,
+    whose norm is `comparator_norm`.
     """
     *arguments, level = _numbers(
         steps=steps,
@@ -174,6 +181,7 @@ def log_unlocalised_steps(
 ) -> LogBound:
     """Theorem 12: the EKF's expected number of steps outside T_ε, in logarithms.
 
+    T_ε is defined by the comparator θ*.
     If a = e^-D m₁/(1 + e^D) is not below 1, m₁ is lowered until it is, as the paper allows.
     """
     n, p, DX, DT, D, m, M, eps = _numbers(
@@ -214,7 +222,8 @@ def log_ekf_regret(
 ) -> LogBound:
     """Theorem 6: the EKF's expected regret on a well-specified stream, in logarithms.
 
-    D_θ is raised to `comparator_norm` if it is smaller, as the theorem requires.
+    Its comparator is θ*, whose norm is `comparator_norm`. D_θ is raised to that if it is smaller,
+    as the theorem requires.
     """
     n, d, p, DX, DT, D, norm = _numbers(
         steps=steps,
@@ -274,7 +283,11 @@ def aioli_regret(
     feature_bound: ArrayLike,
     comparator_norm: ArrayLike,
 ) -> Any:
-    """The regret of `ej.aioli` against a θ in its ball (Jézéquel, Gaillard and Rudi 2020)."""
+    """The regret of `ej.aioli` with its default constants (Jézéquel, Gaillard and Rudi 2020).
+
+    Its comparator is any θ of norm at most `comparator_norm`, which must not exceed `radius`. The
+    best of those is `ej.comparator(radius=comparator_norm)`.
+    """
     n, d, B, DX, norm = _numbers(
         steps=steps,
         dim=dim,
@@ -299,7 +312,10 @@ def bayes_regret(
 
     It is |θ|²/(2p₁) + (d/2) ln(1 + n c p₁ D_X²/d). The `curvature` c bounds the loss's second
     derivative in the logit: 1/4 in the logistic family, and 1/variance in the Gaussian one.
-    `comparator_norm` is the distance from the prior's mean.
+
+    Its comparator is any θ within `comparator_norm` of the prior's mean. For a mean of 0, the best
+    of those is `ej.comparator(radius=comparator_norm)`. With `comparator_norm=0` it also bounds the
+    regret against `ej.comparator(prior_variance=p₁)`, whose θ pays the first term itself.
 
     For any law Q, Jensen's inequality puts the mixture's loss below E_Q[loss] + KL(Q, prior). Take
     Q = N(θ, sI). By Taylor's theorem the first term is at most loss(θ) + n c D_X² s/2, and the

@@ -3,7 +3,7 @@
 import numpy as np
 
 import ekf_jax as ej
-from experiments.report import Report, command
+from experiments.report import Report, at_the_end, command
 
 THETA = np.array([9.0, 9.0]) / 2**0.5
 
@@ -28,18 +28,16 @@ def policies(report: Report) -> None:
     for ax, kind in zip(axes, report.size(("changing", "fixed"), ("changing",)), strict=False):
         arms = bandits.arms(THETA, 20, changing=kind == "changing")
         result = ej.study(entries, arms, key=0, trials=trials, steps=rounds, checkpoints=points)
-        ej.plots.regret(result, ax=ax, log=True)
-        ax.set(title=f"{kind.capitalize()} arms", ylim=(0.8, 600))
-        ax.legend().remove()
+        ej.plots.regret(result, ax=ax, log=True, title=f"{kind.capitalize()} arms", legend="below")
+        ax.set_ylim(0.8, 600)
         for name, row in rows.items():
             found = result.estimate(name)
-            texts = [f"{found.mean[result.steps == mark][0]:.1f}" for mark in marks]
-            band = f"{texts[-1]} ± {found.high[-1] - found.mean[-1]:.1f}"
+            texts = [f"{found.mean[result.steps == mark][0]:.1f}" for mark in marks[:2]]
+            band = at_the_end(found)
             if kind == "changing":
                 row |= {f"{marks[0]} rounds": texts[0], f"{marks[1]}": texts[1], f"{rounds}": band}
             else:
                 row[f"fixed arms, {rounds}"] = band
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     report.figure("bandits", figure)
     report.table("bandits", list(rows.values()))
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 import ekf_jax as ej
-from experiments.report import Report, command
+from experiments.report import Report, at_the_end, command
 
 STREAMS = {"WS1": ej.streams.WS1, "WS2": ej.streams.WS2}
 BAYES, SUITED = "Bayes, p₁ = 1", "Bayes, p₁ = |θ*|²/d"
@@ -19,23 +19,12 @@ def given_away(report: Report) -> None:
         yardsticks = {BAYES: ej.bayes(), SUITED: ej.bayes(np.mean(theta**2))}
         stream = ej.streams.logistic(theta)
         result = ej.study({**entries, **yardsticks}, stream, key=0, trials=trials, steps=steps)
-        for name, dashes in zip([*entries, SUITED], ("-", "--", "-.", ":"), strict=True):
-            gap = result.difference(name, BAYES)
-            (line,) = ax.plot(result.steps, gap.mean, dashes, label=name)
-            ax.fill_between(
-                result.steps, gap.low, gap.high, color=line.get_color(), alpha=0.18, lw=0
-            )
-        ax.axhline(0, color="0.3", lw=0.8)
-        ax.set(title=case, xscale="log", xlabel="Steps, n", ylabel=f"Regret less that of {BAYES}")
-        ej.plots.legend(ax)
+        drawn = [*entries, SUITED]
+        ej.plots.regret(result, learners=drawn, baseline=BAYES, title=case, ax=ax)
         for name in result.regret:
-            found = {"regret": result.estimate(name)}
-            if name in entries:
-                found |= {f"over {other}": result.difference(name, other) for other in yardsticks}
-            texts = {
-                column: f"{values.mean[-1]:.1f} ± {values.high[-1] - values.mean[-1]:.1f}"
-                for column, values in found.items()
-            }
+            texts = {"regret": at_the_end(result.estimate(name))}
+            for other in yardsticks if name in entries else ():
+                texts[f"over {other}"] = at_the_end(result.difference(name, other))
             rows.append({"stream": case, "entry": name, **texts})
     report.figure("bayes", figure)
     report.table("bayes", rows)

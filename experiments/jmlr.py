@@ -5,7 +5,7 @@ cores, and goes on where it was if it is interrupted."""
 import functools
 import shutil
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -88,27 +88,13 @@ def panels(report: Report) -> None:
     shutil.rmtree(progress)
 
 
-class QuarterStep(NamedTuple):
-    """ONS from A = I/(γB)², which takes the radius for the ball's diameter."""
-
-    ons: ej.Learner
-
-    def init(self, dim: int) -> Any:
-        start = self.ons.init(dim)
-        return ej.ekf(start.covariance / 4).init(dim)
-
-    def predict(self, state: Any, x: Any) -> Any:
-        return self.ons.predict(state, x)
-
-    def update(self, state: Any, x: Any, y: Any) -> Any:
-        return self.ons.update(state, x, y)
-
-
 def ons_start(report: Report) -> None:
     """Why ONS differs from the published figure."""
     (trials, steps), rows = report.size((40, 10**7), (2, 30)), []
     for case, stream in list(streams().items())[1 : report.size(3, 2)]:
-        ons = QuarterStep(ej.ons(1.1 * np.linalg.norm(stream.theta), stream.dim**0.5))
+        radius, bound = 1.1 * np.linalg.norm(stream.theta), stream.dim**0.5
+        gamma = min(1 / (8 * radius * bound), np.exp(-radius * bound)) / 2
+        ons = ej.ons(radius, gamma=gamma, regularisation=1 / (gamma * radius) ** 2)
         learners = {"ONS": ons, "averaged ONS": ej.averaged(ons)}
         result = ej.study(learners, stream, key=0, trials=trials, steps=steps, checkpoints=[steps])
         published = dict(zip(NAMES, PUBLISHED[case], strict=True))

@@ -10,9 +10,6 @@ from jax import Array
 from scipy.special import expit
 
 import ekf_jax as ej
-from ekf_jax.numerics.families import LOGISTIC
-from ekf_jax.numerics.history import History
-from ekf_jax.numerics.newton import Objective, minimise
 from experiments.report import Report, command
 
 
@@ -58,12 +55,7 @@ def ascend(learner: ej.Learner, X: Array, bound: float, rounds: int) -> tuple[Ar
     y, optimiser = jnp.ones(len(X)), optax.adam(0.05)
 
     def regret(X: Array) -> Array:
-        history = History.of(bound * jax.lax.stop_gradient(X), y, y)
-        # The comparator is a minimiser, so its own movement has no first-order effect.
-        best = minimise(
-            Objective(LOGISTIC, history, history.count, jnp.zeros(2), jnp.eye(2)), jnp.zeros(2)
-        )[0]
-        theirs = jax.nn.softplus(-bound * X @ best).sum() + best @ best / 2
+        theirs = ej.hindsight(bound * X, y, prior_variance=1).loss
         return ej.run(learner, bound * X, y).losses.sum() - theirs
 
     def step(carry: Any, _: None) -> Any:

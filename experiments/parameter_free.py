@@ -90,10 +90,11 @@ def drift(report: Report) -> None:
             "best forgetting": lambda rate: ej.ekf(forgetting=1 - rate),
             "best process noise": lambda rate: ej.ekf(process_noise=rate**1.5),
         }
-        fixed = ej.sweep(rivals, stream, {"rate": rates}, key=0, trials=trials, steps=steps)
-        of_auto = ej.study({"auto": ej.auto(drift=True)}, stream, key=0, trials=trials, steps=steps)
-        regrets = {rival: fixed.mean(rival, "expected_regret")[:, -1].min() for rival in rivals}
-        regret = of_auto.mean("auto", "expected_regret")[-1]
+        learners = {"auto": ej.auto(drift=True), **rivals}
+        swept = ej.sweep(learners, stream, {"rate": rates}, key=0, trials=trials, steps=steps)
+        result = swept.best("expected_regret")  # On the same trials, which flatters the rivals.
+        regrets = {learner: result.mean(learner, "expected_regret")[-1] for learner in learners}
+        regret = regrets.pop("auto")
         ratios = {f"ratio to {rival}": regret / best for rival, best in regrets.items()}
         rows.append({"stream": name, "ej.auto(drift=True)": regret, **regrets, **ratios})
     report.table("auto_drift", rows)

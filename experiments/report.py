@@ -10,9 +10,16 @@ from typing import Any, TypeVar
 from matplotlib.figure import Figure
 
 from ekf_jax import plots
+from ekf_jax.drivers.study import Estimate
+from ekf_jax.drivers.study.digits import banded
 
 T = TypeVar("T")
 DOCS = Path(__file__).parent.parent / "docs"
+
+
+def at_the_end(found: Estimate) -> str:
+    """The last mean and its band."""
+    return str(banded(found.mean[-1], found.high[-1] - found.mean[-1]))
 
 
 def _cell(value: Any) -> str:

@@ -1,9 +1,11 @@
 """`ej.auto` under odd values and heavy tails, and how often the 95% intervals cover."""
 
 import itertools
+from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from scipy.special import expit
 
 import ekf_jax as ej
@@ -73,29 +75,54 @@ def tails(report: Report) -> None:
     report.table("tails", rows)
 
 
-def _covered(learner: ej.Learner, X: np.ndarray, y: np.ndarray, theta: np.ndarray) -> str:
-    state = ej.run(learner, X, y).state
-    low, high = ej.uncertainty.theta_interval(state)
-    inside = np.asarray((low < theta) & (theta < high))
-    # Each trial's last row stands for a new one.
-    low, high = jax.vmap(ej.uncertainty.logit_interval)(state, X[:, -1])
-    logits = np.asarray((low < X[:, -1] @ theta) & (X[:, -1] @ theta < high))
-    return " / ".join(f"{100 * a.mean():.0f}" for a in (inside[:, 0], inside[:, 1:], logits))
+def _theta_is_covered(step: Any) -> Array:
+    low, high = ej.uncertainty.theta_interval(step.state)
+    return (low < step.true_theta) & (step.true_theta < high)
+
+
+def _share_of_logits_covered(step: Any) -> Array:
+    rows = jax.random.normal(jax.random.key(1), (64, 5)).at[:, 0].set(1)
+    (low, high), logits = ej.uncertainty.logit_interval(step.state, rows), rows @ step.true_theta
+    return ((low < logits) & (logits < high)).mean()
 
 
 def coverage(report: Report) -> None:
-    rng, trials, rows = np.random.default_rng(0), report.size(500, 2), []
-    cases = itertools.product((0, -2, -5), (1000, 3000, 30_000))
-    for intercept, steps in report.size(list(cases), [(-5, 100)]):
-        X = rng.standard_normal((trials, steps, 5), np.float32)
-        X[..., 0], theta = 1, np.array([intercept, 1, -1, 0.5, 0])
-        y = rng.random((trials, steps)) < expit(X @ theta)
-        learners = {"ej.auto": ej.auto(), "ej.ekf": ej.ekf()}
-        rates = {name: _covered(learner, X, y, theta) for name, learner in learners.items()}
-        rows.append(
-            {"intercept": intercept, "positives": f"{y.mean():.1%}", "rows": steps, **rates}
-        )
-    report.table("coverage", rows)
+    trials, intercepts, steps = report.size(
+        (500, [0, -2, -5], [1000, 3000, 30_000]), (2, [-5], [100])
+    )
+    learners = {"ej.auto": ej.auto(), "ej.ekf": ej.ekf()}
+    covered = {
+        "of the intercept": lambda step: _theta_is_covered(step)[0],
+        "of the slopes": lambda step: _theta_is_covered(step)[1:].mean(),
+        "of logits": _share_of_logits_covered,
+    }
+    result = ej.sweep(
+        learners,
+        lambda intercept: ej.streams.logistic(np.array([intercept, 1, -1, 0.5, 0]), "gaussian"),
+        {"intercept": intercepts},
+        key=0,
+        trials=trials,
+        steps=steps[-1],
+        checkpoints=steps,
+        metrics={"positives": lambda step: step.label > 0},
+        checkpoint_metrics=covered,
+    )
+
+    def row(cell: tuple[int, int]) -> dict[str, object]:
+        positives = result.mean("ej.ekf", "positives")[cell] / steps[cell[1]]
+        case = {
+            "intercept": intercepts[cell[0]],
+            "positives": f"{positives:.1%}",
+            "rows": steps[cell[1]],
+        }
+        return case | {
+            name: " / ".join(f"{100 * result.mean(name, metric)[cell]:.0f}" for metric in covered)
+            for name in learners
+        }
+
+    report.table(
+        "coverage", [*map(row, itertools.product(range(len(intercepts)), range(len(steps))))]
+    )
 
 
 if __name__ == "__main__":

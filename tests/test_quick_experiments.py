@@ -71,15 +71,18 @@ def total_loss(logits, y):
 def test_regret(quick):
     cell = quick("regret")
 
-    def expected_regret(X, y, sos):
-        truth, z = X @ WS2, by_the_paper(X, y, sos=sos)[0]
+    def expected_regret(X, y, sos, variance=1.0):
+        truth, z = X @ WS2, literal(X, y, np.zeros(11), variance * np.eye(11), sos=sos)[0]
         return stats.entropy([expit(truth), expit(-truth)], [expit(z), expit(-z)]).sum()
 
     with jax.enable_x64(True):
         rows = trials(WS2, 20)
     for name in "EKF", "SOS":
         mean = np.mean([expected_regret(X, y, name == "SOS") for X, y in rows])
-        assert reads(cell("rivals", name, "well specified (WS2)"), mean)
+        assert reads(cell("rivals", name, "as it comes"), mean)
+    variance = float(cell("rivals", "EKF", "tuned settings").split()[-1])
+    mean = np.mean([expected_regret(X, y, False, variance) for X, y in rows])
+    assert reads(cell("rivals", "EKF", "tuned"), mean)
 
 
 def test_late(quick):
@@ -162,10 +165,9 @@ def test_classes(quick):
 
 
 def test_robustness(quick):
-    cell, rng = quick("robustness"), np.random.default_rng(0)
-    X, theta = rng.standard_normal((2, 100, 5), np.float32), np.array([-5, 1, -1, 0.5, 0])
-    X[..., 0] = 1
-    y = np.where(rng.random((2, 100)) < expit(X @ theta), 1, -1)
+    cell, theta = quick("robustness"), np.array([-5, 1, -1, 0.5, 0])
+    rows = ej.rows(ej.streams.logistic(theta, "gaussian"), key=0, trial=[0, 1], steps=100)
+    X, y = map(np.asarray, rows)
     fits = [by_the_paper(*trial)[1:] for trial in zip(X, y, strict=True)]
     inside = np.array([abs(mean - theta) < 1.96 * np.diag(P) ** 0.5 for mean, P in fits])
     shares = f"{100 * inside[:, 0].mean():.0f} / {100 * inside[:, 1:].mean():.0f} /"

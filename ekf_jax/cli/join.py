@@ -12,7 +12,8 @@ def register(commands: Any) -> None:
     parser = commands.add_parser(
         "join",
         help="put the parts of a study together",
-        description="Make one study of several that differ only in --first-trial and --trials.",
+        description="Make one study of several that differ only in --first-trial and --trials, "
+        "or that ran other learners on the same trials.",
     )
     parser.add_argument(
         "parts", type=Path, nargs="+", metavar="PART", help="a study's folder, or its result.npz"

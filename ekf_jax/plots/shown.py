@@ -10,7 +10,7 @@ from ekf_jax.core import checks
 from ekf_jax.drivers.study import statistics
 from ekf_jax.drivers.study.repeats import axes_taken
 from ekf_jax.drivers.study.result import Result
-from ekf_jax.drivers.study.selection import compact_values
+from ekf_jax.drivers.study.selection import compact_values, left_out
 
 _NOUNS = {
     "regret": "regret",
@@ -75,17 +75,18 @@ class Shown:
         )
 
     def curve_of(self, name: str) -> Curve:
-        values, taken = compact_values(self.result, name, self.metric), self.axes_of(name)
+        result, metric, taken = self.result, self.metric, self.axes_of(name)
+        values, lost = compact_values(result, name, metric), left_out(result, name, [metric])
         if self.baseline is not None:
-            values = values - compact_values(self.result, self.baseline, self.metric)
-        values = values[tuple(slice(None) if axis in taken else 0 for axis in self.result.axes)]
+            values = values - compact_values(result, self.baseline, metric)
+            lost = lost | left_out(result, self.baseline, [metric])
+        index = tuple(slice(None) if axis in taken else 0 for axis in result.axes)
+        values, lost = values[index], lost[index]
         found = statistics.estimate(values)
         band = found.low, found.high
         if self._band_quantiles is not None:
             band = tuple(statistics.over_trials("nanquantile", values, q=self._band_quantiles))
-        failed = np.broadcast_to(
-            statistics.failures(~np.isnan(values))[..., None], found.mean.shape
-        )
+        failed = np.broadcast_to(statistics.failures(~lost)[..., None], found.mean.shape)
         is_skewed = found.skewed & (self.statistic == "mean")
         return Curve(getattr(found, self.statistic), *band, failed, is_skewed)
 

@@ -11,7 +11,7 @@ from experiments.benchmarks.paths import over_plain, wide
 from experiments.benchmarks.sparse import sparse_losses, sparse_speed
 from experiments.benchmarks.speed import grid, headline
 from experiments.benchmarks.waiting import waiting
-from experiments.benchmarks.whole_study import exact_sos, whole_study
+from experiments.benchmarks.whole_study import exact_sos, own_metrics, whole_study
 from experiments.report import command
 
 if __name__ == "__main__":
@@ -19,6 +19,6 @@ if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", cores())
     print(f"JAX {jax.__version__} on {jax.local_device_count()} × {jax.devices()[0].device_kind}\n")
     speeds = headline, dimensions, grid, gradients, over_plain, wide, sparse_speed, delays, thompson
-    studies = waiting, whole_study, exact_sos
+    studies = waiting, whole_study, exact_sos, own_metrics
     layers = gaussian_layer, softmax_head, short_gradients
     command(*studies, *speeds, *layers, sparse_losses, growth, files, long_files, doc=__doc__)

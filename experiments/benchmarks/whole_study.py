@@ -28,6 +28,7 @@ print(*timed[:2], sum(timed.value.mean(name)[-1] for name in learners))
 """
 _LIGHT = "ekf ons aioli ogd moment_matching truncated_ekf"
 # What is timed: the learners, d, the trials, and whether it is the first call.
+_WITH_METRICS = (2, 1024, 50_000), (11, 1024, 20_000), (11, 256, 3000), (128, 32, 10_000)
 _STUDIES = {
     "exact SOS, d = 11": ("sos", 11, 100, False),
     "exact SOS, d = 64, 8 trials": ("sos", 64, 8, False),
@@ -83,6 +84,25 @@ def whole_study(report: Report) -> None:
             warm = functools.partial(_command, cache)
             rows.append(_row("`make study`, warm cache", warm, rounds + 1))
     report.table("whole_study", rows, merge=True)
+
+
+def own_metrics(report: Report) -> None:
+    """The time of an EKF study that counts its mistakes, over that of one that does not."""
+    rows, mistakes = [], {"mistakes": lambda step: (step.logit > 0) != (step.label > 0)}
+    for dim, trials, steps in report.size(_WITH_METRICS, ()):
+        stream = ej.streams.logistic(np.resize(ej.streams.WS2, dim))
+        study = functools.partial(
+            ej.study, {"it": ej.ekf()}, stream, key=0, trials=trials, steps=steps
+        )
+        without, counting = race([study, functools.partial(study, metrics=mistakes)], 15)
+        rows.append(
+            {
+                "study": f"{trials} × {steps:,}, d = {dim}",
+                JAX: f"{counting.best / without.best:.2f}",
+            }
+        )
+    if rows:
+        report.table("own_metrics", rows, merge=True)
 
 
 def _against_numba(dim: int, trials: int) -> float:

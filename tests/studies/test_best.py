@@ -175,6 +175,14 @@ def test_learners_join_only_on_the_same_code_of_a_stream():
         on("a", 1).join(on("b", 2))
 
 
+def test_a_cell_that_lacks_a_metric_has_no_failures():
+    result = swept().sel(rate=0.1, prior_variance=1)
+    result.expected_regret["ekf"][0] = np.nan  # As for a stream without a θ*.
+    assert {row["failed"] for row in result.summary()} == {"0"}
+    assert {row["failed"] for row in result.table()} == {0}
+    assert "failed" not in result.to_latex(metrics="expected_regret")
+
+
 def test_a_study_that_kept_no_loss_is_joined_by_learners_and_by_trials():
     old = dataclasses.replace(study(), loss={})
     assert list(old.join(ej.study({"new": ej.ekf()}, STREAM, **SIZE)).loss) == ["new"]

@@ -7,8 +7,8 @@ import numpy as np
 from ekf_jax.core.latex import escaped, on_one_line
 from ekf_jax.drivers.study import best, statistics, summary
 from ekf_jax.drivers.study.digits import banded
-from ekf_jax.drivers.study.repeats import cells_run, compact
-from ekf_jax.drivers.study.selection import Curves, compact_values
+from ekf_jax.drivers.study.repeats import cells_run
+from ekf_jax.drivers.study.selection import Curves, compact_values, left_out
 
 _SKEWED = r"{}^{\dagger}"
 
@@ -33,9 +33,7 @@ def _rows_of(
         if m in result.metrics_of(name)
     }
     found = {metric: statistics.estimate(a) for metric, a in values.items()}
-    is_left_out = np.any(
-        [~compact(result, name, result.ok[name])[..., -1:], *map(np.isnan, values.values())], 0
-    )
+    is_left_out = left_out(result, name, values)[..., -1]
 
     def number(metric: str, index: tuple[int, ...]) -> str:
         if (it := found.get(metric)) is None:

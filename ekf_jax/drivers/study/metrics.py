@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
@@ -112,13 +111,13 @@ class Metrics:
             return sums, metrics.of_a_checkpoint(now, dtype)
 
         try:
-            jax.eval_shape(use, self, row)
+            pinned = tracing.pin(dataclasses.replace(self, sums_read_state=False), use, row)
         except ValueError as error:
             raise ValueError(
                 f"for the learner {learner!r}, {error}. A metric must work under jit. For only "
                 'some learners, give it as a dict of their names: {"metric": {"ekf": function}}'
             ) from error.__cause__
-        return tracing.pin(dataclasses.replace(self, sums_read_state="state" in read), use, row)
+        return tracing.pin(self, use, row) if "state" in read else pinned
 
 
 def _checked(option: str, given: Any, learners: Collection[str]) -> MetricsOption:

@@ -71,10 +71,11 @@ def pinned(name: str, setup: Setup, source: StreamSource, design: Design) -> Set
         return first_state.eval_shape(learner, ANY_SEED, dim=dim, horizon=design.steps, dtype=dtype)
 
     def row_parts() -> dict[str, Any]:
-        x, y, _ = row
-        logit = None if offer else jax.ShapeDtypeStruct(setup.source.family.shape, dtype)
-        shapes = state_shapes(), true_theta_shape(setup.source, dtype), np.int32(0), x, y, logit
-        return jax.eval_shape(parts_of_a_row, *shapes)
+        x: Any = row[0]
+        y: Any = row[1]
+        logit: Any = None if offer else jax.ShapeDtypeStruct(setup.source.family.shape, dtype)
+        t: Any = np.int32(0)
+        return parts_of_a_row(state_shapes(), true_theta_shape(setup.source, dtype), t, x, y, logit)
 
     metrics: Any = setup.metrics and setup.metrics.pinned(name, row_parts(), dtype)
     recorder: Any = setup.recorder and setup.recorder.pinned(name, state_shapes())

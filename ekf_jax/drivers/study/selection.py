@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, Protocol, TypeVar
 
 import jax
@@ -54,6 +54,12 @@ def map_curves(change: Callable[[str, str, Any], Any], result: Curves) -> dict[s
 
 def compact_values(result: Curves, name: str, metric: str) -> np.ndarray:
     return compact(result, name, result.values(name, metric))
+
+
+def left_out(result: Curves, name: str, metrics: Iterable[str]) -> np.ndarray:
+    """Compact flags of where a trial has failed, or a user's among these metrics is not finite."""
+    own = (np.isnan(compact_values(result, name, m)) for m in metrics if m not in BUILT_IN)
+    return np.any([~compact(result, name, result.ok[name]), *own], 0)
 
 
 def compact_curves(result: Curves) -> dict[str, Any]:

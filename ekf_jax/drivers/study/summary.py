@@ -11,7 +11,7 @@ from ekf_jax.drivers.study import best, grid, statistics, trial_numbers
 from ekf_jax.drivers.study.digits import banded
 from ekf_jax.drivers.study.metrics import BUILT_IN
 from ekf_jax.drivers.study.repeats import axes_taken, cells_run
-from ekf_jax.drivers.study.selection import Curves, compact_values
+from ekf_jax.drivers.study.selection import Curves, compact_values, left_out
 
 # The comparator of a bandit.
 BEST_ARM = "the best arm"
@@ -68,7 +68,7 @@ def table(result: Curves, metrics: Sequence[str]) -> list[dict[str, Any]]:
     rows = []
     for name, metric in ((n, m) for n in result.ok for m in metrics if m in result.metrics_of(n)):
         values = compact_values(result, name, metric)
-        found, failed = statistics.estimate(values), np.isnan(values)
+        found, failed = statistics.estimate(values), left_out(result, name, [metric])
         columns = {"mean": found.mean, "low": found.low, "high": found.high}
         quantiles = statistics.over_trials("nanquantile", values, q=[*_QUANTILES.values()])
         columns |= dict(zip(_QUANTILES, quantiles, strict=True))
@@ -101,7 +101,7 @@ def _of_learner(result: Curves, name: str) -> list[dict[str, str]]:
     found = {metric: statistics.estimate(a[..., -1:]) for metric, a in values.items()}
     regret, last = found["regret"], values["regret"][..., -1]
     slope, half = statistics.slope_and_margin(values["regret"], result.steps)
-    failed = statistics.failures(~np.any([*map(np.isnan, values.values())], 0))
+    failed = statistics.failures(~left_out(result, name, values))
     rows = []
     for index, cell in cells_run(result, name):
         end = (*index, -1)
