@@ -44,7 +44,8 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
             if page.parent.name == "guides":  # Each prints a baseline, and then what beats it.
                 assert printed[1] < printed[0]
     if page.name == "publishing.md":
-        assert BLOCK.search(text := page.read_text("utf-8"))[2].count("\n") < 50
+        text = page.read_text("utf-8")
+        assert BLOCK.search(text)[2].count("\n") < 50
         assert (tmp_path / "figure.pdf").read_bytes().count(b"/MediaBox [ 0 0 486 ") == 1
         tables = (tmp_path / "table.tex").read_text("utf-8"), text.partition("prints this")[2]
         written, shown = ([*map(float, NUMBER.findall(t[t.index("ours") :]))] for t in tables)
