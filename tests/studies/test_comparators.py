@@ -128,6 +128,8 @@ def test_a_sweep_over_the_radius_runs_its_learner_once():
         close(result.loss["it"][place], losses[n - 1])
     assert len(paths) == 2
     assert result.best().axes == result.axes
+    other = ej.study({"other": ej.ekf()}, STREAM, **SIZE, comparator=ej.comparator(radius=1))
+    close(result.sel(radius=1).join(other).difference("it", "other").mean, 0 * result.steps)
     assert result.sel(radius=1).title.startswith("radius = 1: 5 trials of 60 steps, d = 3, against")
 
 

@@ -70,7 +70,7 @@ def _finished(outputs: Outputs, dtype: np.dtype) -> Outputs:
         outputs["ok"] = (
             outputs["ok"] & outputs.pop("trusted", True) & outputs.get("converged", True)
         )
-    elif "loss" in outputs and xp is np and np.isnan(outputs["loss"][outputs["ok"]]).any():
+    elif "loss" in outputs and xp is np and xp.isnan(outputs["loss"][outputs["ok"]]).any():
         del outputs["loss"]  # A release that kept none began these trials.
     for name, a in outputs.items():
         if name in BUILT_IN or name.startswith(PREFIX):

@@ -14,8 +14,8 @@ from ekf_jax.drivers.study.repeats import Swept, compact
 from ekf_jax.drivers.study.selection import CURVES, Curves, R, map_curves, repeated_along
 
 _OWN = ("trials", "trial_ranges", "order")
-# Studies of different learners must agree in these, and in their trials and their streams.
-_SHARED = ("key", "checkpoints", "dtype", "dim", "comparator", "comparators")
+# Studies of different learners must agree in these, and in their trials, streams and comparators.
+_SHARED = ("key", "checkpoints", "dtype", "dim")
 # These have an entry for each learner or for each axis.
 _MERGED = ("learners", "code", "layout", "axes_taken", "chosen", "picked_on", "axes")
 
@@ -166,7 +166,12 @@ def _with_all_learners(parts: Sequence[R], doubts: list[str]) -> R:
     axes = _all_axes(parts)
     parts = [_on_all_axes(part, axes) for part in parts]
     first, *others = all_settings = [part.settings for part in parts]
-    different = [key for key in _SHARED for other in others if other.get(key) != first.get(key)]
+    # The words for a ball or a prior may leave out its number, which the digests have.
+    keys = [
+        *_SHARED,
+        "comparators" if any("comparators" in s for s in all_settings) else "comparator",
+    ]
+    different = [key for key in keys for other in others if other.get(key) != first.get(key)]
     for other in others:
         for differs, is_same in map(_compare_streams, first["streams"], other["streams"]):
             different += ["stream"] * differs
