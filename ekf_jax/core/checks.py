@@ -50,8 +50,7 @@ def as_array(name: str, value: Any) -> Any:
         array = np.asarray(unmasked(value))
         kind = array.dtype.kind
         is_kept = kind in "bfV" or (kind in "iu" and array.itemsize < 8)
-        # A view, since JAX remembers the dtype that it gave an array even when its mode changes.
-        return array.view() if is_kept else array.astype(float)
+        return array.view() if is_kept else array.astype(float)  # See `with_new_views`.
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
 

@@ -148,6 +148,15 @@ def cast(tree: T, dtype: DTypeLike) -> T:
     return jax.tree.map(lambda a: jnp.asarray(a, dtype if is_float(a) else None), tree)
 
 
+def with_new_views(tree: T) -> T:
+    """Replace each NumPy array by a view of it, which JAX takes for another array.
+
+    While a trace that closed over an array lives, JAX remembers the dtype that it gave that array.
+    A call in the other precision would then get the wrong one, and fail.
+    """
+    return jax.tree.map(lambda a: a.view() if isinstance(a, np.ndarray) else a, tree)
+
+
 def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

@@ -10,7 +10,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from ekf_jax.core.pytree import is_tracer, structure_of
+from ekf_jax.core.pytree import is_tracer, structure_of, with_new_views
 from ekf_jax.core.settings import setting
 from ekf_jax.tracing.context import is_transformed
 from ekf_jax.tracing.pinned import holds_code, pin, pins_in, unpinned
@@ -100,6 +100,7 @@ class Jitted(Generic[P, R]):
 
     def __call__(self, owner: object, /, *arrays: P.args, **fixed: P.kwargs) -> R:
         if not holds_code(owner):
+            owner = with_new_views(owner) if is_transformed() else owner
             return self._without_code(owner, *arrays, **fixed)
 
         def use(arguments: Any) -> R:

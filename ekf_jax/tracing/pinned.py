@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ekf_jax.core.packed import Packed
-from ekf_jax.core.pytree import node, static, structure_of
+from ekf_jax.core.pytree import node, static, structure_of, with_new_views
 from ekf_jax.numerics.arithmetic import full_precision
 from ekf_jax.storage import names
 from ekf_jax.tracing.context import with_these_settings
@@ -70,6 +70,7 @@ class Pinned:
 def pin(value: object, use: Callable[..., Any], *examples: object) -> Pinned:
     """Trace `use(value, *examples)`, which must ask the value all that a program will ask of it."""
     leaves, structure = jax.tree.flatten(value)
+    leaves = with_new_views(leaves)
     others, other_structure = jax.tree.flatten(examples)
     mesh, count = jax.sharding.get_abstract_mesh(), len(leaves)
 
@@ -98,7 +99,7 @@ def pin(value: object, use: Callable[..., Any], *examples: object) -> Pinned:
 
 def pin_code(value: T, use: Callable[..., Any], *examples: object) -> T:
     """Pin a value if it holds users' code. The result is typed as what a program will see."""
-    pinned: Any = pin(value, use, *examples) if holds_code(value) else value
+    pinned: Any = pin(value, use, *examples) if holds_code(value) else with_new_views(value)
     return pinned
 
 

@@ -186,7 +186,7 @@ def test_symmetry_is_found_and_not_assumed(monkeypatch):
     def changing(learner):
         return len(threads_of(learner, LOGISTIC, monkeypatch)[1].updates)
 
-    others = 3 + 4 + 4  # θ, the next uniforms, and two sums with their errors.
+    others = 3 + 4 + 6  # θ, the next uniforms, and three sums with their errors.
     assert changing(ej.ekf()) == changing(OwnEKF(1.0)) == others + 6
     assert changing(Lopsided(1.0)) == others + 7
     assert changing(ej.ekf(form="square_root")) == others + 9

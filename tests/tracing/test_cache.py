@@ -3,6 +3,7 @@
 import gc
 
 import jax
+import numpy as np
 import optax
 import pytest
 
@@ -66,3 +67,19 @@ def test_new_objects_that_compute_the_same_share_a_program():
     with compilations() as seen:
         run()
     assert not seen
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("call", ["init", "run", "study"])
+def test_what_jit_closed_over_still_serves_in_the_other_precision(call):
+    learner, stream = ej.ekf(np.array([1.0, 2.0, 3.0])), ej.streams.logistic([0.5, -1.0, 1.0])
+    job = {
+        "init": lambda: learner.init(3).covariance,
+        "run": lambda: ej.run(learner, np.eye(3), np.ones(3)).state.theta,
+        "study": lambda: ej.study({"it": learner}, stream, key=0, trials=2, steps=3).regret["it"],
+    }[call]
+    with jax.enable_x64(False):
+        kept_alive = jax.jit(job)
+        assert kept_alive().dtype == "float32"
+    with jax.enable_x64(True):
+        assert job().dtype == "float64"
