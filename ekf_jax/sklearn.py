@@ -27,7 +27,7 @@ except ImportError as error:
         "ekf_jax.sklearn needs scikit-learn 1.9 or newer: install the sklearn extra"
     ) from error
 
-from ekf_jax import families
+from ekf_jax import executor, families
 from ekf_jax.core.checks import unmasked
 from ekf_jax.core.transfers import transfers_deliberately
 from ekf_jax.fitting import batches
@@ -71,8 +71,9 @@ def _weights(sample_weight: ArrayLike | None, rows: int) -> np.ndarray:
 class KalmanClassifier(ClassifierMixin, BaseEstimator):
     """Online logistic regression in one pass, with nothing to tune or scale.
 
-    It computes in float64, and leaves JAX's settings alone. It takes arrays, sparse matrices and
-    data frames. A frame with text or missing cells is encoded as `ekf-jax fit` encodes a file.
+    It computes in float64 on the CPU, and leaves JAX's settings alone. It takes arrays, sparse
+    matrices and data frames. A frame with text or missing cells is encoded as `ekf-jax fit` encodes
+    a file.
 
     Args:
         learner: Any learner; by default `ej.auto()`, or `ej.auto(sparse=True)` for a sparse matrix
@@ -296,7 +297,8 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
 
         Weights are counts. If any is above 2, further passes fit them all at once.
         """
-        return self._learn(X, y, None, sample_weight, partial=False)
+        with executor.preferring_a_cpu():
+            return self._learn(X, y, None, sample_weight, partial=False)
 
     def partial_fit(
         self,
@@ -307,7 +309,8 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
     ) -> Self:
         """Go on with more rows, in their order. The first call must show all the `classes`."""
         classes = getattr(self, "classes_", None) if classes is None else classes
-        return self._learn(X, y, classes, sample_weight, partial=True)
+        with executor.preferring_a_cpu():
+            return self._learn(X, y, classes, sample_weight, partial=True)
 
     @property
     def encoded_features_(self) -> list[str]:
@@ -331,7 +334,7 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
     @transfers_deliberately
     def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         check_is_fitted(self)
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), executor.preferring_a_cpu():
             state = batches.for_new_rows(self.learner_, self.state_)
             theta, offset = np.atleast_2d(state.theta), np.asarray(getattr(state, "intercept", 0.0))
         constants = int(self.fit_intercept)
@@ -359,7 +362,7 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         features, logits = self._features(X, None, first=False)[0], []
         rows = np.arange(features.shape[0])
         for taken, block in self._blocks(features, rows, self.learner_, self.state_):
-            with batches.located(functools.partial(_breakdown, taken)):
+            with batches.located(functools.partial(_breakdown, taken)), executor.preferring_a_cpu():
                 logits.append(batches.predict(self.learner_, self.state_, block))
         return np.concatenate(logits)
 

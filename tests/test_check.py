@@ -1,16 +1,17 @@
 """`ekf-jax check`."""
 
+import os
 import re
 import types
 
 import jax
 import pytest
 
-from ekf_jax.checkup import cases
+from ekf_jax.checkup import cases, devices
 from ekf_jax.cli import main
 from ekf_jax.executor.cpu import tiles
 from ekf_jax.executor.gpu import functions
-from tests.support import as_on_a_gpu
+from tests.support import ROOT, as_on_a_gpu, close, start_python
 
 pytestmark = pytest.mark.default_jax
 STUDY = cases.Case("study", cases.study, 5, 9, 2)
@@ -76,3 +77,34 @@ def test_wrong_numbers_and_errors_fail_it_and_the_rest_goes_on(check, first_use,
     assert "study: ZeroDivisionError" in out
     assert "run: it differs from the plain path by 0.00" in out
     assert "Every path" not in out
+
+
+FAILING_PLUGIN = "def initialize():\n    raise RuntimeError('Unable to load cuDNN.')"
+
+
+@pytest.mark.slow
+def test_a_plugin_that_cannot_start_fails_it(tmp_path):
+    (tmp_path / "jax_plugins").mkdir()
+    (tmp_path / "jax_plugins" / "xla_cuda12.py").write_text(FAILING_PLUGIN)
+    path = os.pathsep.join(map(str, [ROOT, tmp_path]))
+    process = start_python("-m", "ekf_jax", "check", "--quick", PYTHONPATH=path, JAX_PLATFORMS="")
+    out, error = process.communicate(timeout=120)
+    assert process.returncode == 1
+    assert re.search("xla_cuda12 is installed but did not start.*Unable to load cuDNN", str(error))
+    assert "Every path" not in str(out)
+
+
+@pytest.mark.parametrize(("platforms", "status"), [(None, 1), ("cuda,cpu", 1), ("cpu", 0)])
+def test_a_plugin_that_sees_no_gpu_fails_it_unless_the_cpu_was_asked_for(
+    platforms, status, capsys, monkeypatch
+):
+    monkeypatch.setattr(cases, "CASES", [])
+    monkeypatch.setattr(devices, "_plugins", lambda: ["xla_cuda13"])
+    monkeypatch.setattr(devices, "setting", {"platforms": platforms}.get)
+    assert main(["check"]) == status
+    assert ("it sees no GPU" in capsys.readouterr().err) == bool(status)
+
+
+def test_the_textbook_layer_is_the_librarys():
+    ours, printed = cases.CASES[-2].contenders(2, 9, 3)
+    close(ours(False), printed(), 1e-4)

@@ -79,6 +79,27 @@ def _gradient(*shape: int) -> Contenders:
     )
 
 
+def _layer_gradient(*shape: int) -> Contenders:
+    """The gradient of a gated Gaussian layer's squared answers, in its keys, values and queries."""
+    inputs = stored(shape[0], 3, *shape[1:])[0]
+    gates = jnp.full(shape[:2], 0.98, inputs.dtype)
+    learner = ej.ekf(family=ej.families.gaussian(outputs=shape[-1]))
+
+    def ours(inputs: Array, fast: bool) -> Array:
+        keys, values, queries = inputs.swapaxes(0, 1)
+        fit = ej.run(learner, keys, values, queries=queries, gates=gates, fast=fast)
+        return jnp.square(jnp.asarray(fit.answers)).sum()
+
+    def printed(inputs: Array) -> Array:
+        keys, values, queries = inputs.swapaxes(0, 1)
+        return jnp.square(jax.vmap(textbook.layer)(keys, values, queries, gates)).sum()
+
+    return Contenders(
+        functools.partial(jax.jit(jax.grad(ours), static_argnums=1), inputs),
+        functools.partial(jax.jit(jax.grad(printed)), inputs),
+    )
+
+
 class Case(NamedTuple):
     """A job to check and time. Its `trials` are for a CPU. A GPU needs more to be busy."""
 
@@ -105,6 +126,7 @@ CASES = [
     Case("run of one trial", _ekf, 1, 32_768),
     Case("wide run", _ekf, 4, 1024, 128),
     Case("gradient of a run", _gradient, 128, 256),
+    Case("gradient of a layer", _layer_gradient, 4, 512, 32),
     Case("run of SOS", functools.partial(_run, ej.sos, textbook.sos), 4, 256),
 ]
 

@@ -54,6 +54,22 @@ def sos(X: Array, y: Array) -> Array:
     return _filter(X, y, rebuild)
 
 
+def layer(keys: Array, values: Array, queries: Array, gates: Array) -> Array:
+    """The answers of a Kalman filter whose outputs share P, with a gate and a query at each row."""
+    identity = jnp.eye(keys.shape[1], dtype=keys.dtype)
+
+    def step(state: Any, row: Any) -> Any:
+        (theta, P), (x, value, query, gate) = state, row
+        theta, P = gate * theta, gate**2 * P + (1 - gate**2) * identity
+        u = P @ x
+        gain = u / (1 + x @ u)
+        theta += jnp.outer(value - theta @ x, gain)
+        return (theta, P - jnp.outer(u, gain)), theta @ query
+
+    start = jnp.zeros((values.shape[1], keys.shape[1]), keys.dtype), identity
+    return lax.scan(step, start, (keys, values, queries, gates))[1]
+
+
 def trial(theta: ArrayLike, steps: int, key: Array) -> Array:
     """The expected regret of one trial on x = (1, uniforms)."""
     theta, (features, labels) = jnp.asarray(theta), jax.random.split(key)

@@ -27,7 +27,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(arguments: argparse.Namespace, owns_the_process: bool) -> None:
-    from ekf_jax.cli import cache, study, threads
+    from ekf_jax.cli import cache, device, fit, predict, study, threads
     from ekf_jax.core.transfers import transfers_deliberately
 
     threads.apply(arguments, owns_the_process=owns_the_process)
@@ -37,7 +37,8 @@ def _run(arguments: argparse.Namespace, owns_the_process: bool) -> None:
     if owns_the_process and arguments.run is study.run:
         # Tracing makes millions of objects that stay alive, and each collection would visit them.
         gc.set_threshold(100_000)
-    with cache.in_use(arguments):
+    on_a_cpu = arguments.run in (fit.run, predict.run)
+    with device.chosen(on_a_cpu, owns_the_process=owns_the_process), cache.in_use(arguments):
         transfers_deliberately(arguments.run)(arguments)
     sys.stdout.flush()
     if owns_the_process:

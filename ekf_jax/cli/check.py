@@ -12,11 +12,12 @@ import jax
 import ekf_jax as ej
 from ekf_jax import executor
 from ekf_jax.checkup import cases
+from ekf_jax.checkup.devices import started
 from ekf_jax.cli.common import say
 from ekf_jax.core import limits
 
 _PACKAGES = ("jax", "jaxlib", "jax-cuda12-plugin", "jax-cuda13-plugin", "numpy")
-_LINE = "{:<18}{:>19}  {:<8}{:>7}{:>10}{:>9}{:>12}{:>12}"
+_LINE = "{:<20}{:>19}  {:<8}{:>7}{:>10}{:>9}{:>12}{:>12}"
 _HEADINGS = ("work", "trials × steps × d", "path", "error")
 _SPEEDS = ("M rows/s", "× plain", "× textbook", "first call")
 
@@ -96,11 +97,7 @@ def run(arguments: argparse.Namespace) -> None:
     for name in executor.DEVICE_SETTINGS:
         if value := os.environ.get(name):
             say(f"{name}={value}")
-    try:
-        devices = jax.local_devices()
-    except (RuntimeError, AssertionError) as error:  # JAX asserts that some back end started.
-        cause = str(error) or "none of the platforms that it was given is there"
-        raise ValueError(f"JAX finds no device: {cause}") from None
+    devices = started()
     say(_hardware(devices))
     say("")
     _show(*_HEADINGS, *([] if arguments.quick else _SPEEDS))

@@ -21,7 +21,7 @@ from experiments.gpu.launches import Program
 
 class GPU(NamedTuple):
     name: str
-    capability: int
+    capability: tuple[int, int]
     cores: int
     units_per_core: int
     gigahertz: float
@@ -42,17 +42,21 @@ class GPU(NamedTuple):
             "memory_bandwidth": self.gigabytes_per_second * 10**9,
         }
         listed = " ".join(f"{name}: {value}" for name, value in (fields | _ON_EVERY_GPU).items())
+        capability = "major: {} minor: {}".format(*self.capability)
         return (
             f'platform_name: "CUDA" device_description_str: "{self.name}" '
             "dnn_version_info { major: 9 minor: 10 } "
-            f"gpu_device_info {{ cuda_compute_capability {{ major: {self.capability} }} {listed} }}"
+            f"gpu_device_info {{ cuda_compute_capability {{ {capability} }} {listed} }}"
         )
 
 
 # The figures are those of NVIDIA's data sheets.
 GPUS = {
-    "H100": GPU("NVIDIA H100 80GB HBM3", 9, 132, 128, 1.98, 228, 50, 3350),
-    "A100": GPU("NVIDIA A100-SXM4-80GB", 8, 108, 64, 1.41, 164, 40, 2039),
+    "H100": GPU("NVIDIA H100 80GB HBM3", (9, 0), 132, 128, 1.98, 228, 50, 3350),
+    "A100": GPU("NVIDIA A100-SXM4-80GB", (8, 0), 108, 64, 1.41, 164, 40, 2039),
+    "L4": GPU("NVIDIA L4", (8, 9), 58, 128, 2.04, 100, 48, 300),
+    "RTX 3090": GPU("NVIDIA GeForce RTX 3090", (8, 6), 82, 128, 1.70, 100, 6, 936),
+    "T4": GPU("Tesla T4", (7, 5), 40, 64, 1.59, 64, 4, 320),
 }
 _ON_EVERY_GPU = {
     "device_memory_size": 80 * 10**9,

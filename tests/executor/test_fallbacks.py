@@ -200,3 +200,34 @@ except Exception as error:
     assert len(reasons) >= 6
     assert not [reason for reason in reasons if "failed" in reason or "lacks" in reason]
     assert "Disallowed host-to-device transfer" in error  # The user's own are still guarded.
+
+
+@pytest.mark.slow
+def test_tables_are_learnt_on_the_cpu_beside_an_accelerator(tmp_path):
+    """A second back end of JAX's stands for the accelerator. Nothing may be compiled for it."""
+    script = """
+import jax, numpy as np
+from unittest import mock
+from jax._src import compiler, xla_bridge  # JAX has no public way to add a back end.
+xla_bridge.register_backend_factory("other", xla_bridge.make_cpu_client)
+jax.config.update("jax_platforms", "other,cpu")
+import ekf_jax as ej
+from ekf_jax.cli import main
+from ekf_jax.executor.parallel import hardware
+from ekf_jax.sklearn import KalmanClassifier
+cpu, other = (jax.devices(name)[0] for name in ("cpu", "other"))
+listed, gpu = hardware.local_devices, mock.Mock(platform="gpu")
+hardware.local_devices = lambda: [gpu if device is other else device for device in listed()]
+hardware.a_cpu = lambda: cpu
+X, y = np.float32([[1, 0], [1, 1], [1, 2], [1, 3], [1, 4]]), np.float32([0, 1, 0, 1, 1])
+np.savetxt("t.csv", np.c_[X[:, 1], y], delimiter=",", header="x,y", comments="")
+compiling = mock.Mock(wraps=compiler.compile_or_get_cached)
+compiler.compile_or_get_cached = compiling
+model = KalmanClassifier(ej.ekf()).fit(X, y).partial_fit(X, y)
+model.predict(X), model.coef_
+assert not main("fit t.csv --target y --learner ekf --model m --no-cache".split())
+assert not main("predict t.csv --model m --no-cache".split())
+assert {call.args[0] for call in compiling.call_args_list} == {cpu.client}
+assert jax.numpy.negative(X).device is other
+"""
+    finish(start_python("-c", script, cwd=tmp_path))

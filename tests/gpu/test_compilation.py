@@ -19,7 +19,14 @@ from experiments.gpu.cases import Case, Layer
 from tests.gpu.emulated import BACK_ENDS
 from tests.support import STREAM, finish, start_python
 
-pytestmark = [pytest.mark.gpu_compiler, pytest.mark.default_jax]
+pytestmark = [
+    pytest.mark.gpu_compiler,
+    pytest.mark.default_jax,
+    pytest.mark.filterwarnings("error::DeprecationWarning:ekf_jax"),
+    pytest.mark.filterwarnings("default:.*Triton:DeprecationWarning"),
+]
+# Triton knows the first of its two cards by name, and not the second.
+WITH_KERNELS = ["H100", pytest.param("A100", marks=pytest.mark.exhaustive), "RTX 3090"]
 
 
 @pytest.mark.parametrize("gpu", BACK_ENDS)
@@ -30,6 +37,20 @@ def test_a_study_is_one_launch_for_each_checkpoint(gpu):
     assert (found["waits"], found["spills"]) == (0, 0)
     assert 95 < found["registers"] < 200
     assert 700 < found["instructions"] < 1500
+
+
+@pytest.mark.parametrize(
+    ("gpu", "path"),
+    [
+        ("RTX 3090", "kernel"),
+        pytest.param("L4", "kernel", marks=pytest.mark.exhaustive),
+        ("T4", "chunks"),
+    ],
+)
+def test_a_study_on_smaller_cards(gpu, path):
+    found = compiler.inspect(gpu, Case("EKF", dim=3, steps=100))
+    assert found["path"].startswith(path)
+    assert ("registers" in found) == (path == "kernel")
 
 
 @pytest.mark.parametrize(
@@ -95,7 +116,7 @@ class Odd(NamedTuple):
         return jnp.ones(1)
 
 
-@pytest.mark.parametrize("gpu", BACK_ENDS)
+@pytest.mark.parametrize("gpu", WITH_KERNELS)
 def test_a_wave_on_two_gpus(gpu):
     """The program that a study runs outside `jit`, where no abstract mesh is set."""
     mesh = compiler.described_mesh(gpu, 2)
@@ -112,7 +133,7 @@ def test_a_wave_on_two_gpus(gpu):
     assert compiler.compiled(jax.jit(wave.trace).lower(shared, ([], trials), None)).ptx
 
 
-@pytest.mark.parametrize("gpu", BACK_ENDS)
+@pytest.mark.parametrize("gpu", WITH_KERNELS)
 def test_a_study_in_shard_map(gpu):
     mesh = compiler.described_mesh(gpu, 2)
 

@@ -1,5 +1,6 @@
 """One kernel body, launched through any of Pallas' back ends."""
 
+import contextlib
 import importlib
 import inspect
 from collections.abc import Callable, Sequence
@@ -27,7 +28,7 @@ def _pallas(back_end: BackEnd = "interpreter") -> Any:
 
 
 def is_there(back_end: BackEnd) -> bool:
-    """Whether this JAX has the back end. It has announced that it will drop Triton."""
+    """Whether this JAX has the back end. Triton is gone since 0.12.2."""
     try:
         _pallas(back_end)
     except ImportError:
@@ -62,7 +63,24 @@ def launch(
         call = pallas.pallas_call(take_steps, results, grid=grid, compiler_params=options)
     else:
         call = pallas.pallas_call(take_steps, results, grid=grid, interpret=True)
-    return list(call(jnp.stack([start, stop]), *tables))
+    bounds = jnp.stack([start, stop])
+    with _as_a_card_that_triton_lists() if back_end == "Triton" else contextlib.nullcontext():
+        return list(call(bounds, *tables))
+
+
+def _as_a_card_that_triton_lists() -> contextlib.AbstractContextManager[Any]:
+    """Make a card that Triton does not know by name pass for an A100, in the abstract mesh.
+
+    Since JAX 0.11, Pallas looks a card's capability up in a short list, which lacks the RTX 3090.
+    What it makes for 8.0 suits every card of capability 8, and XLA compiles that for the real one.
+    """
+    try:
+        getattr(_pallas("Triton"), "get_gpu_info", lambda: None)()
+    except ValueError:
+        listed = jax.sharding.AbstractDevice("NVIDIA A100", None, "gpu")
+        mesh = jax.sharding.get_abstract_mesh().update(abstract_device=listed)
+        return jax.sharding.use_abstract_mesh(mesh)
+    return contextlib.nullcontext()
 
 
 def one_for_each_thread(back_end: BackEnd, values: Array) -> Array:
@@ -81,8 +99,9 @@ def _mosaic_layout() -> Any:
 
 def _load_mosaic(table: Any, columns: Any) -> list[Array]:
     mosaic = _pallas("Mosaic GPU")
-    # JAX 0.10 wants an index as a second argument, and later releases take none.
-    whole = [()] if "idx" in inspect.signature(mosaic.load).parameters else []
+    # JAX 0.10 needs an index as a second argument, 0.11 warns of one, and 0.12 takes none.
+    index = inspect.signature(mosaic.load).parameters.get("idx")
+    whole = [()] if index is not None and index.default is index.empty else []
     parts = (table.at[row, columns] for row in range(table.shape[0]))
     return [mosaic.load(part, *whole, layout=_mosaic_layout(), optimized=False) for part in parts]
 

@@ -1,5 +1,6 @@
 """Devices, and their memory."""
 
+import contextlib
 from typing import TypeVar
 
 import jax
@@ -25,6 +26,17 @@ def a_cpu() -> jax.Device:
     """A CPU device, whose back end may go by another name than "cpu". It raises if JAX has none."""
     first = jax.local_devices()[0]
     return first if first.platform == "cpu" else jax.local_devices(backend="cpu")[0]
+
+
+def preferring_a_cpu() -> contextlib.AbstractContextManager[object]:
+    """Make a CPU the default device, unless JAX has none or the user has chosen another.
+
+    It is for work that takes one row at a time in float64, at which a GPU is slow.
+    """
+    if setting("default_device") is None and local_devices()[0].platform != "cpu":
+        with contextlib.suppress(RuntimeError):
+            return jax.default_device(a_cpu())
+    return contextlib.nullcontext()
 
 
 def memory_of(device: jax.Device) -> float:
