@@ -191,5 +191,6 @@ def test_benchmarks(quick):
     y = np.where(X.sum(1) > rng.logistic(size=100), 1, -1)
     logits = by_the_paper(np.column_stack([np.ones(100), X]), y)[0]
     assert reads(
-        cell("files", "`ekf-jax fit --learner ekf`", "log loss"), total_loss(logits, y) / 100
+        cell("files", "`ekf-jax fit --learner ekf`", f"log loss, JAX {jax.__version__}"),
+        total_loss(logits, y) / 100,
     )

@@ -9,7 +9,12 @@ from ekf_jax.executor.availability import can_isolate
 from ekf_jax.executor.disk import programs_kept_in
 from ekf_jax.executor.isolation import isolated
 from ekf_jax.executor.lookups import as_lines, entries_from, in_parts, look_up, write_back
-from ekf_jax.executor.parallel.hardware import DEVICE_SETTINGS, gathered, memory_for, preferring_a_cpu
+from ekf_jax.executor.parallel.hardware import (
+    DEVICE_SETTINGS,
+    gathered,
+    memory_for,
+    preferring_a_cpu,
+)
 from ekf_jax.executor.parallel.hosts import barrier, before_barrier, host_of_each, merge_hosts
 from ekf_jax.executor.parallel.pool import WorkerPool
 from ekf_jax.executor.parallel.sharding import Split, sharded_like_rows

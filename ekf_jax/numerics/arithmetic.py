@@ -29,6 +29,16 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
     return wrapped
 
 
+class precise_jvp(jax.custom_jvp[R]):
+    """A `jax.custom_jvp` whose rule has `full_precision`.
+
+    JAX traces a rule only when it differentiates, by which time the caller's precision is gone.
+    """
+
+    def defjvp(self, jvp: Any, symbolic_zeros: bool = False) -> Any:
+        return super().defjvp(full_precision(jvp), symbolic_zeros)
+
+
 def times_both_sides(x: Array, matrix: Array) -> Array:
     """x times the matrix's symmetric part, for a row or for several."""
     if x.ndim == 2 and len(matrix) <= LARGEST_TRANSPOSED:
@@ -36,7 +46,7 @@ def times_both_sides(x: Array, matrix: Array) -> Array:
     return (x / 2) @ matrix + (matrix @ (x / 2) if x.ndim == 1 else (x / 2) @ matrix.T)
 
 
-@jax.custom_jvp
+@precise_jvp
 def times_symmetric(x: Array, P: Array) -> Array:
     """x P, with a derivative that reads P's tangent from both sides.
 
@@ -65,13 +75,12 @@ def _rows_times_blocks(x: Array, P: Array) -> Array:
     return (P.reshape(-1, len(x)) @ x).reshape(len(P), -1).T
 
 
-@jax.custom_jvp
+@precise_jvp
 def times_blocks(x: Array, P: Array) -> Array:
     """(I ⊗ x) P, for a symmetric P made of blocks of x's size. It is as `times_symmetric` is."""
     return _rows_times_blocks(x, P)
 
 
-@full_precision
 def _times_blocks_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (x, P), (dx, dP) = primals, tangents
     terms = [] if isinstance(dx, SymbolicZero) else [_rows_times_blocks(dx, P)]

@@ -14,7 +14,7 @@ from ekf_jax.core.varying import varying_like
 from ekf_jax.numerics.arithmetic import (
     Sum,
     diagonal,
-    full_precision,
+    precise_jvp,
     safe_sqrt,
     symmetric,
     times_blocks,
@@ -135,7 +135,7 @@ def _block_update(seen: RowProjections, w: Array, r: Array) -> tuple[Turn, Array
     return block, move, _outer_products(directions, directions, -w * block.ratios)
 
 
-@jax.custom_jvp
+@precise_jvp
 def _changes(seen: RowProjections, w: Array, r: Array) -> tuple[Array, Array]:
     """What several rows add to a P that is kept as a matrix, and to θ."""
     _, move, change = _block_update(seen, w, r)
@@ -143,7 +143,6 @@ def _changes(seen: RowProjections, w: Array, r: Array) -> tuple[Array, Array]:
 
 
 @_changes.defjvp
-@full_precision
 def _changes_derivative(primals: Any, tangents: Any) -> Any:
     """With N = (I + W S)⁻¹ and U = X P, they are -Uᵀ N W U and Uᵀ N r. So no loop is needed."""
     ((U, S), w, _), ((dU, dS), dw, dr) = primals, tangents

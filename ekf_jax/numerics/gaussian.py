@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from ekf_jax.core import checks
 from ekf_jax.core.pytree import node
-from ekf_jax.numerics.arithmetic import Sum
+from ekf_jax.numerics.arithmetic import Sum, full_precision
 from ekf_jax.numerics.covariance import (
     EXACT_FORMS,
     Diagonal,
@@ -56,6 +56,7 @@ class Gaussian:
             raise TypeError("make one with ej.Gaussian.of(theta, covariance)")
 
     @staticmethod
+    @full_precision
     def of(
         theta: ArrayLike,
         covariance: ArrayLike = 1.0,
@@ -115,6 +116,7 @@ class Gaussian:
         classes = jnp.eye(len(self.theta), dtype=x.dtype)
         return self.theta @ x, jax.vmap(lambda e: self.variance_along(jnp.kron(e, x)))(classes)
 
+    @full_precision
     def logit_moments(self, x: Array) -> tuple[Array, Array]:
         """θᵀx and xᵀPx: the mean and the variance of a row's logit, or of each output's."""
         mean, variance = self.row_moments(x)
@@ -133,6 +135,7 @@ class Gaussian:
         form = self.form.widen(renewed_share(gate) * variance, gate)
         return dataclasses.replace(self, mean=pulled(self.mean, gate, mean), form=form)
 
+    @full_precision
     def absorb(self, x: Array, w: ArrayLike, r: ArrayLike) -> Self:
         """P⁻¹ ← P⁻¹ + w x xᵀ for a w ≥ 0, and then θ ← θ + P x r with the new P.
 
@@ -157,6 +160,7 @@ class Gaussian:
         """The belief extended by further coefficients, about which `larger` has the belief."""
         return Gaussian(self.mean.laid_over(larger.mean), self.form.extended_by(larger.form))
 
+    @full_precision
     def sample(self, key: Array, count: int) -> Array:
         """Draw θ `count` times, along a first axis."""
         draws = self.form.sample(key, count * (len(self.theta) if self.is_shared else 1))

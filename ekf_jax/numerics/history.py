@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from ekf_jax.core.pytree import node, static
-from ekf_jax.numerics.arithmetic import full_precision
+from ekf_jax.numerics.arithmetic import precise_jvp
 from ekf_jax.numerics.families import sigmoids
 from ekf_jax.numerics.family import Family
 
@@ -193,7 +193,7 @@ def _many_at_a_time(
     return _in_turn(part, -(-rows // (width * _AT_ONCE)))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(precise_jvp, nondiff_argnums=(0,))
 def _total(
     term: Callable[[Parameters, Block], Total], parameters: Parameters, blocks: Block, rows: Array
 ) -> Total:
@@ -202,7 +202,6 @@ def _total(
 
 
 @_total.defjvp
-@full_precision
 def _total_jvp(term: Callable[[Any, Block], Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     """Differentiate the sum over the whole buffer: a loop of unknown length has no reverse mode."""
     whole = functools.partial(_all_at_once, term, rows=primals[2])

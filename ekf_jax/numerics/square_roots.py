@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from ekf_jax.numerics.arithmetic import diagonal, full_precision
+from ekf_jax.numerics.arithmetic import diagonal, precise_jvp
 
 # Up to this side, a factorisation that is written out beats the call of a library.
 _MOST_WRITTEN_OUT = 16
@@ -20,7 +20,7 @@ def least_variances(variances: Array) -> Array:
     return (variances == 0).astype(variances.dtype) * float(jnp.finfo(variances.dtype).eps) ** 2
 
 
-@jax.custom_jvp
+@precise_jvp
 def deviations(variances: Array) -> Array:
     return jnp.sqrt(variances)
 
@@ -30,7 +30,7 @@ def _deviations_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     return jax.jvp(jnp.sqrt, (primals[0] + least_variances(primals[0]),), tangents)
 
 
-@jax.custom_jvp
+@precise_jvp
 def cholesky(P: Array) -> Array:
     """The lower factor of a matrix that is positive definite, but for rows and columns of 0."""
     known = jnp.diag((diagonal(P) == 0).astype(P.dtype))
@@ -38,13 +38,12 @@ def cholesky(P: Array) -> Array:
 
 
 @cholesky.defjvp
-@full_precision
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (P,) = primals
     return jax.jvp(jnp.linalg.cholesky, (P + jnp.diag(least_variances(diagonal(P))),), tangents)
 
 
-@jax.custom_jvp
+@precise_jvp
 def cholesky_times(P: Array, z: Array) -> Array:
     """Multiply z by P's Cholesky factor.
 
@@ -61,14 +60,13 @@ def cholesky_times(P: Array, z: Array) -> Array:
 
 
 @cholesky_times.defjvp
-@full_precision
 def _cholesky_times_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     return jax.jvp(lambda P, z: cholesky(P) @ z, primals, tangents)
 
 
-@jax.custom_jvp
+@precise_jvp
 def root_of_sum(S: Array, Q: Array) -> Array:
     """A lower triangular L with L Lᵀ = S Sᵀ + Q, for a semi-definite matrix or diagonal Q."""
     if Q.ndim == 2:
@@ -92,7 +90,6 @@ def _change_of_root(L: Array, S: Array, dS: Array, dQ: Array) -> Array:
 
 
 @root_of_sum.defjvp
-@full_precision
 def _root_of_sum_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ekf_jax.core.loops import Loops
-from ekf_jax.numerics.arithmetic import LARGEST_TRANSPOSED
+from ekf_jax.numerics.arithmetic import LARGEST_TRANSPOSED, precise_jvp
 from ekf_jax.numerics.covariance import Dense
 from ekf_jax.numerics.family import with_offset
 from ekf_jax.numerics.gaussian import Gaussian
@@ -28,7 +28,7 @@ def _product(left: Array, right: Array) -> Array:
     return lax.optimization_barrier(left.T) @ right
 
 
-@jax.custom_jvp
+@precise_jvp
 def _sum_of_squares(directions: Array, factors: Array) -> Array:
     """Σ a u uᵀ, symmetric to the bit. The filter would never damp an asymmetry."""
     # Both sides get √a. A second derivative may come through here, and √a has none at a skipped

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ekf_jax.core.loops import Loops, TangentLoop
 from ekf_jax.core.tangents import instantiated, is_zero
-from ekf_jax.numerics.arithmetic import Sum, symmetric, times_both_sides, times_each
+from ekf_jax.numerics.arithmetic import Sum, precise_jvp, symmetric, times_both_sides, times_each
 from ekf_jax.numerics.covariance import Dense, as_matrix
 from ekf_jax.numerics.gaussian import Gaussian
 from ekf_jax.shortcuts.forecast import Drift
@@ -155,7 +155,7 @@ def _recorded(
     return first, last, rows, moments, (found.gains.predicted(moments[0]), answers)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(precise_jvp, nondiff_argnums=(0,))
 def _loop(loops: Loops, *arguments: Any) -> tuple[Gaussian, tuple[Array, _Answer]]:
     _, last, _, _, outputs = _recorded(loops, *arguments)
     return last.belief(), outputs

@@ -6,11 +6,10 @@ the rows are jointly Gaussian, and `blocks.py` conditions them on the labels.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ekf_jax.numerics.arithmetic import full_precision, times_symmetric
+from ekf_jax.numerics.arithmetic import precise_jvp, times_symmetric
 from ekf_jax.numerics.covariance import Dense, as_matrix
 from ekf_jax.numerics.gaussian import Gaussian, pulled, renewed_share
 
@@ -56,7 +55,7 @@ def by_row(factors: Array, values: Array) -> Array:
     return _aligned(factors, values.ndim) * values
 
 
-@jax.custom_jvp
+@precise_jvp
 def _decays(gates: Array) -> Array:
     """The lower triangle whose entry (t, s) is the product of the gates after row s, up to row t.
 
@@ -69,7 +68,6 @@ def _decays(gates: Array) -> Array:
 
 
 @_decays.defjvp
-@full_precision
 def _decays_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
     decays = _decays(*primals)
     return decays, (decays[:, 1:] * tangents[0][None, 1:]) @ decays[:-1]

@@ -15,7 +15,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 from ekf_jax.core.loops import KEPT_OF_A_BLOCK, Loops, TangentLoop
 from ekf_jax.core.tangents import instantiated, is_zero
-from ekf_jax.numerics.arithmetic import diagonal, full_precision, times_each
+from ekf_jax.numerics.arithmetic import diagonal, precise_jvp, times_each
 from ekf_jax.shortcuts.gains import (
     Extras,
     Gains,
@@ -78,7 +78,7 @@ def _tangent(
     return dtable, (dlogits[0], dline, dgains)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(precise_jvp, nondiff_argnums=(0,))
 def _loop(loops: Loops, learner: RankOneFilter, table: _Table, extras: Extras) -> _Taken:
     return loops.scan(functools.partial(_step, gains), learner, table, extras)[1]
 
@@ -102,7 +102,7 @@ def _combinations(lines: Array) -> Array:
     return jnp.where(jnp.tri(count, k=-1, dtype=bool), skewed, jnp.eye(count, dtype=lines.dtype))
 
 
-@jax.custom_jvp
+@precise_jvp
 def _factorised(covariances: Array, w: Array) -> tuple[Array, Array]:
     """The combinations T and each row's v, from the factor T⁻¹ of S + diag(1/w)."""
     # A skipped row's label gets a noise so large that the other rows cannot tell it from infinity.
@@ -115,7 +115,6 @@ def _factorised(covariances: Array, w: Array) -> tuple[Array, Array]:
     return T, diagonal(covariances) - (jnp.tril(root, -1) ** 2).sum(1)
 
 
-@full_precision
 def _factorised_derivative(primals: Any, tangents: Any) -> Any:
     """With a = w/(1 + w v) and E = T (dS - diag(dw/w²)) Tᵀ, dT = -tril(E diag(a), -1) T.
 

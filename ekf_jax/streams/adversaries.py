@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ekf_jax.core import checks
-from ekf_jax.core.pytree import node
+from ekf_jax.core.pytree import array_module, node
 from ekf_jax.numerics.families import LOGISTIC, draw_sign
 from ekf_jax.numerics.noise import Noise
 from ekf_jax.streams.features import Features
@@ -37,7 +37,7 @@ def constant(x: Any = (1.0,), y: ArrayLike = 1.0) -> Repeating:
     """A stream of the same row for ever. The EKF's loss on it grows like √n."""
     label = checks.finite("y", y, ndim=0)
     LOGISTIC.check(label)
-    return Repeating(parameter("x", np.atleast_1d(x), ()), label, None)
+    return Repeating(parameter("x", array_module(x).atleast_1d(x), ()), label, None)
 
 
 def alternating(x: Any = (1.0,), period: int = 1) -> Repeating:

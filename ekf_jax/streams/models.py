@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from ekf_jax.core import checks
 from ekf_jax.core.packed import Packed, pack
-from ekf_jax.core.pytree import cast, node
+from ekf_jax.core.pytree import cast, is_traced, node
 from ekf_jax.core.transfers import transfers_deliberately
 from ekf_jax.numerics.families import LOGISTIC, draw_sign, resolve
 from ekf_jax.numerics.family import Family
@@ -238,6 +238,8 @@ def misspecified(
         "thetas", np.array([WS2, [1.5, *WS2[1:]]]) if thetas is None else thetas, (None,)
     )
     odds = checks.shares("weights", weights, len(models))
+    if is_traced((models, odds)):
+        raise ValueError("misspecified needs known thetas and weights, to find its comparator")
     if callable(features):
         raise ValueError("misspecified takes features by name, since it integrates over their law")
     law = Features.of(models.shape[1], features, intercept)

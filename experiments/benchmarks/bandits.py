@@ -15,7 +15,7 @@ import ekf_jax as ej
 from ekf_jax.checkup import textbook
 from ekf_jax.checkup.timing import race
 from experiments.bandits import THETA
-from experiments.benchmarks.timing import JAX
+from experiments.benchmarks.timing import publish
 from experiments.report import Report
 
 _ARMS = 20
@@ -64,19 +64,19 @@ def thompson(report: Report) -> None:
     ]
     numpy, book, *studies = race([*loops, *ours], report.size(5, 1))
     np.testing.assert_allclose(studies[0].value, book.value, rtol=report.size(0.05, 0.5))
-    rows = [
-        {
-            "Thompson sampling on": name,
-            JAX: f"{numpy.best * trials / timing.best:.0f} / {book.best / timing.best:.1f}, "
-            f"{trials * rounds / timing.best / 1e6:.2g} M/s",
+    rows = {
+        name: {
+            "over NumPy": numpy.best * trials / timing.best,
+            "over the textbook": book.best / timing.best,
+            "million rounds a second": trials * rounds / timing.best / 1e6,
         }
         for name, timing in zip(learners, studies, strict=True)
-    ]
-    report.table("thompson", rows, merge=True)
+    }
+    publish(report, "thompson", "filter", rows)
 
 
 def delays(report: Report) -> None:
-    rows, ekf = [], ej.ekf()
+    rows, ekf = {}, ej.ekf()
     for dim in report.size((2, 11, 32, 128), ()):
         stream, trials = (
             ej.streams.logistic(np.resize(ej.streams.WS2, dim)),
@@ -86,6 +86,5 @@ def delays(report: Report) -> None:
         first, *late = race(
             [functools.partial(_regret, learner, stream, trials, 10_000) for learner in learners]
         )
-        rows.append({"d": str(dim), JAX: " / ".join(f"{t.best / first.best:.1f}" for t in late)})
-    if rows:
-        report.table("delays", rows, merge=True)
+        rows[str(dim)] = {"delay": late[0].best / first.best, "batches": late[1].best / first.best}
+    publish(report, "delays", "d", rows)

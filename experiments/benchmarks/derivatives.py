@@ -15,7 +15,7 @@ from ekf_jax.checkup import textbook
 from ekf_jax.checkup.cases import stored, theta_of
 from ekf_jax.checkup.timing import race
 from experiments.benchmarks.speed import same_mean, study_contenders
-from experiments.benchmarks.timing import JAX
+from experiments.benchmarks.timing import JAX, publish
 from experiments.report import Report
 
 Make = Callable[[Array], Any]  # A learner, from the numbers in which it is differentiated.
@@ -57,11 +57,11 @@ def dimensions(report: Report) -> None:
     ax.set(xlabel="Features, d", ylabel="Times as fast as the textbook", title=f"The EKF, {JAX}")
     ax.legend(loc="upper left", ncols=3, fontsize="small")
     report.figure("dimensions", figure)
-    rows = [
-        {"d": str(dim), f"study, {JAX}": study, f"gradient, {JAX}": gradient}
+    rows = {
+        str(dim): {"study": study, "gradient": gradient}
         for dim, study, gradient in zip(dims, forward, backward, strict=True)
-    ]
-    report.table("dimensions", rows, merge=True)
+    }
+    publish(report, "dimensions", "d", rows)
 
 
 def _passes_of_a_study(make: Make, dim: int, trials: int, steps: int) -> float:
@@ -92,7 +92,7 @@ def _drifting(noise: Array) -> ej.Learner:
 
 
 def gradients(report: Report) -> None:
-    figures: dict[str, str] = {}
+    figures: dict[str, float] = {}
     studied: list[tuple[str, Make, int, int]] = [
         ("the EKF's prior", ej.ekf, 11, 128),
         ("the rate of optax's Adam", lambda rate: ej.from_optax(optax.adam(rate / 10)), 11, 128),
@@ -100,7 +100,7 @@ def gradients(report: Report) -> None:
     ]
     for number, make, dim, trials in report.size(studied, studied[:1]):
         passes = _passes_of_a_study(make, *report.size((dim, trials, 4000), (2, 2, 10)))
-        figures[f"A study at d = {dim}, in {number}: forward passes"] = f"{passes:.1f}"
+        figures[f"A study at d = {dim}, in {number}: forward passes"] = passes
 
     X, y = stored(*report.size((100_000, 64), (100, 2)))
     loss = functools.partial(_loss, ej.ekf)
@@ -108,8 +108,9 @@ def gradients(report: Report) -> None:
     forward, gradient = race([functools.partial(program, 1.0, X, y) for program in programs])
     memory: Any = programs[1].memory_analysis()
     megabytes = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
-    work = "A run of 10⁵ rows at d = 64: forward passes, and buffers"
-    figures[work] = f"{gradient.best / forward.best:.1f}, {megabytes:.0f} MB"
+    figures["A run of 10⁵ rows at d = 64: forward passes"] = gradient.best / forward.best
+    figures["The same run: MB of buffers"] = megabytes
+    publish(report, "gradients", "gradient of", figures)
 
     heads: dict[str, tuple[Make, Any]] = {
         "Truncated": (ej.truncated_ekf, 1.0),
@@ -120,10 +121,12 @@ def gradients(report: Report) -> None:
     heads = dict([*heads.items()][: report.size(None, 1)])
     sizes = report.size([(20_000, 16), (4000, 64), (2000, 128)], [(100, 2)])
     ratios = [_over_the_plain_ekf([*heads.values()], *size) for size in sizes]
-    for name, *cells in zip(heads, *ratios, strict=True):
-        work = f"{name}, d = {' / '.join(str(dim) for _, dim in sizes)}: over the plain EKF's"
-        figures[work] = " / ".join(f"{ratio:.1f}" for ratio in cells)
+    columns = [f"d = {dim}" for _, dim in sizes]
+    rows = {
+        name: dict(zip(columns, cells, strict=True))
+        for name, *cells in zip(heads, *ratios, strict=True)
+    }
     if not report.quick:
-        (ratio,) = _over_the_plain_ekf([(_drifting, jnp.eye(200) * 1e-4)], 4000, 200)
-        figures["Process noise, in the matrix Q, d = 200: over the plain EKF's"] = f"{ratio:.1f}"
-    report.table("gradients", [{"gradient of": k, JAX: v} for k, v in figures.items()], merge=True)
+        (ratio,) = _over_the_plain_ekf([(_drifting, jnp.eye(128) * 1e-4)], *sizes[-1])
+        rows["Process noise, in the matrix Q"] = {columns[-1]: ratio}
+    publish(report, "other_gradients", "filter", rows)

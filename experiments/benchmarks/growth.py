@@ -8,8 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-import ekf_jax as ej
-from experiments.benchmarks.timing import JAX, in_new_process
+from experiments.benchmarks.timing import in_new_process, publish
 from experiments.report import Report
 
 _STUDY = """
@@ -47,34 +46,15 @@ def growth(report: Report) -> None:
             [],
         ),
     ]
-    rows, rates, peaks = [], [], []
+    rows = {}
     for trials, steps, dim in cases:
         _, peak, out = in_new_process("-c", _STUDY, *map(str, (trials, steps, dim)))
-        first, best = map(float, out.split())
-        rates.append(trials * steps / best / 1e6)
-        peaks.append(peak)
-        rows.append(
-            {
-                "trials": trials,
-                "steps": steps,
-                "d": dim,
-                "seconds": best,
-                "M updates/s": rates[-1],
-                "first call adds, s": first - best,
-                "peak MB": peak,
-            }
-        )
-    figure, axes = ej.plots.panels(2, (4.8, 3.0))
-    for ax, values, label in zip(
-        axes, (rates, peaks), ("Million updates a second", "Peak memory, MB"), strict=True
-    ):
-        ax.bar_label(
-            ax.barh([f"{n} × {t:,}, d = {d}" for n, t, d in cases], values), fmt="%.3g", padding=2
-        )
-        ax.set(xlabel=label, xlim=(0, 1.15 * max(values)))
-        ax.invert_yaxis()
-    report.figure("growth", figure)
-    report.table("growth", rows)
+        best = float(out.split()[1])
+        rows[f"{trials} × {steps:,} × {dim}"] = {
+            "million rows a second": trials * steps / best / 1e6,
+            "peak MB": peak,
+        }
+    publish(report, "growth", "study", rows)
 
 
 def _write(path: Path, rows: int) -> None:
@@ -88,7 +68,7 @@ def _write(path: Path, rows: int) -> None:
 
 def files(report: Report) -> None:
     """End to end, from a CSV of ten numeric columns, with the command's programs compiled."""
-    rows: list[dict[str, str]] = []
+    rows = {}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table.csv")
         fit = ("-m", "ekf_jax", "fit", str(path), "--target", "y", "--json")
@@ -99,25 +79,24 @@ def files(report: Report) -> None:
         _write(path, 100)
         for command in commands.values():
             in_new_process(*command, cache=folder)
-        _write(path, count := report.size(10**6, 100))
+        _write(path, report.size(10**6, 100))
         measured = {
             name: in_new_process(*command, cache=folder) for name, command in commands.items()
         }
         baseline = next(iter(measured.values()))[0]
         for name, (seconds, peak, out) in measured.items():
             loss = float(out) if name == "River" else json.loads(out)["log_loss"]
-            figures = f"{baseline / seconds:.1f} ({count / seconds:,.0f} rows/s, {peak:.0f} MB)"
-            rows.append({"command": name, "log loss": f"{loss:.4f}", JAX: figures})
-    report.table("files", rows, merge=True)
+            rows[name] = {"lead": baseline / seconds, "peak MB": peak, "log loss": f"{loss:.4f}"}
+    publish(report, "files", "command", rows)
 
 
 def long_files(report: Report) -> None:
     """The memory of `fit` as the file grows."""
-    rows = []
+    rows = {}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table.csv")
         fit = ("-m", "ekf_jax", "fit", str(path), "--target", "y", "--learner", "ekf")
         for count in report.size((10**6, 10**7), (100,)):
             _write(path, count)
-            rows.append({"rows": f"{count:,}", "peak MB": in_new_process(*fit)[1]})
-    report.table("long_files", rows)
+            rows[f"{count:,}"] = in_new_process(*fit)[1]
+    publish(report, "long_files", "rows", rows)

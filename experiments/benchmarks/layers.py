@@ -12,7 +12,7 @@ from jax import Array, lax
 import ekf_jax as ej
 from ekf_jax.checkup.timing import race
 from ekf_jax.numerics.moments import matched_terms, predictive_logit
-from experiments.benchmarks.timing import JAX
+from experiments.benchmarks.timing import publish
 from experiments.report import Report
 
 # `step(theta, P, x, label)` gives the next θ and P, and the row's logit.
@@ -146,14 +146,6 @@ def _lead(layer: Layer, report: Report, *, gradient: bool) -> float:
     return theirs / ours
 
 
-def _publish(report: Report, name: str, rows: dict[str, dict[str, float]], first: str) -> None:
-    table = [
-        {first: key} | {f"{k}, {JAX}": f"{v:.2f}" if v < 2 else f"{v:.1f}" for k, v in row.items()}
-        for key, row in rows.items()
-    ]
-    report.table(name, table, merge=True)
-
-
 def gaussian_layer(report: Report) -> None:
     """Gaussian outputs with a gate and a query at each row, for 4 sequences."""
     sizes = [(256, 32, 32), (2048, 32, 32), (512, 64, 64), (512, 32, 128), (512, 128, 32)]
@@ -171,7 +163,7 @@ def gaussian_layer(report: Report) -> None:
             "gradient": theirs / ours,
             "memory": memory[1] / memory[0],
         }
-    _publish(report, "gaussian_layer", figures, "rows × d × outputs")
+    publish(report, "gaussian_layer", "rows × d × outputs", figures)
 
 
 def softmax_head(report: Report) -> None:
@@ -188,7 +180,7 @@ def softmax_head(report: Report) -> None:
             "gradient": theirs / ours,
             "time over two classes": ours / two,
         }
-    _publish(report, "softmax_head", figures, "rows × d × classes")
+    publish(report, "softmax_head", "rows × d × classes", figures)
 
 
 def short_gradients(report: Report) -> None:
@@ -211,4 +203,4 @@ def short_gradients(report: Report) -> None:
             layer = Layer.of(learner, step, trials, steps, dim, inputs=inputs)
             leads.append(_lead(layer, report, gradient=True))
         figures[name] = {"least": min(leads), "most": max(leads)}
-    _publish(report, "short_gradients", figures, "filter")
+    publish(report, "short_gradients", "filter", figures)

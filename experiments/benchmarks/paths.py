@@ -15,7 +15,7 @@ import ekf_jax as ej
 from ekf_jax.checkup import textbook
 from ekf_jax.checkup.cases import stored, theta_of
 from ekf_jax.checkup.timing import race
-from experiments.benchmarks.timing import JAX, in_new_process
+from experiments.benchmarks.timing import in_new_process, publish
 from experiments.report import Report
 
 _BLOCKS = """
@@ -49,7 +49,7 @@ def _rvga_terms(logit: Array, variance: Array, target: Array) -> tuple[Array, Ar
     return k * p * (1 - p), target - p
 
 
-def _over_plain(learner: Any, driver: str, trials: int, steps: int, dim: int) -> str:
+def _over_plain(learner: Any, driver: str, trials: int, steps: int, dim: int) -> float:
     def run(X: Array, y: Array, fast: bool) -> Array:
         return ej.run(learner, X, y, fast=fast).logits
 
@@ -62,12 +62,10 @@ def _over_plain(learner: Any, driver: str, trials: int, steps: int, dim: int) ->
         call = functools.partial(run, *stored(trials, steps, dim))
     else:
         call = functools.partial(study, ej.streams.logistic(theta_of(dim)))
-    with ej.paths_taken() as paths:
-        fast, plain = race(
-            [functools.partial(call, flag) for flag in (True, False)], 2 if dim > 300 else 5
-        )
+    calls = [functools.partial(call, flag) for flag in (True, False)]
+    fast, plain = race(calls, 2 if dim > 300 else 5)
     np.testing.assert_allclose(fast.value, plain.value, rtol=5e-3, atol=5e-3)
-    return f"{plain.best / fast.best:.2f} ({paths[0].name})"
+    return plain.best / fast.best
 
 
 def over_plain(report: Report) -> None:
@@ -86,17 +84,18 @@ def over_plain(report: Report) -> None:
         ("auto", ej.auto(), "run", 1, 2048, 500),
         ("auto", ej.auto(), "run", 1, 512, 1000),
     ]
-    rows = [
-        {"work": f"{name}: {driver}, {trials} × {steps:,}, d = {dim}"}
-        | {JAX: _over_plain(learner, driver, trials, steps, dim)}
+    rows = {
+        f"{name}: {driver}, {trials} × {steps:,} × {dim}": _over_plain(
+            learner, driver, trials, steps, dim
+        )
         for name, learner, driver, trials, steps, dim in report.size(
             cases, [("own", users_filter, "run", 1, 9, 2)]
         )
-    ]
-    report.table("over_plain", rows, merge=True)
+    }
+    publish(report, "over_plain", "work", rows)
 
 
-def _estimator_over_cross_validation(rows: int, dim: int) -> str:
+def _estimator_over_cross_validation(rows: int, dim: int) -> float:
     from sklearn.linear_model import LogisticRegressionCV
 
     from ekf_jax.sklearn import KalmanClassifier
@@ -108,10 +107,10 @@ def _estimator_over_cross_validation(rows: int, dim: int) -> str:
             [lambda model=model: model.fit(X * dim**0.5, y).coef_ for model in models], 1
         )
     assert np.corrcoef(ours.value[0], theirs.value[0])[0, 1] > 0.9
-    return f"{ours.best / theirs.best:.1f} ({ours.best:.1f} s)"
+    return ours.best / theirs.best
 
 
-def _beside_a_busy_process() -> str:
+def _beside_a_busy_process() -> float:
     with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
         try:
             limits: tuple[dict[str, str], ...] = {}, {"OPENBLAS_NUM_THREADS": "1"}
@@ -120,7 +119,7 @@ def _beside_a_busy_process() -> str:
             )
         finally:
             busy.kill()
-    return f"{usual / one:.2f}"
+    return usual / one
 
 
 def wide(report: Report) -> None:
@@ -136,4 +135,4 @@ def wide(report: Report) -> None:
     figures["The EKF at d = 338 beside a busy process: over one BLAS thread"] = (
         _beside_a_busy_process()
     )
-    report.table("wide", [{"time of": k, JAX: v} for k, v in figures.items()], merge=True)
+    publish(report, "wide", "time of", figures)

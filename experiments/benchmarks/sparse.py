@@ -12,7 +12,7 @@ import scipy.sparse
 
 import ekf_jax as ej
 from ekf_jax.checkup.timing import race
-from experiments.benchmarks.timing import JAX
+from experiments.benchmarks.timing import publish
 from experiments.report import Report
 from experiments.sparse_streams import DIM, HELD_OUT, TUNED_ON, Stream
 
@@ -81,7 +81,7 @@ def _with_processor_time(call: Callable[[], Any], seconds: list[float]) -> Any:
     return result
 
 
-def _against_vw(learner: ej.Learner, X: Any, y: np.ndarray) -> str:
+def _against_vw(learner: ej.Learner, X: Any, y: np.ndarray) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         theirs = functools.partial(_vowpal_wabbit, _written(folder, X, y))
         calls: list[Callable[[], float]] = [functools.partial(_ours, learner, X, y), theirs]
@@ -93,9 +93,11 @@ def _against_vw(learner: ej.Learner, X: Any, y: np.ndarray) -> str:
         ours, text, cache = race(timed, 7)
     np.testing.assert_allclose(text.value, cache.value, rtol=1e-5)
     assert ours.value < text.value + 0.01
-    wall = " / ".join(f"{timing.best / ours.best:.1f}" for timing in (text, cache))
-    processor = " / ".join(f"{min(seconds[1:]) / min(used[0]):.1f}" for seconds in used[1:])
-    return f"{wall} ({processor}), {len(y) / ours.best / 1e6:.2g} M/s"
+    return {
+        "text": text.best / ours.best,
+        "cache": cache.best / ours.best,
+        "processor": min(used[2][1:]) / min(used[0]),
+    }
 
 
 def sparse_speed(report: Report) -> None:
@@ -104,11 +106,12 @@ def sparse_speed(report: Report) -> None:
     pair = race(
         [functools.partial(_ours, diagonal, *rows) for rows in (usual, wide)], report.size(7, 1)
     )
-    figures = {"A diagonal EKF: time at d = 2²² over 2¹⁸": f"{pair[1].best / pair[0].best:.1f}"}
+    wider = {"A diagonal EKF at d = 2²², over d = 2¹⁸": pair[1].best / pair[0].best}
+    publish(report, "sparse_width", "time of", wider)
     if not report.quick:
         auto, drifting = ej.auto(sparse=True), ej.ekf(0.1, form="diagonal", process_noise=1e-7)
         learners = {"A diagonal EKF": diagonal, "With process noise": drifting, "auto": auto}
-        figures |= {
+        figures = {
             f"{name}, uniform": _against_vw(learner, *usual) for name, learner in learners.items()
         }
         streams = {
@@ -120,6 +123,4 @@ def sparse_speed(report: Report) -> None:
         figures |= {
             f"auto, {n}": _against_vw(auto, *TUNED_ON[stream]()) for n, stream in streams.items()
         }
-    report.table(
-        "sparse_speed", [{"work": n, JAX: figure} for n, figure in figures.items()], merge=True
-    )
+        publish(report, "sparse_speed", "work", figures)

@@ -14,7 +14,7 @@ import ekf_jax as ej
 from ekf_jax.checkup import cases, textbook
 from ekf_jax.checkup.cases import stored
 from ekf_jax.checkup.timing import Timing, race
-from experiments.benchmarks.timing import JAX
+from experiments.benchmarks.timing import publish
 from experiments.report import Report
 
 
@@ -42,53 +42,38 @@ def study_contenders(dim: int, trials: int, steps: int) -> list[Callable[[], Any
     return [lambda: ours(True), printed]
 
 
-def headline(report: Report) -> None:
+def against_peers(report: Report) -> None:
+    """How many times as fast as other implementations the EKF and SOS are."""
     (trials, steps, long), rounds = (
         report.size((1024, 4096, 10**6), (16, 32, 100)),
         report.size(4, 1),
     )
-    rows: list[dict[str, Any]] = []
+    leads = {}
 
-    def add(work: str, baseline: str, updates: int, ours: Timing, theirs: Timing) -> None:
-        figures = f"{theirs.best / ours.best:.3g} ({updates / ours.best / 1e6:.3g} M/s)"
-        rows.append({"work": f"{work}, against {baseline}", JAX: figures})
+    def add(work: str, baseline: str, ours: Timing, theirs: Timing) -> None:
+        leads[f"{work}, against {baseline}"] = theirs.best / ours.best
 
-    studies, (X, y) = study_contenders(11, trials, steps), stored(trials, steps, 10)
     if not report.quick:
         from experiments.benchmarks import peers
 
-        studies.append(lambda: peers.numba_study(ej.streams.WS2.astype("float32"), trials, steps))
-    ours, *others = race(studies, rounds)
-    for theirs, name in zip(others, ("the textbook", "Numba"), strict=False):
-        same_mean(ours.value, theirs.value)
-        add(f"study, {trials} × {steps}, d = 11", name, y.size, ours, theirs)
-    add(
-        f"stored {X.shape}",
-        "the textbook",
-        y.size,
-        *against_textbook(ej.ekf(), textbook.ekf, X, y, rounds),
-    )
-    if not report.quick:
+        numba = functools.partial(peers.numba_study, np.float32(ej.streams.WS2), trials, steps)
+        pair = race([study_contenders(11, trials, steps)[0], numba], rounds)
+        same_mean(pair[0].value, pair[1].value)
+        add(f"EKF study, {trials} × {steps} × 11", "Numba", *pair)
+        X, y = stored(trials, steps, 10)
         dynamax = textbook.over_trials(peers.dynamax_logistic, trials)
         pair = race([lambda: ej.run(ej.ekf(), X, y).state.theta, lambda: dynamax(X, y)], 2)
         _same(pair[0].value, pair[1].value)
-        add(f"stored {X.shape}", "dynamax", y.size, *pair)
+        add(f"EKF run, {trials} × {steps} × 10", "dynamax", *pair)
         labels = np.arange(200) % 4
         _same(
             ej.run(ej.ekf(family=ej.families.multinomial(4)), X[0, :200], labels).state.theta,
             peers.dynamax_multinomial(X[0, :200], jnp.asarray(labels), 4),
         )
-    X, y = stored(long // 10, 10)
-    pair = against_textbook(ej.ekf(), textbook.ekf, X, y, rounds)
-    add(f"one stream {X.shape}", "the textbook", y.size, *pair)
     for sizes in ((min(steps, 4000), 10), (16, min(steps, 4000), 10)):
         X, y = stored(*sizes)
-        add(
-            f"exact SOS {sizes}",
-            "the printed loop",
-            y.size,
-            *against_textbook(ej.sos(), textbook.sos, X, y, 2),
-        )
+        work = f"SOS run, {y.size // y.shape[-1]} × {y.shape[-1]} × 10"
+        add(work, "the textbook", *against_textbook(ej.sos(), textbook.sos, X, y, 2))
     stream = ej.streams.logistic(ej.streams.WS2)
     pair = race(
         [
@@ -100,8 +85,8 @@ def headline(report: Report) -> None:
     # Two algorithms, so their last errors are only of the same size.
     anchored, filtered = (t.value.squared_error["it"][0, -1] for t in pair)
     np.testing.assert_allclose(anchored, filtered, rtol=0.5)
-    add(f"SOS, tolerance 0.1, {long:,} steps", "our EKF", long, *pair)
-    report.table("headline", rows, merge=True)
+    add(f"SOS with a tolerance of 0.1, 1 × {long:,} × 11", "our EKF", *pair)
+    publish(report, "against_peers", "work", leads)
 
 
 def grid(report: Report) -> None:
@@ -110,14 +95,13 @@ def grid(report: Report) -> None:
     def steps(trials: int, dim: int) -> int:
         return report.size(int(np.clip(2e8 / (trials * (dim**2 + 200)), 128, 200_000)), 20)
 
-    rows = []
+    leads: dict[str, dict[str, float]] = {}
     for dim in report.size((2, 5, 16, 64, 1024), (2,)):
-        row: dict[str, Any] = {"d": f"{dim}, {JAX}"}
         for bits, trials in itertools.product((32, 64), report.size((1, 4, 128), (2,))):
             if trials * dim**2 < 2**24:
                 with jax.enable_x64(bits == 64):
                     X, y = stored(trials, steps(trials, dim), dim, dtype=f"float{bits}")
                     ours, theirs = against_textbook(ej.ekf(), textbook.ekf, X, y, 3)
-                row[f"float{bits}, {trials}"] = theirs.best / ours.best
-        rows.append(row)
-    report.table("grid", rows, merge=True)
+                row = leads.setdefault(f"d = {dim}, float{bits}", {})
+                row[f"{trials} trial{'s' * (trials > 1)}"] = theirs.best / ours.best
+    publish(report, "grid", "run", leads)

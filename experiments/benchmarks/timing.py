@@ -1,13 +1,37 @@
-"""The time and the memory of a whole process."""
+"""What the benchmarks share: their tables' form, and the measuring of a whole process."""
 
 import os
 import subprocess
 import sys
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 
-# The tables have a column, or rows, for each release.
+from experiments.report import Report
+
 JAX = f"JAX {jax.__version__}"
+
+
+def publish(report: Report, name: str, heading: str, figures: Mapping[str, Any]) -> None:
+    """Write a table with one number in a cell, beside the columns of other releases of JAX.
+
+    Each of `figures` is a row: one number, or a dict of them by column.
+    """
+
+    def cells(figure: Any) -> dict[str, str]:
+        named = figure if isinstance(figure, dict) else {"": figure}
+        return {f"{k}, {JAX}" if k else JAX: _rounded(v) for k, v in named.items()}
+
+    if figures:
+        report.table(name, [{heading: k} | cells(v) for k, v in figures.items()], merge=True)
+
+
+def _rounded(value: float | str) -> str:
+    """No timing has more than two or three digits."""
+    if isinstance(value, str | int):
+        return str(value)
+    return f"{value:,.0f}" if value >= 10 else f"{value:.1f}" if value >= 2 else f"{value:.2f}"
 
 
 # A small parent, because a child's peak starts from that of the process which forks it.

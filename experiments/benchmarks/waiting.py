@@ -11,7 +11,7 @@ import optax
 
 import ekf_jax as ej
 from ekf_jax.checkup.timing import race
-from experiments.benchmarks.timing import JAX, in_new_process
+from experiments.benchmarks.timing import in_new_process, publish
 from experiments.report import Report
 
 _FIRST_CALL = """
@@ -34,11 +34,11 @@ for n in np.geomspace(2, len(X), 20).astype(int):
     else:
         size = {"trials": 100, "steps": 1000, sys.argv[1]: n}
         ej.study({"it": ej.ekf()}, stream, key=0, **size)
-print(sum(took > max(seconds) / 2 for took in seconds), len(seconds), sum(seconds))
+print(sum(seconds))
 """
 
 
-def _single_steps(learner: ej.Learner, dim: int, rounds: int) -> str:
+def _single_steps(learner: ej.Learner, dim: int, rounds: int) -> dict[str, float]:
     X = np.random.default_rng(0).normal(size=(300, dim)).astype("float32")
     rows = list(zip(X, (X.sum(1) > 0).tolist(), strict=True))
 
@@ -53,49 +53,48 @@ def _single_steps(learner: ej.Learner, dim: int, rounds: int) -> str:
         [lambda: loop(learner.predict, learner.update), lambda: loop(*steps_under_jit)], rounds
     )
     np.testing.assert_allclose(ours.value[0], jitted.value[0], rtol=1e-3)
-    return f"{ours.best / jitted.best:.1f} ({ours.best / len(rows) * 1e6:.0f} µs)"
+    return {
+        "as they are": ours.best / len(rows) * 1e6,
+        "under `jit`": jitted.best / len(rows) * 1e6,
+    }
+
+
+def single_steps(report: Report) -> None:
+    """The microseconds of one `predict` and one `update`."""
+    adam = ej.from_optax(optax.adam, learning_rate=0.1)
+    cases = [("EKF", ej.ekf(), 10, 20), ("EKF", ej.ekf(), 50, 20), ("auto", ej.auto(), 10, 20)]
+    cases.append(("optax's Adam", adam, 10, 2))
+    found = {
+        f"{name}, d = {dim}": _single_steps(learner, dim, report.size(rounds, 1))
+        for name, learner, dim, rounds in cases[: report.size(None, 1)]
+    }
+    publish(report, "single_steps", "learner", found)
 
 
 def waiting(report: Report) -> None:
+    """The seconds of first calls, each in new processes."""
     found = {}
-    cases = [("ekf", 10), ("ekf", 50), ("auto", 10)]
-    for name, dim in cases[: report.size(None, 1)]:
-        work = f"`predict` and `update`, {name}, d = {dim}: over the same under your `jit`"
-        found[work] = _single_steps(getattr(ej, name)(), dim, report.size(20, 1))
-
-    adam = ej.from_optax(optax.adam, learning_rate=0.1)
-    work = "`predict` and `update`, optax's Adam, d = 10: over the same under your `jit`"
-    if not report.quick:
-        found[work] = _single_steps(adam, 10, 2)
-
-    firsts = {}
     for name in report.size(("ekf", "auto"), ("ekf",)):
         runs = (
             in_new_process("-c", _FIRST_CALL, name, report.size("3000", "3"))
             for _ in range(report.size(3, 1))
         )
-        firsts[name], later = np.min([np.array(out.split(), float) for *_, out in runs], 0)
-        found[f"Study of {name}, 100 × 3000: first call, later calls"] = (
-            f"{firsts[name]:.1f} s, {later * 1e3:.0f} ms"
-        )
-    if not report.quick:
-        found["First call: auto over the EKF"] = f"{firsts['auto'] / firsts['ekf']:.1f}"
+        first, later = np.min([np.array(out.split(), float) for *_, out in runs], 0)
+        found[f"Study of `{name}`, 100 × 3000 × 11: first call"] = first
+        found[f"Study of `{name}`: a later call"] = later
 
     for kind, most in report.size(
         {"trials": 20_000, "steps": 40_000, "rows": 300_000}, {"rows": 20}
     ).items():
-        long, count, seconds = in_new_process("-c", _SIZES, kind, str(most))[2].split()
-        work = f"20 numbers of {kind}, 2 to {most:,}: long compilations of all, their time"
-        found[work] = f"{long} of {count}, {float(seconds):.1f} s"
+        work = "run" if kind == "rows" else "study"
+        seconds = float(in_new_process("-c", _SIZES, kind, str(most))[2])
+        found[f"All the compiling for a {work} at 20 sizes, of 2 to {most:,} {kind}"] = seconds
 
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "t.csv").write_text("x,y\n" + "0.5,1\n0.1,0\n0.4,0\n" * 100)
         commands = {"study": ("--out", folder), "fit": (f"{folder}/t.csv", "--target", "y")}
         for name, options in report.size(commands, {}).items():
-            first, again = (
-                in_new_process("-m", "ekf_jax", name, *options, cache=folder)[0] for _ in range(2)
-            )
-            found[f"`ekf-jax {name}`, whole process: first, again"] = (
-                f"{first:.1f} s, {again:.1f} s"
-            )
-    report.table("waiting", [{"work": work, JAX: text} for work, text in found.items()], merge=True)
+            for turn in "first time", "again":
+                seconds = in_new_process("-m", "ekf_jax", name, *options, cache=folder)[0]
+                found[f"`ekf-jax {name}`, {turn}"] = seconds
+    publish(report, "waiting", "work", found)

@@ -14,7 +14,7 @@ import numpy as np
 
 import ekf_jax as ej
 from ekf_jax.checkup.timing import race
-from experiments.benchmarks.timing import JAX, in_new_process
+from experiments.benchmarks.timing import in_new_process, publish
 from experiments.report import Report
 
 _STUDY = """
@@ -27,8 +27,8 @@ stream = ej.streams.logistic(np.resize(ej.streams.WS2, dim))
 print(*timed[:2], sum(timed.value.mean(name)[-1] for name in learners))
 """
 _LIGHT = "ekf ons aioli ogd moment_matching truncated_ekf"
-# What is timed: the learners, d, the trials, and whether it is the first call.
 _WITH_METRICS = (2, 1024, 50_000), (11, 1024, 20_000), (11, 256, 3000), (128, 32, 10_000)
+# What is timed: the learners, d, the trials, and whether it is the first call.
 _STUDIES = {
     "exact SOS, d = 11": ("sos", 11, 100, False),
     "exact SOS, d = 64, 8 trials": ("sos", 64, 8, False),
@@ -59,12 +59,12 @@ def _command(cache: str | None, release: dict[str, str]) -> tuple[float, float, 
         return seconds, peak, float(ej.load(f"{out}/result.npz").mean("bayes")[-1])
 
 
-def _row(work: str, measure: Measure, rounds: int) -> dict[str, Any]:
+def _row(measure: Measure, rounds: int) -> dict[str, Any]:
     releases: list[dict[str, str]] = [{}]
     if baseline := os.environ.get("EKF_JAX_BASELINE"):
         releases.append({"PYTHONPATH": baseline, "PYTHONSAFEPATH": "1"})
     ours, *others = np.min([[*map(measure, releases)] for _ in range(rounds)], 0)
-    row = {"work": f"{work}, {JAX}", "seconds": ours[0], "peak MB": ours[1]}
+    row = {"seconds": ours[0], "peak MB": ours[1]}
     for theirs in others:
         np.testing.assert_allclose(ours[2], theirs[2], rtol=3e-4)
         row |= {"speed, ratio": theirs[0] / ours[0], "memory, ratio": ours[1] / theirs[1]}
@@ -73,36 +73,30 @@ def _row(work: str, measure: Measure, rounds: int) -> dict[str, Any]:
 
 def whole_study(report: Report) -> None:
     steps, rounds = report.size((3000, 2), (3, 1))
-    rows = [
-        _row(work, functools.partial(_study, *sizes, steps), rounds * (2 if sizes[-1] else 1))
+    rows = {
+        work: _row(functools.partial(_study, *sizes, steps), rounds)
         for work, sizes in [*_STUDIES.items()][: report.size(None, 1)]
-    ]
+    }
     if not report.quick:
-        rows.append(_row("`make study`, cold cache", functools.partial(_command, None), rounds))
+        rows["`make study`, cold cache"] = _row(functools.partial(_command, None), rounds)
         with tempfile.TemporaryDirectory() as cache:
             # The first round fills the cache, and is never the best.
             warm = functools.partial(_command, cache)
-            rows.append(_row("`make study`, warm cache", warm, rounds + 1))
-    report.table("whole_study", rows, merge=True)
+            rows["`make study`, warm cache"] = _row(warm, rounds + 1)
+    publish(report, "whole_study", "work", rows)
 
 
 def own_metrics(report: Report) -> None:
     """The time of an EKF study that counts its mistakes, over that of one that does not."""
-    rows, mistakes = [], {"mistakes": lambda step: (step.logit > 0) != (step.label > 0)}
+    rows, mistakes = {}, {"mistakes": lambda step: (step.logit > 0) != (step.label > 0)}
     for dim, trials, steps in report.size(_WITH_METRICS, ()):
         stream = ej.streams.logistic(np.resize(ej.streams.WS2, dim))
         study = functools.partial(
             ej.study, {"it": ej.ekf()}, stream, key=0, trials=trials, steps=steps
         )
         without, counting = race([study, functools.partial(study, metrics=mistakes)], 15)
-        rows.append(
-            {
-                "study": f"{trials} × {steps:,}, d = {dim}",
-                JAX: f"{counting.best / without.best:.2f}",
-            }
-        )
-    if rows:
-        report.table("own_metrics", rows, merge=True)
+        rows[f"{trials} × {steps:,} × {dim}"] = counting.best / without.best
+    publish(report, "own_metrics", "study", rows)
 
 
 def _against_numba(dim: int, trials: int) -> float:
@@ -135,8 +129,8 @@ def exact_sos(report: Report) -> None:
     if report.quick:  # It needs Numba.
         return
     found = {
-        "exact SOS over Numba, 100 × 3000, d = 11": _against_numba(11, 100),
-        "exact SOS over Numba, 8 × 3000, d = 64": _against_numba(64, 8),
-        "the lazy leader over exact SOS, 8 × 100,000, d = 11": _lazy_against_sos(),
+        "SOS run, 100 × 3000 × 11, against Numba": _against_numba(11, 100),
+        "SOS run, 8 × 3000 × 64, against Numba": _against_numba(64, 8),
+        "Lazy leader's study, 8 × 100,000 × 11, against our SOS": _lazy_against_sos(),
     }
-    report.table("exact_sos", [{"speed of": k, JAX: v} for k, v in found.items()], merge=True)
+    publish(report, "exact_sos", "work", found)

@@ -3,7 +3,6 @@
 import os
 import re
 import tempfile
-import time
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -137,11 +136,10 @@ def launches_a_row(gpu: str, layer: Layer) -> float:
 
 def inspect(gpu: str, case: Case) -> dict[str, Any]:
     """Compile a job, and give its path, its counts for a step, and any kernel's machine code."""
-    began = time.perf_counter()
     without_fallback = warnings.catch_warnings(action="error", category=RuntimeWarning)
     with jax.enable_x64(case.dtype == "float64"), without_fallback, ej.paths_taken() as paths:
         hlo, ptx, _ = compiled_for(gpu, case.compute, case.argument)
-    found: dict[str, Any] = {"seconds": time.perf_counter() - began, "path": str(paths[0])}
+    found: dict[str, Any] = {"path": str(paths[0])}
     program = Program(hlo)
     if case.fast or case.rows == "stored":
         least, most, steps = program.count(min), program.count(max), case.steps

@@ -1,45 +1,33 @@
 """The parts of the experiment."""
 
 import sys
-from typing import Any
 
 import jax
 
 from ekf_jax import cli
 from experiments.gpu import compiler
-from experiments.gpu.cases import KERNELS, OTHERS, Case, Layer
+from experiments.gpu.cases import KERNELS, OTHERS, Layer
 from experiments.report import Report
 
 
 def compiled(report: Report) -> None:
-    """Needs no GPU. Where the two differ, a cell has the H100's figure and then the A100's."""
-
-    def both(found: list[dict[str, Any]], key: str, form: str) -> str:
-        return " / ".join(dict.fromkeys(format(figures[key], form) for figures in found))
-
-    def inspect(cases: list[Case]) -> list[list[dict[str, Any]]]:
-        return [[compiler.inspect(gpu, case) for gpu in compiler.GPUS] for case in cases]
-
-    cases = report.size(KERNELS, KERNELS[:1])
-    rows = [
-        case.label
-        | {"launches a step": both(found, "launches", ".2f")}
-        | {key: both(found, key, "d") for key in ("registers", "spills", "instructions")}
-        | {"compiling, s": both(found, "seconds", ".0f")}
-        for case, found in zip(cases, inspect(cases), strict=True)
-    ]
+    """Needs no GPU."""
+    rows = []
+    for case in report.size(KERNELS, KERNELS[:1]):
+        found = {gpu: compiler.inspect(gpu, case) for gpu in ("H100", "A100")}
+        keys = "registers", "spills", "instructions"
+        rows.append(case.label | {f"{k}, {gpu}": found[gpu][k] for gpu in found for k in keys})
     report.table("gpu-kernels", rows)
 
-    cases = report.size(OTHERS, OTHERS[:1])
-    plain = [compiler.inspect("H100", case._replace(fast=False)) for case in cases]
-    rows = [
-        {"learner": case.learner, "rows": case.rows, "d": case.dim, "steps": f"{case.steps:,}"}
-        | {"launches a step": both(found, "launches", ".1f")}
-        | {"with every branch": both(found, "at most", ".1f")}
-        | {"waits a step": both(found, "waits", ".2f")}
-        | {"plain path: launches, waits": f"{before['launches']:.0f}, {before['waits']:.0f}"}
-        for case, found, before in zip(cases, inspect(cases), plain, strict=True)
-    ]
+    rows = []
+    for case in report.size(OTHERS, OTHERS[:1]):
+        fast, plain = (compiler.inspect("H100", case._replace(fast=flag)) for flag in (True, False))
+        rows.append(
+            {"learner": case.learner, "rows": case.rows, "d": case.dim, "steps": f"{case.steps:,}"}
+            | {"launches": f"{fast['launches']:.1f}", "at most": f"{fast['at most']:.1f}"}
+            | {"waits": f"{fast['waits']:.2f}"}
+            | {f"{key}, plain path": f"{plain[key]:.0f}" for key in ("launches", "waits")}
+        )
     report.table("gpu-chunks", rows)
 
 

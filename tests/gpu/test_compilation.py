@@ -149,5 +149,5 @@ def test_a_study_in_shard_map(gpu):
 
 def test_the_command(tmp_path):
     finish(start_python("-m", "experiments.gpu", "--quick", "--out", tmp_path))
-    assert "| registers | spills | instructions |" in (tmp_path / "gpu-kernels.md").read_text()
+    assert "| registers, H100 | spills, H100 |" in (tmp_path / "gpu-kernels.md").read_text()
     assert "| EKF | stored | 11 |" in (tmp_path / "gpu-chunks.md").read_text()

@@ -19,6 +19,7 @@ from ekf_jax.drivers.run.fit import Fit, Run
 from ekf_jax.inputs.clock import Unit
 from ekf_jax.inputs.rows import Rows
 from ekf_jax.learners.wrappers.adaptor import as_learner
+from ekf_jax.numerics.arithmetic import full_precision
 
 
 def _log_cholesky(matrix: Array) -> Array:
@@ -26,6 +27,7 @@ def _log_cholesky(matrix: Array) -> Array:
     return jnp.tril(root, -1) + jnp.diag(jnp.log(jnp.diag(root)))
 
 
+@full_precision
 def _from_log_cholesky(free: Array) -> Array:
     root = jnp.tril(free, -1) + jnp.diag(jnp.exp(jnp.diag(free)))
     return root @ root.T

@@ -1,6 +1,7 @@
 """Statistics over the trials, which lie along the last axis but one. NaN stands for a failure."""
 
 import dataclasses
+import operator
 import warnings
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from ekf_jax.core import checks
 from ekf_jax.core.pytree import is_traced
 from ekf_jax.drivers.study.padding import array_module
+from ekf_jax.numerics.arithmetic import full_precision
 
 # Student's band falls short as skewness/√trials grows: beyond this, it is flagged. The limits come
 # from simulated regrets, and docs/studies.md has their rates of misses and of false alarms.
@@ -75,7 +77,8 @@ def slope(curves: np.ndarray, steps: np.ndarray, start: int | None) -> np.ndarra
     used = steps >= (min(steps[-1] / 10, steps[-2:][0]) if start is None else start)
     if len(x := np.log(steps[used])) < 2:
         return np.full(curves.shape[:-1], np.nan)[()]
-    return curves[..., used] @ ((x - x.mean()) / (len(x) * x.var())).astype(curves.dtype)
+    weights = ((x - x.mean()) / (len(x) * x.var())).astype(curves.dtype)
+    return full_precision(operator.matmul)(curves[..., used], weights)
 
 
 def slope_and_margin(

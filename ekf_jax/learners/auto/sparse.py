@@ -17,7 +17,7 @@ from ekf_jax.inputs.clock import Gap
 from ekf_jax.learners.auto.member import LARGEST_LOGIT
 from ekf_jax.learners.auto.sparse_columns import FENCE, SparseColumns
 from ekf_jax.learners.contract import Learner
-from ekf_jax.numerics.arithmetic import Sum, laid_over, magnitude
+from ekf_jax.numerics.arithmetic import Sum, full_precision, laid_over, magnitude
 from ekf_jax.numerics.covariance import Dense
 from ekf_jax.numerics.families import LOGISTIC
 from ekf_jax.numerics.family import Family
@@ -281,6 +281,7 @@ class SparseState:
     def variances(self) -> Array:
         return self._scaled_variances / self._for_each_class(self.columns.unit) ** 2
 
+    @full_precision
     def logit_moments(self, x: Array) -> tuple[Array, Array]:
         """The mean and the variance of a row's logit. An unseen feature has its prior variance."""
         u = jnp.where(self.size == 0, jnp.sign(x), self.columns.scaled(x))

@@ -14,7 +14,7 @@ from ekf_jax.core.pytree import alike, node, stack, static
 from ekf_jax.learners.composite import Composite, predictor
 from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.wrappers.adaptor import as_learner
-from ekf_jax.numerics.arithmetic import Sum, log_sum_exp
+from ekf_jax.numerics.arithmetic import Sum, full_precision, log_sum_exp
 from ekf_jax.numerics.covariance import Dense
 from ekf_jax.numerics.families import Logistic, Multinomial
 from ekf_jax.numerics.family import Family
@@ -49,6 +49,7 @@ class MixedPosterior:
         """The posterior mean of a function of the members' states, for each trial."""
         return self._for_trials(lambda s: jnp.tensordot(s.weights, s.for_each_member(function), 1))
 
+    @full_precision
     def _for_trials(self, function: Callable[["MixedPosterior"], Array]) -> Array:
         for _ in range(self.log_weights.ndim - 1):
             function = jax.vmap(function)
@@ -81,11 +82,13 @@ class MixedPosterior:
             lambda s: s.mean_over_members(lambda m: m.variances + (m.theta - s.theta) ** 2)
         )
 
+    @full_precision
     def logit_moments(self, x: Array) -> tuple[Array, Array]:
         means, variances = self.for_each_member(lambda member: member.logit_moments(x))
         mean = self.weights @ means
         return mean, self.weights @ (variances + (means - mean[None]) ** 2)
 
+    @full_precision
     def sample(self, key: Array, count: int) -> Array:
         first, second = jax.random.split(key)
         chosen = jax.random.categorical(first, self.log_weights, shape=(count,))
