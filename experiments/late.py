@@ -62,7 +62,7 @@ def by_river(X: np.ndarray, y: np.ndarray, times: np.ndarray, known_at: np.ndarr
         def learn_one(self, x: Any, y: Any, **_: Any) -> None:  # type: ignore[override]
             super().learn_one(x["features"], y)
 
-    rows = (
+    rows: Any = (
         ({"features": {j: x[j] for j in np.flatnonzero(x)}, "at": at, "wait": known - at}, label)
         for x, label, at, known in zip(
             X, y.tolist(), times.tolist(), known_at.tolist(), strict=True

@@ -85,14 +85,16 @@ def _layer_gradient(*shape: int) -> Contenders:
     gates = jnp.full(shape[:2], 0.98, inputs.dtype)
     learner = ej.ekf(family=ej.families.gaussian(outputs=shape[-1]))
 
+    by_hand = jax.vmap(functools.partial(textbook.layer, textbook.gaussian_step, shape[-1]))
+
+    def rows(inputs: Array) -> dict[str, Any]:
+        return {"X": inputs[:, 0], "y": inputs[:, 1], "queries": inputs[:, 2], "gates": gates}
+
     def ours(inputs: Array, fast: bool) -> Array:
-        keys, values, queries = inputs.swapaxes(0, 1)
-        fit = ej.run(learner, keys, values, queries=queries, gates=gates, fast=fast)
-        return jnp.square(jnp.asarray(fit.answers)).sum()
+        return (jnp.asarray(ej.run(learner, **rows(inputs), fast=fast).answers) ** 2).sum()
 
     def printed(inputs: Array) -> Array:
-        keys, values, queries = inputs.swapaxes(0, 1)
-        return jnp.square(jax.vmap(textbook.layer)(keys, values, queries, gates)).sum()
+        return (by_hand(rows(inputs)) ** 2).sum()
 
     return Contenders(
         functools.partial(jax.jit(jax.grad(ours), static_argnums=1), inputs),

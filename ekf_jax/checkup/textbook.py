@@ -54,20 +54,39 @@ def sos(X: Array, y: Array) -> Array:
     return _filter(X, y, rebuild)
 
 
-def layer(keys: Array, values: Array, queries: Array, gates: Array) -> Array:
-    """The answers of a Kalman filter whose outputs share P, with a gate and a query at each row."""
-    identity = jnp.eye(keys.shape[1], dtype=keys.dtype)
+# `step(theta, P, x, label)` gives the next θ and P, and the row's logit.
+Step = Callable[..., tuple[Array, Array, Array]]
 
-    def step(state: Any, row: Any) -> Any:
-        (theta, P), (x, value, query, gate) = state, row
-        theta, P = gate * theta, gate**2 * P + (1 - gate**2) * identity
+
+def rank_one(terms: Callable[..., tuple[Any, Array, Array]]) -> Step:
+    """Make a filter's step from a function of z, v and the label that gives w, r and the logit."""
+
+    def step(theta: Array, P: Array, x: Array, label: Array) -> tuple[Array, Array, Array]:
         u = P @ x
-        gain = u / (1 + x @ u)
-        theta += jnp.outer(value - theta @ x, gain)
-        return (theta, P - jnp.outer(u, gain)), theta @ query
+        w, r, logit = terms(theta @ x, x @ u, label)
+        ratio = 1 / (1 + w * (x @ u))
+        return theta + jnp.tensordot(r * ratio, u, 0), P - jnp.outer(u, u * (w * ratio)), logit
 
-    start = jnp.zeros((values.shape[1], keys.shape[1]), keys.dtype), identity
-    return lax.scan(step, start, (keys, values, queries, gates))[1]
+    return step
+
+
+@rank_one
+def gaussian_step(z: Array, v: Array, label: Array) -> tuple[Any, Array, Array]:
+    return 1, label - z, z
+
+
+def layer(step: Step, size: int, rows: dict[str, Array]) -> Array:
+    """One trial's logits, or its answers if it has queries. P has `size` rows."""
+
+    def one_row(state: tuple[Array, Array], row: dict[str, Array]) -> tuple[Any, Array]:
+        theta, P = state
+        if (gate := row.get("gates")) is not None:
+            theta, P = gate * theta, gate**2 * P + (1 - gate**2) * jnp.eye(size)
+        theta, P, logit = step(theta, P, row["X"], row["y"])
+        return (theta, P), theta @ row["queries"] if "queries" in row else logit
+
+    first = jnp.zeros((*rows["y"].shape[1:], rows["X"].shape[1])), jnp.eye(size)
+    return lax.scan(one_row, first, rows)[1]
 
 
 def trial(theta: ArrayLike, steps: int, key: Array) -> Array:

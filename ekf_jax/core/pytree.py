@@ -20,6 +20,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 # What users pass stays in NumPy until it is traced, so that float64 keeps its digits.
 Numbers = np.ndarray | Array
 
+dtype_name = functools.cache(str)  # NumPy is slow to name a dtype.
+
 
 def static(**options: Any) -> Any:
     """A field that is part of the structure: another value means another compilation."""

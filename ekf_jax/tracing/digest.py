@@ -4,7 +4,6 @@ It reads a trace by its attributes, and so needs none of the names that JAX may 
 """
 
 import dataclasses
-import functools
 import hashlib
 import re
 from collections.abc import Mapping
@@ -13,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ekf_jax.core.pytree import is_traced, key_as_words
+from ekf_jax.core.pytree import dtype_name, is_traced, key_as_words
 from ekf_jax.tracing.context import is_partitionable
 
 # Parameters that only name things or devices, or say again what a trace beside them says.
@@ -28,7 +27,6 @@ _RULES = {
 # Parameters that can be called, but whose text says all about them.
 _SELF_DESCRIBING = frozenset({"mesh", "impl"})
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+")
-_dtype_name = functools.cache(str)  # NumPy is slow to name a dtype.
 
 
 def _is_same(a: Any, b: Any) -> bool:
@@ -57,7 +55,7 @@ class Digest:
     @classmethod
     def of(cls, trace: Any) -> "Digest":
         """The digest of what `jax.make_jaxpr` gives."""
-        reader = _Reader()
+        reader = _TraceReader()
         text = reader.program(trace)
         return cls(text, reader.is_complete, tuple(reader.objects), tuple(reader.rules))
 
@@ -71,7 +69,7 @@ class Digest:
         return is_alike and all(map(_is_same, self.objects, other.objects))
 
 
-class _Reader:
+class _TraceReader:
     """Turns the parts of a trace into text, and collects what text cannot stand for."""
 
     def __init__(self) -> None:
@@ -123,7 +121,7 @@ class _Reader:
         if isinstance(part, set | frozenset):
             return repr(sorted(map(repr, part)))
         if isinstance(part, np.dtype):
-            return _dtype_name(part)
+            return dtype_name(part)
         if isinstance(part, np.ndarray | np.generic | float | int | jax.Array):
             return self._array(part)
         if hasattr(part, "eqns"):
@@ -150,7 +148,7 @@ def _type(array: Any) -> str:
     if not hasattr(array, "dtype"):
         return str(array)
     weak = "~" if getattr(array, "weak_type", False) else ""
-    return f"{weak}{_dtype_name(array.dtype)}{array.shape}"
+    return f"{weak}{dtype_name(array.dtype)}{array.shape}"
 
 
 def _hashed(data: bytes) -> str:

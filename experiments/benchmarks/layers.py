@@ -7,45 +7,29 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 import ekf_jax as ej
+from ekf_jax.checkup import textbook
+from ekf_jax.checkup.textbook import Step, gaussian_step, rank_one
 from ekf_jax.checkup.timing import race
 from ekf_jax.numerics.moments import matched_terms, predictive_logit
 from experiments.benchmarks.timing import publish
 from experiments.report import Report
 
-# `step(theta, P, x, label)` gives the next θ and P, and the row's logit.
-Step = Callable[..., tuple[Array, Array, Array]]
 
-
-def _rank_one(terms: Callable[..., tuple[Any, Array, Array]]) -> Step:
-    def step(theta: Array, P: Array, x: Array, label: Array) -> tuple[Array, Array, Array]:
-        u = P @ x
-        w, r, logit = terms(theta @ x, x @ u, label)
-        ratio = 1 / (1 + w * (x @ u))
-        return theta + jnp.tensordot(r * ratio, u, 0), P - jnp.outer(u, u * (w * ratio)), logit
-
-    return step
-
-
-@_rank_one
-def _gaussian(z: Array, v: Array, label: Array) -> tuple[Any, Array, Array]:
-    return 1, label - z, z
-
-
-@_rank_one
+@rank_one
 def _logistic(z: Array, v: Array, label: Array) -> tuple[Any, Array, Array]:
     p = jax.nn.sigmoid(z)
     return p * (1 - p), label - p, z
 
 
-@_rank_one
+@rank_one
 def _matched(z: Array, v: Array, label: Array) -> tuple[Any, Array, Array]:
     return *matched_terms(z, v, label), predictive_logit(z, v)
 
 
-@_rank_one
+@rank_one
 def _shared_softmax(z: Array, v: Array, label: Array) -> tuple[Any, Array, Array]:
     p = jax.nn.softmax(z)
     return (1 - p @ p) / (len(p) - 1), label - p, z
@@ -75,20 +59,6 @@ def _forgetting(theta: Array, P: Array, x: Array, label: Array) -> tuple[Array, 
     return _logistic(theta, P - jnp.outer(u, u * (w / (1 + w * (worst @ u)))), x, label)
 
 
-def _by_hand(step: Step, size: int, rows: dict[str, Array]) -> Array:
-    """One trial's logits, or its answers if it has queries. P has `size` rows."""
-
-    def one_row(state: tuple[Array, Array], row: dict[str, Array]) -> tuple[Any, Array]:
-        theta, P = state
-        if (gate := row.get("gates")) is not None:
-            theta, P = gate * theta, gate**2 * P + (1 - gate**2) * jnp.eye(size)
-        theta, P, logit = step(theta, P, row["X"], row["y"])
-        return (theta, P), theta @ row["queries"] if "queries" in row else logit
-
-    first = jnp.zeros((*rows["y"].shape[1:], rows["X"].shape[1])), jnp.eye(size)
-    return lax.scan(one_row, first, rows)[1]
-
-
 def _by_the_library(learner: ej.Learner, rows: dict[str, Any]) -> Array:
     fit = ej.run(learner, **rows)
     return fit.logits if fit.answers is None else fit.answers
@@ -107,7 +77,7 @@ class Layer(NamedTuple):
         rng, outputs = np.random.default_rng(0), learner.family.shape
         X, queries = rng.normal(size=(2, *shape)) / shape[-1] ** 0.5
         y: Any = rng.normal(size=shape[:2] + outputs)
-        if step is not _gaussian:
+        if step is not gaussian_step:
             y = y == y.max(-1, keepdims=True) if outputs else y > 0
         further = {"queries": queries, "gates": rng.uniform(0.9, 1, shape[:2])}
         rows = {"X": X, "y": y} | {name: further[name] for name in inputs.split()}
@@ -115,12 +85,12 @@ class Layer(NamedTuple):
 
     def functions(self) -> list[Callable[[dict[str, Array]], Array]]:
         size = len(self.learner.init(self.rows["X"].shape[-1]).covariance)
-        by_hand = jax.vmap(functools.partial(_by_hand, self.step, size))
+        by_hand = jax.vmap(functools.partial(textbook.layer, self.step, size))
         return [functools.partial(_by_the_library, self.learner), by_hand]
 
     def programs(self, *, gradient: bool) -> list[Any]:
         """Ours and the textbook's. A gradient is in all the rows' arrays but labels of classes."""
-        fixed = {} if self.step is _gaussian else {"y": self.rows["y"]}
+        fixed = {} if self.step is gaussian_step else {"y": self.rows["y"]}
         moving = {name: a for name, a in self.rows.items() if name not in fixed}
 
         def compiled(function: Callable[..., Array]) -> Any:
@@ -154,7 +124,7 @@ def gaussian_layer(report: Report) -> None:
         [*sizes, (256, 128, 128), (2048, 128, 128)], [(9, 2, 2)]
     ):
         learner = ej.ekf(family=ej.families.gaussian(outputs=outputs))
-        layer = Layer.of(learner, _gaussian, 4, steps, dim, inputs="gates queries")
+        layer = Layer.of(learner, gaussian_step, 4, steps, dim, inputs="gates queries")
         programs = layer.programs(gradient=True)
         ours, theirs = _race(programs, report)
         memory = [program.func.memory_analysis().temp_size_in_bytes for program in programs]

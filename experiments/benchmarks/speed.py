@@ -56,7 +56,7 @@ def against_peers(report: Report) -> None:
     if not report.quick:
         from experiments.benchmarks import peers
 
-        numba = functools.partial(peers.numba_study, np.float32(ej.streams.WS2), trials, steps)
+        numba = functools.partial(peers.numba_study, ej.streams.WS2.astype("f4"), trials, steps)
         pair = race([study_contenders(11, trials, steps)[0], numba], rounds)
         same_mean(pair[0].value, pair[1].value)
         add(f"EKF study, {trials} × {steps} × 11", "Numba", *pair)

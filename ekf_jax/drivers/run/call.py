@@ -16,7 +16,8 @@ from ekf_jax.core.transfers import transfers_deliberately
 from ekf_jax.drivers.diagnostics import Diagnostics, resolve
 from ekf_jax.drivers.run import by_entries, late, pieces
 from ekf_jax.drivers.run.fast import fast_fit
-from ekf_jax.drivers.run.fit import Fit, RecordFunction, Run, plain_fit
+from ekf_jax.drivers.run.fit import Fit, Run, plain_fit
+from ekf_jax.drivers.users_functions import RecordFunction, check_record
 from ekf_jax.inputs.clock import Unit, without_clock
 from ekf_jax.inputs.rows import Rows
 from ekf_jax.inputs.sparse import Ragged
@@ -178,8 +179,8 @@ def run(
     rows = rows._replace(gaps=gaps)
     horizon = None if horizon is None else checks.count("horizon", horizon)
     threads = None if threads is None else checks.count("threads", threads)
-    if record is not None and not callable(record):
-        raise TypeError("record must be a function of the state, such as lambda state: state.theta")
+    if record is not None:
+        check_record(record)
     work = Run(learner, record, resolve(diagnostics))
     schedule = late.schedule(rows, times, known_at, clock, awaited)
     if schedule is not None and work.diagnostics is not None:

@@ -1,7 +1,7 @@
 """A run, as it is defined: for each trial, a `scan` of one step over the rows."""
 
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any, Generic
 
 import jax
@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from ekf_jax import tracing
 from ekf_jax.core.pytree import added, cast, node, static
 from ekf_jax.drivers.diagnostics import Diagnostics, Extremes, assumptions_on_rows
+from ekf_jax.drivers.users_functions import RecordFunction
 from ekf_jax.executor import can_isolate, isolated, scan
 from ekf_jax.inputs.rows import Rows, is_clean, score
 from ekf_jax.learners.answers import answers, row_shapes
@@ -18,7 +19,6 @@ from ekf_jax.learners.contract import Learner
 from ekf_jax.learners.driver_hooks import State
 from ekf_jax.learners.row_inputs import for_row
 
-RecordFunction = Callable[[Any], Any]
 # The learner's state, and the extremes so far if there are diagnostics.
 Carry = tuple[Any, Extremes | None]
 # A row's logit and any answer, and what is recorded after it.

@@ -6,45 +6,32 @@ import numpy as np
 
 from ekf_jax.core.latex import escaped, on_one_line
 from ekf_jax.drivers.study import best, statistics, summary
-from ekf_jax.drivers.study.digits import banded
 from ekf_jax.drivers.study.repeats import cells_run
-from ekf_jax.drivers.study.selection import Curves, compact_values, left_out
+from ekf_jax.drivers.study.selection import Curves, left_out
 
 _SKEWED = r"{}^{\dagger}"
 
 
-def _formula(mean: float, band: float, is_skewed: bool) -> str:
-    if not np.isfinite(mean):
+def _formula(found: statistics.Estimate, index: tuple[int, ...]) -> str:
+    if not np.isfinite(found.mean[index]):
         return "--"
-    text, half, power = banded(mean, band)
+    text, half, power = summary.with_its_band(found, index)
     text = text if half is None else rf"{text} \pm {half}"
     if power:
         text = rf"{text if half is None else f'({text})'} \times 10^{{{power}}}"
-    return f"${text}{_SKEWED * is_skewed}$"
+    return f"${text}{_SKEWED * bool(found.skewed[index])}$"
 
 
 def _rows_of(
     result: Curves, name: str, metrics: Sequence[str]
 ) -> list[tuple[list[str], list[str], int]]:
     """For each of a learner's cells: what names it, its numbers, and how many trials failed."""
-    values = {
-        m: compact_values(result, name, m)[..., -1:]
-        for m in metrics
-        if m in result.metrics_of(name)
-    }
-    found = {metric: statistics.estimate(a) for metric, a in values.items()}
-    is_left_out = left_out(result, name, values)[..., -1]
-
-    def number(metric: str, index: tuple[int, ...]) -> str:
-        if (it := found.get(metric)) is None:
-            return ""
-        end = (*index, 0)
-        return _formula(it.mean[end], it.high[end] - it.mean[end], bool(it.skewed[end]))
-
+    found = summary.last_estimates(result, name, metrics)
+    is_left_out = left_out(result, name, found)[..., -1]
     return [
         (
             [*map(escaped, summary.names_of_a_row(result, name, index, cell).values())],
-            [number(metric, index) for metric in metrics],
+            [_formula(found[m], index) if m in found else "" for m in metrics],
             int(is_left_out[index].sum()),
         )
         for index, cell in cells_run(result, name)

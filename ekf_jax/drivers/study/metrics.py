@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from ekf_jax import tracing
 from ekf_jax.core.pytree import is_key, node, static
 from ekf_jax.drivers.study.record import inner_state
+from ekf_jax.drivers.users_functions import for_each_learner
 
 # Each learner has those that it can. Tables list all but the last unasked.
 BUILT_IN = ("regret", "expected_regret", "squared_error", "loss")
@@ -125,16 +126,11 @@ def _checked(option: str, given: Any, learners: Collection[str]) -> MetricsOptio
     if not isinstance(given := {} if given is None else given, Mapping):
         raise TypeError(f"{option} must be a dict from names to functions, as in {example}")
     for name, entry in given.items():
-        functions = entry if isinstance(entry, Mapping) else dict.fromkeys(learners, entry)
+        functions = for_each_learner(f"the metric {name!r}", entry, learners)
         if not (
             isinstance(name, str) and name and functions and all(map(callable, functions.values()))
         ):
             raise TypeError(f"the metric {name!r} needs a name and a function, as in {example}")
-        if unknown := [learner for learner in functions if learner not in learners]:
-            raise ValueError(
-                f"the metric {name!r} names {unknown[0]!r}, which is not one of the learners "
-                f"{list(learners)}"
-            )
     return given
 
 

@@ -1,7 +1,7 @@
 """What `record=` keeps. On its way to the result, it is a flat dict of arrays by label."""
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,8 +11,7 @@ from jax import Array
 from ekf_jax import tracing
 from ekf_jax.core.pytree import key_as_words, node, static
 from ekf_jax.drivers.study import padding
-
-RecordFunction = Callable[[Any], Any]
+from ekf_jax.drivers.users_functions import RecordFunction, check_record, for_each_learner
 
 
 def labelled(tree: object) -> dict[str, Any]:
@@ -87,11 +86,7 @@ class Recorder:
 
 
 def by_learner(record: Any, names: list[str]) -> Mapping[str, RecordFunction]:
-    if record is None:
-        return {}
-    functions = record if isinstance(record, Mapping) else dict.fromkeys(names, record)
-    if not all(map(callable, functions.values())):
-        raise TypeError("record must be a function of the state, such as lambda state: state.theta")
-    if unknown := [name for name in functions if name not in names]:
-        raise ValueError(f"record names {unknown[0]!r}, which is not one of the learners {names}")
+    functions = {} if record is None else for_each_learner("record", record, names)
+    for function in functions.values():
+        check_record(function)
     return functions

@@ -4,14 +4,16 @@ import html
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from ekf_jax.core import checks
 from ekf_jax.drivers.study import best, grid, statistics, trial_numbers
-from ekf_jax.drivers.study.digits import banded
+from ekf_jax.drivers.study.digits import Banded, banded
 from ekf_jax.drivers.study.metrics import BUILT_IN
 from ekf_jax.drivers.study.repeats import axes_taken, cells_run
 from ekf_jax.drivers.study.selection import Curves, compact_values, left_out
+from ekf_jax.drivers.study.statistics import Estimate
 
 # The comparator of a bandit.
 BEST_ARM = "the best arm"
@@ -93,27 +95,37 @@ def names_of_a_row(
     return row
 
 
+def last_estimates(result: Curves, name: str, metrics: Sequence[str]) -> dict[str, Estimate]:
+    """Estimate those of the metrics that a learner has, at the last checkpoint of each cell run."""
+
+    def last(metric: str) -> Estimate:
+        found = statistics.estimate(compact_values(result, name, metric)[..., -1:])
+        return jax.tree.map(lambda a: a[..., 0], found)
+
+    return {metric: last(metric) for metric in metrics if metric in result.metrics_of(name)}
+
+
+def with_its_band(found: Estimate, index: tuple[int, ...]) -> Banded:
+    return banded(found.mean[index], found.high[index] - found.mean[index])
+
+
 def _of_learner(result: Curves, name: str) -> list[dict[str, str]]:
     # A bandit's two regrets are one.
     is_bandit = result.settings["comparator"] == BEST_ARM
     metrics = listed(result, None, ["loss", *["expected_regret"] * is_bandit])
-    values = {m: compact_values(result, name, m) for m in metrics if m in result.metrics_of(name)}
-    found = {metric: statistics.estimate(a[..., -1:]) for metric, a in values.items()}
-    regret, last = found["regret"], values["regret"][..., -1]
-    slope, half = statistics.slope_and_margin(values["regret"], result.steps)
-    failed = statistics.failures(~left_out(result, name, values))
+    found, curves = last_estimates(result, name, metrics), compact_values(result, name, "regret")
+    regret, last = found["regret"], curves[..., -1]
+    slope, half = statistics.slope_and_margin(curves, result.steps)
+    failed = statistics.failures(~left_out(result, name, found))
     rows = []
     for index, cell in cells_run(result, name):
-        end = (*index, -1)
-        text = {
-            m: str(banded(it.mean[end], it.high[end] - it.mean[end])) for m, it in found.items()
-        }
+        text = {metric: str(with_its_band(it, index)) for metric, it in found.items()}
         row = names_of_a_row(result, name, index, cell)
-        row |= {"regret": text["regret"], "median": f"{regret.median[end]:.4g}"}
+        row |= {"regret": text["regret"], "median": f"{regret.median[index]:.4g}"}
         row |= {heading(metric): text.get(metric, "") for metric in metrics[1:]}
         row |= {"slope": str(banded(slope[index], half[index])), "failed": str(failed[index])}
-        if regret.skewed[end]:
-            farthest = np.nanargmax(abs(last[index] - regret.median[end]))
+        if regret.skewed[index]:
+            farthest = np.nanargmax(abs(last[index] - regret.median[index]))
             number = trial_numbers.of(result.settings)[farthest]
             row["outlier"] = f"trial {number}: {last[index][farthest]:.4g}"
         rows.append(row)

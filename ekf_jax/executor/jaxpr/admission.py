@@ -4,7 +4,6 @@ The tests run every operation that is named here down each fast path.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from ekf_jax.core.pytree import is_key, is_traced
+from ekf_jax.core.pytree import dtype_name, is_key, is_traced
 from ekf_jax.core.varying import varying_axes
 from ekf_jax.executor.jaxpr.operations import (
     CALLS,
@@ -77,15 +76,13 @@ _RIGHT_FOR_COMPLEX = frozenset().union(
     _ADDED_BY_DRIVERS,
 )
 
-_dtype_name = functools.cache(str)  # NumPy is slow to name a dtype.
-
 
 def takes_wide_vectors(program: core.ClosedJaxpr) -> bool:
     """Whether a whole program is known to be right with `hints.WIDE_VECTORS`."""
 
     def is_right(eqn: core.JaxprEqn) -> bool:
         arrays = map(aval, (*eqn.invars, *eqn.outvars))
-        is_complex = any(_dtype_name(getattr(a, "dtype", "")).startswith("complex") for a in arrays)
+        is_complex = any(dtype_name(getattr(a, "dtype", "")).startswith("complex") for a in arrays)
         return name_of(eqn) in (_RIGHT_FOR_COMPLEX if is_complex else _RIGHT_WHEN_WIDE)
 
     return all(map(is_right, all_equations(program)))
@@ -95,7 +92,7 @@ def _unknown(eqn: core.JaxprEqn) -> str | None:
     name, arrays = name_of(eqn), [*map(aval, (*eqn.invars, *eqn.outvars))]
     if name not in KNOWN:
         return name
-    if other := {_dtype_name(a.dtype) for a in arrays} - _DTYPES:
+    if other := {dtype_name(a.dtype) for a in arrays} - _DTYPES:
         return f"the dtype {min(other)}"
     if name == "bitcast_convert_type" and arrays[0].shape != arrays[1].shape:
         return f"{name} to another width"
