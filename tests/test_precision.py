@@ -208,6 +208,24 @@ def test_a_call_and_its_gradient_lowered_for_cuda(name):
     assert set(products(module)) == {"HIGHEST"}
 
 
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("platform", ["tpu", "rocm"])
+def test_other_accelerators_take_chunks_at_full_precision(platform):
+    with ej.paths_taken() as paths:
+        traced = jax.jit(lambda h: studied(ej.ekf(h))).trace(0.5)
+        module = traced.lower(lowering_platforms=(platform,)).as_text()
+    assert (paths[0].name, set(products(module))) == ("chunks", {"HIGHEST"})
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [(ej.streams.misspecified, "known thetas"), (lambda X: ej.streams.replay(X, y), "outside jit")],
+)
+def test_the_streams_that_have_no_gradient_say_so(make, cause):
+    with pytest.raises(ValueError, match=cause):
+        jax.eval_shape(make, X)
+
+
 @pytest.mark.slow
 def test_all_that_tuning_a_covariance_compiles(tmp_path):
     """`tune` cannot be traced, so its programs are read from JAX's dump."""

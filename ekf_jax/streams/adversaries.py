@@ -97,7 +97,7 @@ def separable(
     Each x is then moved `margin` further from the boundary. There is no intercept.
     """
     direction = parameter("theta", theta, ())
-    length = checks.positive("the norm of theta", (direction @ direction) ** 0.5)
+    length = checks.positive("the norm of theta", (direction**2).sum() ** 0.5)
     law = Features.of(len(direction), features, False)
     return Separable(law, direction / length, checks.within("margin", margin, "[0, inf)"))
 

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ekf_jax.core import checks
-from ekf_jax.core.pytree import node, static
+from ekf_jax.core.pytree import is_traced, node, static
 from ekf_jax.inputs.sparse import Ragged, Sparse, check_features
 from ekf_jax.inputs.sparse_input import as_features
 from ekf_jax.numerics.families import resolve
@@ -58,6 +58,8 @@ def replay(
             f"X must have shape (rows, dim) and y shape (rows,); "
             f"got {features.shape} and {labels.shape}"
         )
+    if is_traced((features, labels)):
+        raise ValueError("replay checks its rows, so make it outside jit, vmap and grad")
     check_features(features)
     family.check(labels)
     features = features.padded() if isinstance(features, Ragged) else features
