@@ -28,12 +28,14 @@ nav:
       - guides/football.md
   - performance.md
   - gpu.md
+  - measurements.md
   - reference.md
   - formats.md
   - changelog.md
   - contributing.md
+  - internals.md
 hooks:
-  - docs/public_names.py
+  - docs/hooks.py
 exclude_docs: |
   *.py
   __pycache__/

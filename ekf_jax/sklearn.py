@@ -233,7 +233,7 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         if not (known := np.isin(y, classes)).all():
             raise ValueError(f"the label {y[~known][0]!r} is not among the classes {classes}")
         codes = np.searchsorted(classes, y)
-        if self.class_weight == "balanced":  # Before 1.7, scikit-learn's function counts only rows.
+        if self.class_weight == "balanced":  # Here a class may have no weight at all.
             totals = np.bincount(codes, weights)
             weights = weights * totals.sum() / len(classes) / np.where(totals > 0, totals, 1)[codes]
         elif self.class_weight is not None:

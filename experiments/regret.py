@@ -111,7 +111,7 @@ def looseness(result: ej.Result, radius: float) -> tuple[np.ndarray, list[dict[s
 
 
 def first_plot(report: Report) -> None:
-    """The README's. Gradient descent gets the best of six rates, on the trials that are shown."""
+    """For the page on studies. Gradient descent gets its best rate, on the trials shown."""
     learners: dict[str, object] = {"EKF": ej.ekf(), "SOS": ej.sos(), "exact Bayes": ej.bayes()}
     learners["gradient descent"] = ej.ogd
     trials, steps = report.size((100, 10_000), (2, 10))

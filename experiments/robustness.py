@@ -92,14 +92,14 @@ def coverage(report: Report) -> None:
     )
     learners = {"ej.auto": ej.auto(), "ej.ekf": ej.ekf()}
     covered = {
-        "of the intercept": lambda step: _theta_is_covered(step)[0],
-        "of the slopes": lambda step: _theta_is_covered(step)[1:].mean(),
-        "of logits": _share_of_logits_covered,
+        "intercept": lambda step: _theta_is_covered(step)[0],
+        "slopes": lambda step: _theta_is_covered(step)[1:].mean(),
+        "logits": _share_of_logits_covered,
     }
     result = ej.sweep(
         learners,
-        lambda intercept: ej.streams.logistic(np.array([intercept, 1, -1, 0.5, 0]), "gaussian"),
-        {"intercept": intercepts},
+        lambda offset: ej.streams.logistic(np.array([offset, 1, -1, 0.5, 0]), "gaussian"),
+        {"offset": intercepts},
         key=0,
         trials=trials,
         steps=steps[-1],
@@ -116,8 +116,9 @@ def coverage(report: Report) -> None:
             "rows": steps[cell[1]],
         }
         return case | {
-            name: " / ".join(f"{100 * result.mean(name, metric)[cell]:.0f}" for metric in covered)
+            f"{name}: {metric}": f"{100 * result.mean(name, metric)[cell]:.0f}"
             for name in learners
+            for metric in covered
         }
 
     report.table(

@@ -64,6 +64,12 @@ def test_the_reference_lists_the_public_names_and_no_others():
     assert sorted(re.findall(r"^\| `(ej\.[\w.]+)` \| \S", page, re.MULTILINE)) == sorted(public)
 
 
+def test_the_table_of_contents_lists_every_page():
+    contents = (ROOT / "README.md").read_text("utf-8").partition("## The manual")[2]
+    pages = {path.relative_to(ROOT).as_posix() for path in (ROOT / "docs").rglob("*.md")}
+    assert sorted(re.findall(r"\((docs/.*?)\)", contents)) == sorted(pages - {"docs/index.md"})
+
+
 def test_the_changelog_and_the_citation_have_the_packages_version():
     changes, citation = (
         (ROOT / n).read_text("utf-8") for n in ("docs/changelog.md", "CITATION.cff")

@@ -170,8 +170,8 @@ def test_robustness(quick):
     X, y = map(np.asarray, rows)
     fits = [by_the_paper(*trial)[1:] for trial in zip(X, y, strict=True)]
     inside = np.array([abs(mean - theta) < 1.96 * np.diag(P) ** 0.5 for mean, P in fits])
-    shares = f"{100 * inside[:, 0].mean():.0f} / {100 * inside[:, 1:].mean():.0f} /"
-    assert cell("coverage", "-5", "ej.ekf").startswith(shares)
+    assert reads(cell("coverage", "-5", "ej.ekf: intercept"), 100 * inside[:, 0].mean())
+    assert reads(cell("coverage", "-5", "ej.ekf: slopes"), 100 * inside[:, 1:].mean())
     assert np.log(2) < float(cell("odd_values", "2", "costliest row")) < 16
 
 

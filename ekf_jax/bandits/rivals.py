@@ -167,9 +167,10 @@ def ecolog(
 
     Args:
         parameter_bound: S, a bound on |θ*|.
-        regularisation: λ.
+        regularisation: λ. The authors' code has 1. The default of 5 is from one commit of a fork,
+            Lee, Yun and Jun's `logistic_bandit`, whose stored curves it reproduces.
         delta: δ, the chance that the bound may fail.
-        bonus: Added "outside" the sigmoid, as in that code and its published curves; or "inside",
+        bonus: Added "outside" the sigmoid, as in that code; or "inside",
             which is optimism over the confidence set, and loses far less.
     """
     learner = Proximal(

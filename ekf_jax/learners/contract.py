@@ -141,7 +141,8 @@ class Learner(DriverHooks[State]):
     def elapse(self, state: State, gap: Gap) -> State:
         """The state after `gap.time` has passed, with no row. A gap of 0 must change nothing.
 
-        With `times=`, drivers call it before each row. By default, time has no effect.
+        With `times=`, drivers call it before each row. By default, time has no effect. If `step`
+        drifts too, for rows without times, write `without_drift`, or timed rows drift twice.
         """
         return state
 
