@@ -23,7 +23,7 @@ from ekf_jax.storage import names, objects, version1, version2
 from ekf_jax.storage.atomic import PathLike, replacing
 from ekf_jax.storage.writing import Writer
 
-VERSION = 3
+VERSION = 4
 
 
 class FormatError(ValueError):

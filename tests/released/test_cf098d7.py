@@ -22,13 +22,6 @@ def unpickled(name):
     return pickle.loads((FIXTURES / f"{name}-v3.pickle").read_bytes())
 
 
-def test_every_class_and_function_is_found_where_a_pickle_names_it():
-    places = json.loads((FIXTURES / "pickled-places-v3.json").read_text("utf-8"))
-    assert len(places) > 140
-    for place in places:
-        assert callable(pickle.Unpickler(io.BytesIO()).find_class(*place.split(":"))), place
-
-
 @pytest.mark.slow
 def test_pickles_open_in_a_process_that_has_imported_nothing():
     program = "import pickle, sys; print(len(pickle.load(open(sys.argv[1], 'rb'))))"

@@ -1,6 +1,8 @@
 """Programs written for a release keep working."""
 
+import io
 import json
+import pickle
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -24,10 +26,18 @@ def broken(released, present, path=()):
     return faults
 
 
-@pytest.mark.parametrize("release", ["v1", "v2", "v3"])
+@pytest.mark.parametrize("release", ["v1", "v2", "v3", "v4"])
 def test_every_released_name_argument_and_flag_remains(release):
     released = json.loads((FIXTURES / f"interface-{release}.json").read_text("utf-8"))
     assert broken(released, interface()) == []
+
+
+@pytest.mark.parametrize("release", ["v3", "v4"])
+def test_every_class_and_function_is_found_where_a_pickle_names_it(release):
+    places = json.loads((FIXTURES / f"pickled-places-{release}.json").read_text("utf-8"))
+    assert len(places) > 140
+    for place in places:
+        assert callable(pickle.Unpickler(io.BytesIO()).find_class(*place.split(":"))), place
 
 
 def test_the_comparison_sees_each_kind_of_break():
