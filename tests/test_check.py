@@ -11,7 +11,7 @@ from ekf_jax.checkup import cases, devices
 from ekf_jax.cli import main
 from ekf_jax.executor.cpu import tiles
 from ekf_jax.executor.gpu import functions
-from tests.support import ROOT, as_on_a_gpu, close, start_python
+from tests.support import ROOT, as_on_a_gpu, close, finish, start_python
 
 pytestmark = pytest.mark.default_jax
 STUDY = cases.Case("study", cases.study, 5, 9, 2)
@@ -92,15 +92,17 @@ def test_a_plugin_that_cannot_start_fails_it(tmp_path):
     assert process.returncode == 1
     assert re.search("xla_cuda12 is installed but did not start.*Unable to load cuDNN", str(error))
     assert "Every path" not in str(out)
+    starts = "from ekf_jax.checkup import devices; print(devices.started()[0].platform)"
+    assert finish(start_python("-c", starts, PYTHONPATH=path, JAX_PLATFORMS="cpu")) == "cpu\n"
 
 
-@pytest.mark.parametrize(("platforms", "status"), [(None, 1), ("cuda,cpu", 1), ("cpu", 0)])
+@pytest.mark.parametrize(("platform", "status"), [(None, 1), ("cuda", 1), ("cpu", 0)])
 def test_a_plugin_that_sees_no_gpu_fails_it_unless_the_cpu_was_asked_for(
-    platforms, status, capsys, monkeypatch
+    platform, status, capsys, monkeypatch
 ):
     monkeypatch.setattr(cases, "CASES", [])
     monkeypatch.setattr(devices, "_plugins", lambda: ["xla_cuda13"])
-    monkeypatch.setattr(devices, "setting", {"platforms": platforms}.get)
+    monkeypatch.setattr(devices, "platform_asked_for", lambda: platform)
     assert main(["check"]) == status
     assert ("it sees no GPU" in capsys.readouterr().err) == bool(status)
 

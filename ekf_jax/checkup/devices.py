@@ -7,7 +7,7 @@ from importlib import metadata
 
 import jax
 
-from ekf_jax.core.settings import setting
+from ekf_jax.core.settings import platform_asked_for
 
 
 class _Errors(logging.Handler):
@@ -27,11 +27,6 @@ def _plugins() -> list[str]:
     folders = package.submodule_search_locations if package else None
     names = {module.name for module in pkgutil.iter_modules(folders or [])}
     return sorted(names | metadata.entry_points(group="jax_plugins").names)
-
-
-def _asks_for_the_cpu() -> bool:
-    first = (setting("platforms") or "").partition(",")[0]
-    return "cpu" in (first, jax.config.values.get("jax_platform_name"))
 
 
 def _why_no_cuda() -> str:
@@ -54,7 +49,7 @@ def started() -> list[jax.Device]:
         raise ValueError(f"JAX finds no device: {' '.join(causes)}") from None
     finally:
         logger.removeHandler(errors)
-    if devices[0].platform == "cpu" and not _asks_for_the_cpu() and (plugins := _plugins()):
+    if devices[0].platform == "cpu" and platform_asked_for() != "cpu" and (plugins := _plugins()):
         raise ValueError(
             f"JAX's plug-in {', '.join(plugins)} is installed but did not start, so all would run "
             f"on the CPU: {' '.join(errors.causes) or _why_no_cuda()}\n"

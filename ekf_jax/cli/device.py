@@ -5,7 +5,7 @@ import contextlib
 import jax
 
 from ekf_jax import executor
-from ekf_jax.core.settings import setting
+from ekf_jax.core.settings import platform_asked_for
 
 
 def chosen(on_a_cpu: bool, *, owns_the_process: bool) -> contextlib.AbstractContextManager[object]:
@@ -15,7 +15,7 @@ def chosen(on_a_cpu: bool, *, owns_the_process: bool) -> contextlib.AbstractCont
     """
     if not on_a_cpu:
         return contextlib.nullcontext()
-    if owns_the_process and not setting("platforms"):
+    if owns_the_process and platform_asked_for() is None:
         jax.config.update("jax_platforms", "cpu")
         return contextlib.nullcontext()  # JAX is not started before the command needs it.
     return executor.preferring_a_cpu()

@@ -5,6 +5,7 @@ import sys
 import jax
 
 from ekf_jax import cli
+from ekf_jax.executor.gpu import back_ends
 from experiments.gpu import compiler
 from experiments.gpu.cases import KERNELS, OTHERS, Layer
 from experiments.report import Report
@@ -12,9 +13,9 @@ from experiments.report import Report
 
 def compiled(report: Report) -> None:
     """Needs no GPU."""
-    rows = []
+    rows, gpus = [], ["H100", "A100"] if back_ends.is_there("Triton") else ["H100"]
     for case in report.size(KERNELS, KERNELS[:1]):
-        found = {gpu: compiler.inspect(gpu, case) for gpu in ("H100", "A100")}
+        found = {gpu: compiler.inspect(gpu, case) for gpu in gpus}
         keys = "registers", "spills", "instructions"
         rows.append(case.label | {f"{k}, {gpu}": found[gpu][k] for gpu in found for k in keys})
     report.table("gpu-kernels", rows)
