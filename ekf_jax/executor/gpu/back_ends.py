@@ -1,6 +1,5 @@
 """One kernel body, launched through any of Pallas' back ends."""
 
-import contextlib
 import importlib
 import inspect
 from collections.abc import Callable, Sequence
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ekf_jax.executor.jaxpr.rewrite import bind
 from ekf_jax.executor.parallel.capability import BackEnd
 
 # The threads of a block: the four warps that Mosaic GPU runs as one.
@@ -63,24 +63,32 @@ def launch(
         call = pallas.pallas_call(take_steps, results, grid=grid, compiler_params=options)
     else:
         call = pallas.pallas_call(take_steps, results, grid=grid, interpret=True)
-    bounds = jnp.stack([start, stop])
-    with _as_a_card_that_triton_lists() if back_end == "Triton" else contextlib.nullcontext():
-        return list(call(bounds, *tables))
+    arguments = jnp.stack([start, stop]), *tables
+    if back_end == "Triton" and not _triton_lists_the_card():
+        return _as_on_an_a100(call, arguments)
+    return list(call(*arguments))
 
 
-def _as_a_card_that_triton_lists() -> contextlib.AbstractContextManager[Any]:
-    """Make a card that Triton does not know by name pass for an A100, in the abstract mesh.
-
-    Since JAX 0.11, Pallas looks a card's capability up in a short list, which lacks the RTX 3090.
-    What it makes for 8.0 suits every card of capability 8, and XLA compiles that for the real one.
-    """
+def _triton_lists_the_card() -> bool:
+    """Since JAX 0.11, Pallas looks a card up by its name, in a list that lacks the RTX 3090."""
     try:
         getattr(_pallas("Triton"), "get_gpu_info", lambda: None)()
     except ValueError:
-        listed = jax.sharding.AbstractDevice("NVIDIA A100", None, "gpu")
-        mesh = jax.sharding.get_abstract_mesh().update(abstract_device=listed)
-        return jax.sharding.use_abstract_mesh(mesh)
-    return contextlib.nullcontext()
+        return False
+    return True
+
+
+def _as_on_an_a100(call: Callable[..., Any], arguments: Sequence[Array]) -> list[Array]:
+    """Make a call of Pallas whose abstract mesh names an A100, for when it is lowered.
+
+    What Pallas makes for that suits every card of capability 8, and XLA compiles it for the real
+    one. The body is traced under the true mesh, which the types of its arguments name.
+    """
+    (eqn,) = jax.make_jaxpr(call)(*arguments).eqns
+    listed = jax.sharding.AbstractDevice("NVIDIA A100", None, "gpu")
+    mesh = jax.sharding.get_abstract_mesh().update(abstract_device=listed)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return bind(eqn, *arguments)
 
 
 def one_for_each_thread(back_end: BackEnd, values: Array) -> Array:
