@@ -101,10 +101,10 @@ def test_jaxs_way_of_drawing_changes_no_row(name):
     stream = all_streams()[name]
     learner = ej.ogd(0.1, family=getattr(stream, "family", "logistic"))
 
-    def recorded():
-        size = {"trials": 13, "steps": 12, "record": lambda state: state.theta}
-        return study(stream, learner, **size).recorded
+    def sums_of_the_rows():  # A learner's state would differ by rounding between two programs.
+        sums = {"x": lambda step: step.features[-1], "y": lambda step: step.label}
+        return study(stream, learner, trials=13, steps=12, metrics=sums).metrics
 
-    expected = recorded()
+    expected = sums_of_the_rows()
     with jax.threefry_partitionable(False):
-        close(recorded(), expected)
+        close(sums_of_the_rows(), expected)
