@@ -22,8 +22,9 @@ pytestmark = pytest.mark.default_jax
 rng = np.random.default_rng(0)
 X = rng.normal(size=(600, 3)).round(3) * (rng.random((600, 3)) < 0.8)
 y = np.where(rng.logistic(size=600) < X @ [2, -1, 0], 1, -1)
+RARE = rng.random(3000), (rng.integers(600, size=3000), rng.integers(99_997, size=3000))
 WIDE = scipy.sparse.hstack(
-    [scipy.sparse.csr_array(X), scipy.sparse.random_array((600, 99_997), density=5e-5, rng=rng)],
+    [scipy.sparse.csr_array(X), scipy.sparse.csr_array(RARE, (600, 99_997))],
     "csr",
 )
 
