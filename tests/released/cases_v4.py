@@ -21,7 +21,7 @@ from tests.released.cases import LABELS, THETA, X
 from tests.released.interface import interface
 from tests.support import FIXTURES, interrupted_after
 
-DAYS = np.datetime64("2024-01-01") + np.arange(12) ** 2
+DAYS = np.datetime64("2024-01-01") + (np.arange(12) ** 2).astype("timedelta64[D]")
 
 
 def learners():

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.default_jax
 rng = np.random.default_rng(0)
 X = rng.normal(size=(600, 3)).round(3) * (rng.random((600, 3)) < 0.8)
 y = np.where(rng.logistic(size=600) < X @ [2, -1, 0], 1, -1)
-RARE = rng.random(3000), (rng.integers(600, size=3000), rng.integers(99_997, size=3000))
+RARE = rng.random(3000), tuple(rng.integers(n, size=3000, dtype="int32") for n in (600, 99_997))
 WIDE = scipy.sparse.hstack(
     [scipy.sparse.csr_array(X), scipy.sparse.csr_array(RARE, (600, 99_997))],
     "csr",
