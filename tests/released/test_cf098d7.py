@@ -1,17 +1,15 @@
 """The pickles, the checkpoint and the table models of release 0.3.0 open and go on."""
 
-import io
-import json
 import pickle
 import shutil
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 
 import ekf_jax as ej
 from tests.released import cases, cases_cf098d7, sweep_cf098d7
+from tests.released.table_models import predicts_the_same_and_goes_on
 from tests.support import FIXTURES, close, finish, start_python
 
 # One for each way in which a state goes on. The other learners' states are of the same classes.
@@ -96,17 +94,8 @@ def test_a_half_finished_checkpoint_resumes(tmp_path):
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", cases_cf098d7.TABLE_MODELS)
 def test_a_table_model_predicts_the_same_and_goes_on(name, cli, tmp_path):
-    predictions = json.loads((FIXTURES / "table-predictions-v3.json").read_text("utf-8"))
     cases_cf098d7.write_halves(tmp_path)
-    shutil.copy(FIXTURES / f"table-{name}-v3.npz", "model")
-
-    def predicts_as_at(stage):
-        texts = cli("predict", "second.csv", "--model", "model"), predictions[f"{name}, {stage}"]
-        pd.testing.assert_frame_equal(*(pd.read_csv(io.StringIO(t)) for t in texts), rtol=1e-8)
-
-    predicts_as_at("stage 0")
-    cli("fit", "second.csv", "--model", "model", "--resume")
-    predicts_as_at("stage 1")
+    predicts_the_same_and_goes_on(cli, name, "v3", "second.csv")
 
 
 @pytest.mark.slow

@@ -1,15 +1,13 @@
 """What release 0.4.0 saved or pickled opens and goes on."""
 
-import io
-import json
 import pickle
 import shutil
 
-import pandas as pd
 import pytest
 
 import ekf_jax as ej
 from tests.released import cases, cases_cf098d7, cases_v4
+from tests.released.table_models import predicts_the_same_and_goes_on
 from tests.support import FIXTURES, close
 
 
@@ -65,18 +63,8 @@ def test_a_half_finished_checkpoint_resumes(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", cases_v4.TABLE_MODELS)
 def test_a_table_model_predicts_the_same_and_goes_on(name, cli, tmp_path):
-    predictions = json.loads((FIXTURES / "table-predictions-v4.json").read_text("utf-8"))
     cases_v4.write_halves(tmp_path)
-    shutil.copy(FIXTURES / f"table-{name}-v4.npz", "model")
-    later = f"second.{cases_v4.TABLE_MODELS[name][:3]}"
-
-    def predicts_as_at(stage):
-        texts = cli("predict", later, "--model", "model"), predictions[f"{name}, {stage}"]
-        pd.testing.assert_frame_equal(*(pd.read_csv(io.StringIO(t)) for t in texts), rtol=1e-7)
-
-    predicts_as_at("stage 0")
-    cli("fit", later, "--model", "model", "--resume")
-    predicts_as_at("stage 1")
+    predicts_the_same_and_goes_on(cli, name, "v4", f"second.{cases_v4.TABLE_MODELS[name][:3]}")
 
 
 @pytest.mark.exhaustive_after_first
